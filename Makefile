@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint notebooks check-notebooks
+
+demo: $(VENV)/.package
+	$(BIN)/python -m torchgpssm.demo
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy torchgpssm
+
+# Runs the notebooks in full and stores their outputs.
+notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/run.py
+
+check-notebooks: $(VENV)/.dev
+	$(BIN)/python notebooks/run.py --quick
+
+$(VENV)/.package: setup.cfg constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.package
+	$(INSTALL) --editable '.[dev]'
+	touch $@

@@ -1,0 +1,128 @@
+"""Small models and records that several test files use."""
+
+import numpy as np
+import torch
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from references import Kalman
+
+import torchgpssm as tg
+
+
+def generator(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def randn(*shape, seed=0):
+    return torch.randn(shape, dtype=torch.float64, generator=generator(seed))
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def scaled_rbf(outputscale, lengthscale=1.0):
+    kernel = ScaleKernel(RBFKernel()).double()
+    kernel.outputscale, kernel.base_kernel.lengthscale = tensor(outputscale), tensor(lengthscale)
+    return kernel
+
+
+def affine(weight):
+    module = tg.Affine(weight.shape[1], weight.shape[0]).requires_grad_(False)
+    module.weight.copy_(torch.as_tensor(weight))
+    return module
+
+
+def linear_model(kalman, inducing_points=None, observe="affine"):
+    """The GP-SSM that is `kalman`: a negligible kernel and a linear mean."""
+    C, (size, inputs) = torch.as_tensor(kalman.C), kalman.B.shape
+    function = {
+        "affine": affine(np.hstack([kalman.C, np.zeros((len(C), inputs))])),
+        "function": lambda x, u: x @ C.T,
+        "states": None,
+    }[observe]
+
+    def noise(matrix):
+        return matrix if np.triu(matrix, 1).any() else np.diag(matrix)
+
+    return tg.GPSSM(
+        size,
+        inputs,
+        kernel=scaled_rbf(1e-12).requires_grad_(False),
+        mean=affine(np.hstack([kalman.A, kalman.B])),
+        likelihood=tg.GaussianLikelihood(function, len(C), noise(kalman.R)),
+        process_noise=noise(kalman.Q),
+        initial_mean=kalman.mean,
+        initial_variance=noise(kalman.covariance),
+        inducing_points=inducing_points,
+    )
+
+
+def two_state_system(correlated=False):
+    link = 1.0 if correlated else 0.0
+    return Kalman(
+        A=[[0.8, 0.3], [-0.2, 0.7]],
+        B=[[0.5], [1.0]],
+        C=[[1.0, 0.0], [0.5, 1.0]],
+        Q=[[0.3, 0.15 * link], [0.15 * link, 0.2]],
+        R=[[0.4, -0.2 * link], [-0.2 * link, 0.6]],
+        mean=[1.0, -1.0],
+        covariance=[[1.0, 0.5 * link], [0.5 * link, 2.0]],
+    )
+
+
+def wavy_record(rows=60, seed=0):
+    """y and u, each (rows, 1), from a mildly nonlinear system."""
+    u, noise = randn(rows, 1, seed=seed), 0.1 * randn(2, rows, 1, seed=seed + 100)
+    x = torch.zeros_like(u)
+    for t in range(rows - 1):
+        x[t + 1] = 0.5 * x[t] + 0.5 * (2 * x[t]).sin() + 0.6 * u[t] + noise[0, t]
+    return x + noise[1], u
+
+
+def quick_fit(model, y, u=None, **options):
+    return tg.fit(
+        model, y, u, **{"num_iterations": 4, "num_samples": 4, "progress": False, **options}
+    )
+
+
+def small_fit(inducing_points):
+    y, u = wavy_record()
+    model = tg.GPSSM(2, 1, inducing_points=inducing_points)
+    return quick_fit(model, y, u, num_iterations=15, num_samples=8), y, u
+
+
+def same_state(a, b):
+    left, right = a.state_dict(), b.state_dict()
+    return left.keys() == right.keys() and all(torch.equal(left[k], right[k]) for k in left)
+
+
+def kernel_zoo(size, width):
+    """Kernels by name for `size` states and z of `width` columns, away from their defaults."""
+    from gpytorch import kernels as k
+
+    each = torch.Size([size])
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        zoo = {
+            "rbf": k.RBFKernel(),
+            "matern_ard_each": k.ScaleKernel(
+                k.MaternKernel(ard_num_dims=width, batch_shape=each), batch_shape=each
+            ),
+            "rough": k.MaternKernel(nu=0.5, active_dims=[1]),
+            "product": k.ScaleKernel(
+                k.MaternKernel(nu=1.5, active_dims=[0]) * k.RBFKernel(active_dims=[width - 1])
+            ),
+            "sum": k.LinearKernel(ard_num_dims=width)
+            + k.ScaleKernel(
+                k.RQKernel(ard_num_dims=2, active_dims=[width - 1, 0]), batch_shape=each
+            ),
+            "periodic_each": k.ScaleKernel(k.PeriodicKernel(active_dims=[1], batch_shape=each))
+            + k.RBFKernel(),
+            "polynomial": k.PolynomialKernel(2) * k.RBFKernel(),
+            "multitask": k.MultitaskKernel(k.RBFKernel(ard_num_dims=width), num_tasks=size),
+            "lcm": k.LCMKernel([k.RBFKernel(), k.MaternKernel()], num_tasks=size),
+        }
+        for kernel in zoo.values():
+            for parameter in kernel.double().parameters():
+                parameter.detach().add_(0.4 * torch.randn_like(parameter))
+    return zoo

@@ -1,0 +1,120 @@
+"""`identify` at low effort, on systems whose best possible error is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from examples import generator, randn, same_state
+from scipy.signal import lfilter
+
+import torchgpssm as tg
+from torchgpssm import systems
+from torchgpssm.data import record_from
+from torchgpssm.learning.identify import predictor, starts, subspace
+
+
+def identify(y, u=None, **options):
+    return tg.identify(y, u, **{"effort": 0.1, "progress": False, **options})
+
+
+def plant(rows=400, delay=0, bend=lambda v: v):
+    """Outputs with white noise of sd 0.1, and inputs."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(-1, 1, rows // 4), 4)
+    return bend(
+        lfilter([0] * (1 + delay) + [0.3, 0.2], [1, -1.3, 0.6], u)
+    ) + 0.1 * rng.standard_normal(rows), u
+
+
+def simulation(posterior, y, u, start=300):
+    forecast = posterior.forecast(y[:start], u, steps=len(y) - start, num_samples=300)
+    low, high = (edge[:, 0].numpy() for edge in forecast.interval())
+    error = np.sqrt(np.mean((forecast.mean[:, 0].numpy() - y[start:]) ** 2))
+    return error, np.mean((low < y[start:]) & (y[start:] < high))
+
+
+def test_a_delayed_linear_plant_in_odd_units_is_simulated_to_its_noise(tmp_path):
+    y, u = plant(delay=9)
+    y, u = 5e6 + 1e5 * y, 1e-4 * u - 3e-3
+    posterior = identify(pd.Series(y[:300], name="pressure"), u[:300], effort=0.15)
+    error, covered = simulation(posterior, y, u)
+    assert error < 0.115e5 and covered > 0.88 and 6 <= posterior.model.input_delay <= 10
+    assert len(posterior.others) > 0 and "Tried" in str(posterior.summary())
+
+    near, far = (
+        posterior.forecast(None, -3e-3 + size * (u[:60] + 3e-3), steps=60) for size in (1, 8)
+    )
+    assert far.variance[30:].mean() > 4 * near.variance[30:].mean()
+    posterior.save(tmp_path / "fit.pt")
+    loaded = tg.load(tmp_path / "fit.pt")
+    assert simulation(loaded, y, u) == (error, covered) and loaded.report == posterior.report
+    assert loaded.filter(y[:5], u[:5]).one_step.names == ("pressure",)
+
+
+def test_dynamics_behind_an_even_nonlinearity_are_found():
+    y, u = plant(bend=np.abs)
+    error, covered = simulation(identify(y[:300], u[:300], effort=0.25), y, u)
+    assert error < 0.16 and y.std() > 0.45 and covered > 0.88
+
+
+def test_an_integrator_stays_one():
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal(300)
+    y = lfilter([0, 0.2], [1, -1], u) + 0.05 * rng.standard_normal(300)
+    push = np.r_[u, np.full(40, 0.5)]
+    forecast = identify(y, u).forecast(y, push, steps=40)
+    assert forecast.mean[-1].item() == pytest.approx(0.2 * push[:-1].sum(), abs=0.6)
+
+
+def test_a_record_without_inputs():
+    y = systems.kink(0.008).simulate(300).y
+    posterior = identify(y[:200], effort=0.25)
+    assert (posterior.filter(y).one_step.mean - y)[200:].square().mean().sqrt() < 0.45 * y.std()
+
+
+def test_gaps_experiments_a_spike_a_constant_and_a_given_state_dim():
+    y, u = plant()
+    spoiled = np.stack([y, np.full(400, 7.0)], axis=1)[:300]
+    spoiled[:5], spoiled[40:60, 0], spoiled[100, 0] = np.nan, np.nan, 100
+    ys, us = (
+        np.split(values, [240, 292, 299]) for values in (spoiled, np.c_[u, np.ones(400)][:300])
+    )
+    with pytest.warns(tg.GPSSMWarning, match=r"spikes.*\[100\]"):
+        posterior = identify(ys, us, state_dim=3)
+    assert posterior.model.state_dim == 3 and posterior.lengths == (240, 52, 7, 1)
+    forecast = posterior.forecast(
+        spoiled[200:], np.c_[u, np.ones(400)][200:], steps=100
+    ).mean.numpy()
+    assert np.sqrt(np.mean((forecast[:, 0] - y[300:]) ** 2)) < 0.14
+    np.testing.assert_allclose(forecast[:, 1], 7, atol=0.05)
+
+
+def test_one_seed_gives_one_result_and_global_state_is_left_alone():
+    (y, u), before = plant(60), torch.get_rng_state()
+    assert same_state(identify(y, u, effort=0.02), identify(y, u, effort=0.02))
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"effort": 0}, "effort"), ({"state_dim": 0}, "state_dim"), ({}, "too few")],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        identify(np.arange(10.0), **options)
+
+
+@pytest.mark.parametrize("observe", [False, True])
+def test_sensitivities_match_finite_differences(observe):
+    y = randn(30, 2)
+    y[4, 0] = torch.nan
+    record = record_from(y, randn(30, 1, seed=1), (18, 12))
+    models = starts.with_hidden_layer(subspace.linear_models(record, [2, 3]), 2, generator())
+    models, windows = models._replace(readout=200 * models.readout), predictor.Windows.of(record)
+    trace = predictor.run(models, models.initial, windows, observe)
+    direction = 1e-6 * randn(*models.flatten().shape)
+    moved = models.views(models.flatten() + direction)
+    change = trace.error - predictor.run(moved, moved.initial, windows, observe).error
+    jacobian = predictor.output_sensitivity(models, trace, windows, observe).double()
+    expected = torch.einsum("clwpn,cn->lcwp", jacobian, direction) * windows.scored
+    torch.testing.assert_close(change, expected, rtol=1e-3, atol=1e-9)

@@ -1,0 +1,39 @@
+"""Gaussian process state-space models in PyTorch, learned by particle stochastic approximation EM."""
+
+from torchgpssm.errors import GPSSMWarning, NumericalError
+from torchgpssm.learning.fit import Interrupted, fit, smooth
+from torchgpssm.learning.identify.identify import identify
+from torchgpssm.learning.psaem import PSAEM
+from torchgpssm.model.affine import Affine
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
+from torchgpssm.prediction.filtering import FilterResult
+from torchgpssm.prediction.posterior import Posterior, load
+from torchgpssm.prediction.prediction import Prediction
+from torchgpssm.prediction.summary import Summary
+from torchgpssm.samplers.block_pgas import BlockPGAS
+from torchgpssm.samplers.pgas import PGAS
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GPSSM",
+    "PGAS",
+    "PSAEM",
+    "Affine",
+    "BlockPGAS",
+    "FilterResult",
+    "GPSSMWarning",
+    "GaussianLikelihood",
+    "Interrupted",
+    "NumericalError",
+    "PoissonLikelihood",
+    "Posterior",
+    "Prediction",
+    "StudentTLikelihood",
+    "Summary",
+    "fit",
+    "identify",
+    "load",
+    "smooth",
+]

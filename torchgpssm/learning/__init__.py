@@ -1,0 +1,1 @@
+"""Learning: PSAEM and its parts, and `fit`, `smooth` and `identify` on top."""

@@ -1,0 +1,131 @@
+"""A running Markov chain over the states, which picks its sampler and notices when it stalls."""
+
+import warnings
+from copy import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgpssm.data import Record, join
+from torchgpssm.errors import GPSSMWarning
+from torchgpssm.linalg import randn
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.inducing import cover, is_count
+from torchgpssm.samplers.base import Sampler
+from torchgpssm.samplers.block_pgas import BlockPGAS
+from torchgpssm.samplers.blocks import MarkovModel, sweep_blocks
+from torchgpssm.samplers.filters import particle_filter
+from torchgpssm.samplers.pgas import PGAS
+from torchgpssm.share import Share
+
+# Up to this many rows the paper's sampler is the quicker one for the exact prior.
+_SHORT_RECORD = 32
+# An automatic stand-in starts small and doubles after a few rejections in a row.
+_STAND_IN_SIZES = (48, 384)
+_REJECTIONS_TO_GROW, _REJECTIONS_TO_GIVE_UP = 4, 15
+
+
+class Chain:
+    """States x (chains, T, D) and the sampler that moves them.
+
+    Args:
+        sampler: None picks the quickest that is valid for the model.
+    """
+
+    x: Tensor
+
+    def __init__(
+        self, model: GPSSM, record: Record, sampler: Sampler | None, particles: int, share: Share
+    ) -> None:
+        if sampler is not None and not isinstance(sampler, Sampler):
+            raise TypeError(f"sampler must be PGAS(...), BlockPGAS(...) or None, got {sampler!r}.")
+        if share.size > 1 and isinstance(sampler, PGAS):
+            raise ValueError("PGAS cannot be shared among ranks. Use BlockPGAS.")
+        self.model, self.record, self.share, self.automatic = model, record, share, sampler is None
+        if sampler is None and model.inducing is None and len(record) <= _SHORT_RECORD:
+            sampler = PGAS(particles)
+        self.chosen = sampler or BlockPGAS(particles, inducing_points=_STAND_IN_SIZES[0])
+        self.points: Tensor | None = None
+        self.rejections, self.gave_up = 0, False
+
+    @property
+    def sampler(self) -> Sampler:
+        """The sampler that the next sweep will use."""
+        if self.gave_up:
+            return PGAS(self.chosen.num_particles)
+        sampler = copy(self.chosen)
+        if isinstance(sampler, BlockPGAS) and self.points is not None:
+            sampler.inducing_points = self.points
+        return sampler
+
+    @torch.no_grad()
+    def advance(self, generator: torch.Generator) -> None:
+        before = self.x
+        self.x = self.sampler.sweep(self.model, before, self.record, generator, self.share)
+        if self.model.inducing is None and isinstance(self.sampler, BlockPGAS):
+            self.rejections = self.rejections + 1 if torch.equal(self.x, before) else 0
+            self._respond_to_rejections(generator)
+
+    def move_inducing_points(self, generator: torch.Generator) -> None:
+        """Onto the present states. This changes a sparse model, so it is for burn-in only."""
+        if self.model.inducing is not None:
+            self.model.inducing.follow(self.record.pairs(self.x)[0])
+        self.follow_states(generator)
+
+    @torch.no_grad()
+    def extend(self, record: Record, generator: torch.Generator) -> None:
+        """Append experiments, with states sampled under the f that the present ones imply."""
+        model = self.model
+        function = model._prior().condition(*self.record.pairs(self.x[:1]))
+        markov = MarkovModel(
+            model.initial(),
+            lambda z: function.predict(z, noise=True).map(lambda values: values[0]),
+            model.likelihood,
+        )
+        parts = [
+            particle_filter(markov, part, None, 256, generator) for part in record.experiments()
+        ]
+        x = torch.cat([part.states[:, 0] for part in parts])[None]  # type: ignore[index]
+        markov = markov._replace(transition=lambda z: function.predict(z, noise=True))
+        for _ in range(10):
+            x = sweep_blocks(markov, x, record, self.chosen.num_particles, 16, generator)
+        self.x = torch.cat([self.x, x.expand(len(self.x), -1, -1)], dim=1)
+        self.record = self.record.extended(record)
+        self.move_inducing_points(generator)
+
+    @torch.no_grad()
+    def follow_states(self, generator: torch.Generator, count: int | None = None) -> None:
+        """Move the exact prior's stand-in onto the states. Valid only a finite number of times."""
+        sampler = self.chosen
+        if self.model.inducing is not None or self.gave_up or not isinstance(sampler, BlockPGAS):
+            return
+        if is_count(sampler.inducing_points):
+            count = count or (sampler.inducing_points if self.points is None else len(self.points))
+            x = self.x[:1].expand(-(-3 * count // len(self.record)), -1, -1)
+            spread = 0.5 * self.model.process_covariance.log_variance.mul(0.5).exp()
+            around = x + spread * randn(x.shape, x, generator)
+            self.points = cover(join(around, self.record.u), count)
+
+    def _respond_to_rejections(self, generator: torch.Generator) -> None:
+        size = 0 if self.points is None else len(self.points)
+        if self.automatic and self.rejections >= _REJECTIONS_TO_GROW and size < _STAND_IN_SIZES[1]:
+            self.follow_states(generator, 2 * size)
+            self.rejections = 0
+        elif self.rejections == _REJECTIONS_TO_GIVE_UP:
+            try:
+                PGAS(self.chosen.num_particles).check(self.model, self.record, len(self.x))
+            except ValueError:
+                outcome = "PGAS would not fit in memory, so the chain may stay stuck"
+            else:
+                self.gave_up, outcome = True, "Going on with PGAS, which is slower"
+            if not (self.automatic and self.gave_up):
+                warnings.warn(
+                    f"BlockPGAS was rejected {self.rejections} times in a row under the exact "
+                    f"prior. {outcome}. Give it more inducing_points, or use the sparse prior.",
+                    GPSSMWarning,
+                    stacklevel=2,
+                )
+
+    def state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("x", "points", "rejections", "gave_up")}

@@ -1,0 +1,90 @@
+"""A model's trainable parameters as one vector in which a step of 1 means about the same anywhere.
+
+LBFGS gets only a few iterations, so it cannot afford to discover the scales. A softplus is the worst
+case: it is linear for large values, so a variance of 1e12 has no gradient to speak of.
+"""
+
+import math
+
+import torch
+from gpytorch.constraints import GreaterThan
+from gpytorch.means import ConstantMean, LinearMean
+from torch import Tensor, nn
+
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.noise import Covariance
+
+
+class Coordinates:
+    """The origin is the parameters' present value.
+
+    Args:
+        rows: the length of the data. Every row informs the noises; few inform a lengthscale.
+        parameters: those to move; None is all that are trainable.
+    """
+
+    def __init__(
+        self, model: GPSSM, rows: int, parameters: list[nn.Parameter] | None = None
+    ) -> None:
+        chosen = model.parameters() if parameters is None else parameters
+        self.parameters = [parameter for parameter in chosen if parameter.requires_grad]
+        self.start = [parameter.detach().clone() for parameter in self.parameters]
+        sharp = math.sqrt(2 / rows)
+        units = {id(p): max(sharp, 0.3) for p in model.kernel.parameters()}
+        # Only one row an experiment informs the first state.
+        units |= {id(p): 0.3 for p in model.initial.covariance.parameters()}
+        units[id(model.initial.mean)] = 0.3 * _typical_deviation(model.initial.covariance)
+        stretched = set()
+        for module in model.modules():
+            for name, parameter in module.named_parameters(recurse=False):
+                constraint = getattr(module, "_constraints", {}).get(f"{name}_constraint")
+                if isinstance(constraint, GreaterThan) and _is_softplus(constraint):
+                    stretched.add(id(parameter))
+                elif isinstance(module, (ConstantMean, LinearMean)) and name != "weights":
+                    units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
+        self._units = [units.get(id(parameter), sharp) for parameter in self.parameters]
+        self._stretched = [id(parameter) in stretched for parameter in self.parameters]
+        self.origin = model._like.new_zeros(sum(p.numel() for p in self.parameters)).double()
+
+    @torch.no_grad()
+    def move_to(self, point: Tensor) -> None:
+        steps = point.split([parameter.numel() for parameter in self.parameters])
+        parts = zip(self.parameters, self.start, steps, self._units, self._stretched, strict=True)
+        for parameter, start, step, unit, stretched in parts:
+            step = unit * step.view(start.shape)
+            parameter.copy_(_stretch(_compress(start) + step) if stretched else start + step)
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        for parameter, start in zip(self.parameters, self.start, strict=True):
+            parameter.copy_(start)
+
+    def gradient(self, value: Tensor) -> Tensor:
+        """The gradient of `value`, computed from the parameters, in these coordinates."""
+        if not value.requires_grad:
+            return self.origin.clone()
+        slopes = torch.autograd.grad(value, self.parameters, materialize_grads=True)
+        parts = zip(slopes, self.parameters, self._units, self._stretched, strict=True)
+        return torch.cat(
+            [
+                (unit * slope * (parameter.detach().clamp_min(1) if stretched else 1)).flatten()
+                for slope, parameter, unit, stretched in parts
+            ]
+        ).double()
+
+
+def _typical_deviation(covariance: Covariance) -> float:
+    return math.exp(float(covariance.log_variance.detach().mean()) / 2)
+
+
+def _is_softplus(constraint: GreaterThan) -> bool:
+    return isinstance(constraint._transform, nn.Softplus)
+
+
+def _compress(raw: Tensor) -> Tensor:
+    """The identity up to 1, and logarithmic above."""
+    return raw.clamp_max(1) + raw.clamp_min(1).log()
+
+
+def _stretch(value: Tensor) -> Tensor:
+    return torch.where(value > 1, (value - 1).exp(), value)

@@ -1,0 +1,96 @@
+"""The trajectory that a chain starts from. From a poor one, such as zeros, it may never recover."""
+
+import torch
+from gpytorch.means import Mean, ZeroMean
+from torch import Tensor, nn
+
+from torchgpssm.data import Record, column_moments
+from torchgpssm.learning.regressions import lagged, regress, with_constant
+from torchgpssm.linalg import randn
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
+from torchgpssm.model.normal import Normal
+from torchgpssm.model.observation import observation_log_prob
+from torchgpssm.samplers.blocks import MarkovModel, sweep_blocks
+from torchgpssm.samplers.guess import plausible_states
+
+_ROUNDS, _PARTICLES, _BLOCK_LENGTH = 40, 32, 16
+# Starts are tried side by side until they add up to this many rows.
+_ROW_BUDGET, _MOST_STARTS = 4000, 8
+
+
+def first_states(model: GPSSM, record: Record, generator: torch.Generator) -> Tensor:
+    """(T, D): the outputs and their delays if those are the states, or else from particle EM."""
+    likelihood, physics = model.likelihood, _mean_is_physics(model)
+    starts = max(1, min(_MOST_STARTS, _ROW_BUDGET // len(record)))
+    if isinstance(likelihood, NoisyLikelihood) and likelihood.function is None:
+        x, seen = _delay_states(record, model.state_dim, likelihood, generator), record.y.shape[1]
+        if type(likelihood) is GaussianLikelihood and (seen == model.state_dim or not physics):
+            return x
+        return _particle_em(model, record, x[None], physics, generator)
+    x = plausible_states(model, record, starts, generator)
+    return _particle_em(model, record, x, physics, generator)
+
+
+def _mean_is_physics(model: GPSSM) -> bool:
+    """Whether the mean fixes what the states are, and is not a black box yet to be learned."""
+    mean = model.mean
+    parameters = mean.parameters() if isinstance(mean, nn.Module) else []
+    free = sum(parameter.numel() for parameter in parameters if parameter.requires_grad)
+    if isinstance(mean, Mean):
+        return free == 0 and not isinstance(mean, ZeroMean)
+    return free < model.state_dim * (model.state_dim + model.input_dim + 1)
+
+
+def _delay_states(
+    record: Record, state_dim: int, likelihood: NoisyLikelihood, generator: torch.Generator
+) -> Tensor:
+    outputs = record.y.shape[1]
+    copies = -(-state_dim // outputs)
+    x = lagged(record.interpolated(), record, range(copies))[:, :state_dim]
+    # Exact delays and straight lines would be predicted exactly, and pin the chain with Q = 0.
+    invented = torch.nn.functional.pad(~record.observed, (0, state_dim - outputs), value=True)
+    spread = likelihood.covariance.variances.sqrt().repeat(copies)[:state_dim]
+    return x + invented * spread * randn(x.shape, x, generator)
+
+
+def _particle_em(
+    model: GPSSM, record: Record, x: Tensor, physics: bool, generator: torch.Generator
+) -> Tensor:
+    """The best of the starts x (C, T, D) after stochastic EM on a simple transition.
+
+    A GP can explain any trajectory, and so holds on to a wrong one. A linear transition, or the
+    user's physics, cannot, and pulls the states into agreement.
+    """
+    if len(record.sources) == 0:
+        return x[0]
+    scores = []
+    for _ in range(_ROUNDS):
+        markov = _simple_model(model, record, x, physics)
+        x = sweep_blocks(markov, x, record, _PARTICLES, _BLOCK_LENGTH, generator)
+        z, following = record.pairs(x)
+        outputs = observation_log_prob(model.likelihood, x, record.u, record.y, record.observed)
+        scores.append(markov.transition(z).log_prob(following).sum(-1) + outputs.sum(-1))
+    return x[torch.stack(scores[-_ROUNDS // 4 :]).mean(0).argmax()]
+
+
+def _simple_model(model: GPSSM, record: Record, x: Tensor, physics: bool) -> MarkovModel:
+    z, following = record.pairs(x)
+    center, scale = column_moments(z.flatten(0, 1))
+    size, gp = model.state_dim, model._gp()
+
+    def design(points: Tensor) -> Tensor:
+        # Like a zero mean, the line goes through the origin. With an offset, an even likelihood
+        # would fold all the states onto one side.
+        if isinstance(model.mean, ZeroMean):
+            return points / torch.hypot(center, scale)
+        return with_constant((points - center) / scale)
+
+    weights = regress(design(z).double(), following.double(), ridge=1e-10).to(z)
+
+    def mean(points: Tensor) -> Tensor:
+        return gp.mean(points) if physics else design(points) @ weights
+
+    variance = (following - mean(z)).square().mean(-2, keepdim=True) + 1e-4 * scale[:size].square()
+    initial = model.initial.filled(center[:size], scale[:size].square())
+    return MarkovModel(initial, lambda points: Normal(mean(points), variance), model.likelihood)

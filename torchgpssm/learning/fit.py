@@ -1,0 +1,142 @@
+"""`fit` and `smooth`: whole runs, from data to posterior."""
+
+import time
+from pathlib import Path
+
+from tqdm.auto import trange
+
+from torchgpssm.arguments import Seed, make_generator, whole_number
+from torchgpssm.data import Data
+from torchgpssm.learning.chain import Chain
+from torchgpssm.learning.psaem import PSAEM, require_model
+from torchgpssm.learning.sampling import draw_posterior
+from torchgpssm.learning.start import start_chain
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.prediction import archive
+from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.samplers.base import Sampler
+from torchgpssm.share import ALONE
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during `fit`.
+
+    Attributes:
+        learner: the `PSAEM` at its last finished iteration. Call `.posterior()` or `.step()`.
+    """
+
+    def __init__(self, learner: PSAEM) -> None:
+        super().__init__(
+            f"fit stopped after iteration {learner.iteration}. The work so far is this exception's "
+            ".learner; at a prompt, use sys.last_value.learner.posterior()."
+        )
+        self.learner = learner
+
+
+def fit(
+    model: GPSSM,
+    y: Data,
+    u: Data = None,
+    *,
+    num_particles: int = 20,
+    num_iterations: int = 200,
+    num_samples: int = 50,
+    sampler: Sampler | None = None,
+    initial_trajectory: Data = None,
+    burn_in: int | None = None,
+    seed: Seed = 0,
+    progress: bool = True,
+    checkpoint: archive.FilePath | None = None,
+    distributed: bool | None = None,
+) -> Posterior:
+    """Learn the trainable hyper-parameters of `model`, in place, and draw smoothed states.
+
+    Args:
+        y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or lists
+            of experiments.
+        num_samples: trajectories drawn at the final hyper-parameters.
+        burn_in: iterations with step size 1; None is 60% of them.
+        progress: show a bar.
+        checkpoint: a file kept up to date as the fit runs. If it exists the fit resumes from it,
+            and ends exactly as it would have without the break.
+        sampler, num_particles, initial_trajectory, seed, distributed: as for `PSAEM`.
+
+    Raises:
+        Interrupted: on Ctrl-C, with the work so far.
+    """
+    iterations = whole_number(num_iterations, "num_iterations", 0)
+    whole_number(num_samples, "num_samples", 1)
+    path = None if checkpoint is None else archive.writable(checkpoint)
+    learner = PSAEM(
+        model,
+        y,
+        u,
+        sampler=sampler,
+        num_particles=num_particles,
+        seed=seed,
+        initial_trajectory=initial_trajectory,
+        burn_in=iterations * 3 // 5 if burn_in is None else burn_in,
+        distributed=distributed,
+        state=archive.read(path, "checkpoint") if path and path.exists() else None,
+    )
+    first_rank = learner._share.rank == 0
+    keeper = _Checkpoint(learner, path if first_rank else None)
+    try:
+        keeper.write()
+        hidden = not (progress and first_rank)
+        for _ in trange(learner.iteration, iterations, desc="PSAEM", disable=hidden):
+            learner.step()
+            keeper.write_if_due()
+        keeper.write()
+        return learner.posterior(num_samples, progress)
+    except KeyboardInterrupt:
+        keeper.write()
+        raise Interrupted(learner) from None
+
+
+class _Checkpoint:
+    """Writes as often as it can while taking under 5% of the time."""
+
+    def __init__(self, learner: PSAEM, path: Path | None) -> None:
+        self.learner, self.path, self.due = learner, path, 0.0
+
+    def write(self) -> None:
+        if self.path is not None:
+            started = time.monotonic()
+            archive.write(self.path, "checkpoint", self.learner.state_dict())
+            self.due = started + 20 * (time.monotonic() - started)
+
+    def write_if_due(self) -> None:
+        if time.monotonic() >= self.due:
+            self.write()
+
+
+def smooth(
+    model: GPSSM,
+    y: Data,
+    u: Data = None,
+    *,
+    num_samples: int = 100,
+    burn_in: int = 50,
+    num_particles: int = 20,
+    sampler: Sampler | None = None,
+    initial_trajectory: Data = None,
+    seed: Seed = 0,
+    progress: bool = False,
+) -> Posterior:
+    """Draw `num_samples` state trajectories after `burn_in` sweeps, without learning.
+
+    Hyper-parameters are left as they are; only those built as None get a value from the data.
+    The other arguments are as for `fit`.
+    """
+    require_model(model)
+    whole_number(num_samples, "num_samples", 1)
+    sweeps = whole_number(burn_in, "burn_in", 0)
+    chain = Chain(model, model._record(y, u), sampler, num_particles, ALONE)
+    generator = make_generator(seed, model._like.device)
+    start_chain(chain, initial_trajectory, generator, learning=False)
+    for sweep in trange(sweeps, desc="Burn-in", disable=not progress):
+        if sweep % 10 == 9:
+            chain.follow_states(generator)
+        chain.advance(generator)
+    return draw_posterior(chain, generator, num_samples, {}, progress)

@@ -1,0 +1,233 @@
+"""Fitting many candidate structures, each once for every held-out stretch, and choosing a pool."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import cycle, islice
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgpssm.data import Record
+from torchgpssm.learning.identify import starts
+from torchgpssm.learning.identify.prediction_error import refine
+from torchgpssm.learning.identify.predictor import Predictors, Windows, normalised, stack
+from torchgpssm.learning.identify.subspace import apparent_delay, linear_models
+from torchgpssm.learning.identify.validation import FOLDS, Folds
+
+# A candidate whose errors are this many times the best one's is left out of the pool.
+_TOLERATED_RATIO = 1.5
+# Linear with its poles held, so that it cannot creep towards an integrator and fit the drift.
+_SHORT = "short-memory linear"
+
+
+class Candidate(NamedTuple):
+    """One structure and start, fitted `FOLDS` times."""
+
+    structure: str
+    order: int
+    one_step: bool  # fitted to one-step error, with an observer; or else to simulation error
+    decay: float
+    models: Predictors  # FOLDS members: member k has not seen fold k
+    losses: Tensor | None = None  # (FOLDS,) on what each member was fitted to
+    scores: Tensor | None = None  # (FOLDS,) on what it was not
+
+    def __str__(self) -> str:
+        penalty = "" if "linear" in self.structure else f", penalty {self.decay:g}"
+        criterion = "one-step" if self.one_step else "simulation"
+        return f"{self.structure}, order {self.order}, {criterion} error{penalty}"
+
+
+@dataclass
+class Search:
+    """Candidates for a scaled record. `most_states` bounds their order."""
+
+    folds: Folds
+    most_states: int
+    effort: float
+    generator: torch.Generator
+
+    def __post_init__(self) -> None:
+        self.tried: list[Candidate] = []
+        self.channels = self.folds.record.y.shape[1]
+        self._fold = torch.arange(FOLDS, device=self.folds.record.y.device)
+
+    def stages(self) -> Iterator[None]:
+        """Run the search, yielding after each of its four stages."""
+        orders = sorted({min(self.channels + extra, self.most_states) for extra in range(5)})
+        first = linear_models(self.folds.record, orders)
+        guesses = [first.select(self._fold * 0 + i).resized(o, 0) for i, o in enumerate(orders)]
+        self._try([Candidate("linear", m.state_dim, True, 1, m) for m in guesses], 24)
+        yield
+        if self.folds.driven:
+            memory = max(1, self.folds.horizon // 3)
+            leaky = (
+                starts.with_short_memory(candidate.models, rows)
+                for candidate in self.tried[1:3]
+                for rows in (memory, max(1, memory // 2), max(1, memory // 4))
+            )
+            self._try([Candidate(_SHORT, m.state_dim, True, 1, m) for m in leaky if m], 12)
+            stable = [self._per_fold(starts.stable_models, o, memory) for o in orders[:3] if o > 1]
+            guesses = [models.without_observer() for models in guesses] + stable
+            linear = [Candidate("linear", m.state_dim, False, 1, m) for m in guesses]
+            self._try(linear + [Candidate(_SHORT, m.state_dim, False, 1, m) for m in stable], 36)
+        yield
+        self._try(self._nonlinear(one_step=True) + self._narx(), 45)
+        yield
+        if self.folds.driven:
+            self._try(self._nonlinear(one_step=False), 60)
+            self._try(self._wiener(), 60)
+        yield
+
+    def _count(self, usual: int) -> int:
+        return max(1, round(usual * self.effort))
+
+    def _iterations(self, usual: int) -> int:
+        return max(6, round(usual * min(self.effort**0.5, 2.0)))
+
+    def _per_fold(self, start: Callable[..., Predictors], *arguments: int) -> Predictors:
+        weights = self.folds.fitted(self._fold).split(1, dim=1)
+        return stack([start(self.folds.windows, w, *arguments, self.generator) for w in weights])
+
+    def _nonlinear(self, one_step: bool) -> list[Candidate]:
+        """Hidden layers on the linear fits, starting from the smallest order that did well."""
+        scores = torch.stack(
+            [candidate.scores.mean() for candidate in self.tried if candidate.structure == "linear"]
+        )
+        linear = [candidate for candidate in self.tried if candidate.structure == "linear"]
+        enough = min(
+            c.order for c, s in zip(linear, scores, strict=True) if s <= scores.min() + 0.1
+        )
+        available = sorted({candidate.order for candidate in linear})
+        enough = min(max(enough, self.channels + self.folds.driven), self.channels + 2)
+        orders = [min(available, key=lambda o: abs(o - wanted)) for wanted in (enough, enough + 1)]
+        plans = [
+            (structure, order, decay)
+            for structure, decay in (
+                ("general", 6.0),
+                ("general", 1.0),
+                ("Hammerstein", 1.0),
+                ("general", 30.0),
+            )
+            for order in orders
+            if self.folds.driven or structure == "general"
+        ]
+        candidates = []
+        for structure, order, decay in islice(cycle(plans), self._count(8)):
+            bases = [c for c in linear if (c.order, c.one_step) == (order, one_step)]
+            best = torch.stack([base.losses for base in bases]).argmin(0) * FOLDS + self._fold
+            models = stack([base.models for base in bases]).select(best)
+            static = structure == "Hammerstein"
+            models = starts.with_hidden_layer(models, 3 if static else 5, self.generator, static)
+            candidates.append(Candidate(structure, order, one_step, decay, models))
+        return candidates
+
+    def _narx(self) -> list[Candidate]:
+        orders = [lags * self.channels for lags in (2, 1, 3)]
+        orders = [order for order in orders if order <= self.most_states]
+        count = self._count(2) if self.folds.driven else max(2, self._count(6))
+        plans = [(order, decay) for decay in (0.5, 5.0) for order in orders]
+        return [
+            Candidate("NARX", order, True, decay, self._per_fold(starts.narx_models, order, 5))
+            for order, decay in islice(cycle(plans), count)
+        ]
+
+    def _wiener(self) -> list[Candidate]:
+        orders = [order for order in (3, 2) if order + self.channels <= self.most_states]
+        plans = [(order, decay) for decay in (0.5, 3.0) for order in orders]
+        return [
+            Candidate(
+                "Wiener",
+                order + self.channels,
+                False,
+                decay,
+                self._per_fold(starts.wiener_models, order, 4),
+            )
+            for order, decay in islice(cycle(plans), self._count(4))
+        ]
+
+    def _refine(
+        self, models: Predictors, kinds: list[Candidate], fold: Tensor, iterations: int
+    ) -> tuple[Predictors, Tensor]:
+        decay = models.linear.new_tensor([kind.decay for kind in kinds])
+        held = torch.tensor([kind.structure == _SHORT for kind in kinds], device=fold.device)
+        return refine(models, self.folds.windows, self.folds.fitted(fold), decay, iterations, held)
+
+    def _try(self, candidates: list[Candidate], iterations: int) -> None:
+        if not candidates:
+            return
+        models, fold = stack([c.models for c in candidates]), self._fold.repeat(len(candidates))
+        each = [candidate for candidate in candidates for _ in range(FOLDS)]
+        iterations = self._iterations(iterations)
+        models = normalised(
+            self._refine(models, each, fold, iterations // 3)[0], self.folds.windows
+        )
+        models, losses = self._refine(models, each, fold, iterations - iterations // 3)
+        scores = self.folds.judge(models, fold)
+        for i, candidate in enumerate(candidates):
+            own = slice(FOLDS * i, FOLDS * (i + 1))
+            fit = models.select(own).resized(candidate.order, candidate.models.hidden.shape[1])
+            self.tried.append(
+                candidate._replace(models=fit, losses=losses[own], scores=scores[own])
+            )
+
+    def pool(self, size: int) -> Pool:
+        """The best members of each fold, refitted to the whole record."""
+        scores = torch.stack([candidate.scores for candidate in self.tried])
+        # One fold's verdict is noisy, so half a member's rank is how its siblings did.
+        regret = (scores - scores.amin(0)).clamp_max(1.5)
+        rank = (regret + regret.mean(1, keepdim=True)) / 2
+        order = rank.argsort(0)[: -(-size // FOLDS)]
+        places = [(int(c), k) for row in order for k, c in enumerate(row)]
+        overall = regret.mean(1)
+        places = [
+            (c, k) for c, k in places if overall[c] <= overall.min() + math.log(_TOLERATED_RATIO)
+        ] or places
+        places = sorted(places, key=lambda place: float(overall[place[0]]))[:size]
+        chosen, fold = [self.tried[c] for c, _ in places], self._fold[[k for _, k in places]]
+        models = stack([self.tried[c].models.select(slice(k, k + 1)) for c, k in places])
+
+        held_out = (self.folds.fold_of_forecast == fold[:, None]).to(scores)
+        pooled = (self.folds.errors(models) * held_out[..., None]).sum(1, keepdim=True)
+        pooled = pooled / held_out.sum(0).clamp_min(1)[:, None]
+        variances = self.folds.variances(pooled, held_out.any(0, keepdim=True))[0][:, 0]
+
+        windows = self.folds.windows
+        refitted = self._refine(models, chosen, torch.full_like(fold, -1), self._iterations(20))[0]
+        crept = self.folds.flattered(refitted) & ~self.folds.flattered(models)
+        models = models.views(torch.where(crept[:, None], models.flatten(), refitted.flatten()))
+        if self.folds.driven:
+            # A member that cannot simulate even what it was fitted to would drag the pool with it.
+            misfit = (self.folds.simulation_error(models, windows.scored) / variances[-1]).mean(-1)
+            keep = (misfit <= misfit.min().clamp_min(1.0) * _TOLERATED_RATIO**2).nonzero()[:, 0]
+            models, chosen = models.select(keep), [chosen[i] for i in keep.tolist()]
+        return Pool(normalised(models, windows), chosen, variances)
+
+
+class Pool(NamedTuple):
+    """The chosen members, best first, and their held-out squared error (horizon, channels)."""
+
+    models: Predictors
+    candidates: list[Candidate]
+    variances: Tensor
+
+
+def choose_delay(record: Record) -> int:
+    """The shortest delay at which small linear models simulate about as well as at any."""
+    longest = apparent_delay(record)
+    delays = sorted({0, longest // 3, longest // 2, 2 * longest // 3, 5 * longest // 6, longest})
+    if len(delays) == 1:
+        return 0
+    channels, losses = record.y.shape[1], []
+    for delay in delays:
+        shifted = record.delayed(delay)
+        windows = Windows.of(shifted)
+        models = linear_models(shifted, [channels, channels + 1]).without_observer()
+        fitted = windows.scored.expand(-1, 2, -1, -1)
+        losses.append(refine(models, windows, fitted, fitted.new_ones(2), 15)[1].min())
+    # The loss is half a log of the squared error for each entry: allow a tenth more of that error.
+    margin = 0.05 * float(record.observed.sum())
+    return next(d for d, loss in zip(delays, losses, strict=True) if loss <= min(losses) + margin)

@@ -1,0 +1,238 @@
+"""Particle stochastic approximation EM: the paper's Algorithm 1."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgpssm.arguments import Seed, make_generator, whole_number
+from torchgpssm.data import Data, Record
+from torchgpssm.learning.chain import Chain
+from torchgpssm.learning.coordinates import Coordinates
+from torchgpssm.learning.distributed import find_share, require_same
+from torchgpssm.learning.m_step import minimise
+from torchgpssm.learning.running_q import RunningQ
+from torchgpssm.learning.sampling import draw_posterior
+from torchgpssm.learning.start import keep_noise_resolvable, start_chain
+from torchgpssm.model.exact import require_memory
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.hyperparameters import log_prior
+from torchgpssm.prediction import archive
+from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.samplers.base import Sampler
+
+# Burn-in moves the inducing points every so many iterations.
+_MOVE_EVERY = 5
+# The history leaves out tensors larger than this, such as a network's weights.
+_LARGEST_IN_HISTORY = 1024
+
+
+class PSAEM:
+    """Learns `model` in place, one `step` at a time. Building it picks the starting values.
+
+    Args:
+        y, u: outputs (T, output_dim) and inputs (T, input_dim), or lists of experiments.
+        sampler: None picks the quickest valid one, with `num_particles` particles.
+        initial_trajectory: (T, state_dim), or (chains, T, state_dim) to average several chains.
+            None finds one.
+        burn_in: iterations with step size 1, after which it is k^-`step_exponent`.
+        step_exponent: the paper's p, in (0.5, 1].
+        max_trajectories: how many the running Q keeps; older ones leave their gradient behind.
+            None is the paper's exact recursion, whose cost grows with every step.
+        lbfgs_iterations: for each M-step.
+        distributed: share the work among `torch.distributed` ranks; None does if there are any.
+        state: a `state_dict()` to resume from, which saves looking for a start.
+
+    Attributes:
+        iteration: the number of finished steps.
+    """
+
+    def __init__(
+        self,
+        model: GPSSM,
+        y: Data,
+        u: Data = None,
+        *,
+        sampler: Sampler | None = None,
+        num_particles: int = 20,
+        seed: Seed = 0,
+        initial_trajectory: Data = None,
+        burn_in: int = 100,
+        step_exponent: float = 0.7,
+        max_trajectories: int | None = 2,
+        lbfgs_iterations: int = 3,
+        distributed: bool | None = None,
+        state: dict[str, Any] | None = None,
+    ) -> None:
+        require_model(model)
+        if not 0.5 < step_exponent <= 1:
+            raise ValueError(f"step_exponent must be above 0.5 and at most 1, got {step_exponent}.")
+        if max_trajectories is not None:
+            whole_number(max_trajectories, "max_trajectories", 1)
+        self.model, self.iteration = model, 0
+        self.burn_in = whole_number(burn_in, "burn_in", 0)
+        self.step_exponent, self.max_trajectories = step_exponent, max_trajectories
+        self.lbfgs_iterations = whole_number(lbfgs_iterations, "lbfgs_iterations", 2)
+        record = model._record(y, u)
+        self._share = find_share(model, distributed)
+        self._generator = make_generator(seed, model._like.device)
+        self._seed = None if seed is None or isinstance(seed, torch.Generator) else int(seed)
+        self._chain = Chain(model, record, sampler, num_particles, self._share)
+        self._q = RunningQ()
+        self._history: list[dict[str, Tensor]] = []
+        self._check_memory(record)
+        require_same(self._share, record.digest, record.y.device)
+        if state is None:
+            start_chain(self._chain, initial_trajectory, self._generator, learning=True)
+        else:
+            self.load_state_dict(state)
+
+    def step(self, maximize: bool = True) -> None:
+        """One iteration. If it fails or is interrupted, everything is as it was before it.
+
+        Args:
+            maximize: False leaves the M-step to an optimiser of your own on `loss()`.
+        """
+        with self._all_or_nothing():
+            chain = self._chain
+            if self.iteration < self.burn_in and self.iteration % _MOVE_EVERY == _MOVE_EVERY - 1:
+                chain.move_inducing_points(self._generator)
+            chain.advance(self._generator)
+            self._q = self._q.updated(chain.x, self.step_size(self.iteration + 1))
+            self._q = self._q.bounded(self.max_trajectories, self.model, chain.record, self._share)
+            if maximize:
+                coordinates = Coordinates(self.model, len(chain.record))
+                minimise(self.loss, coordinates, self.lbfgs_iterations, self._share)
+                keep_noise_resolvable(chain)
+            values = self.model.hyperparameters().items()
+            self._history.append({k: v for k, v in values if v.numel() <= _LARGEST_IN_HISTORY})
+            self.iteration += 1
+
+    def step_size(self, iteration: int) -> float:
+        """The paper's γ at an iteration, counted from 1."""
+        return max(1, iteration - self.burn_in) ** -self.step_exponent
+
+    def loss(self) -> Tensor:
+        """−(running Q + log priors), up to a constant: a scalar, differentiable in the model."""
+        q = self._q if self._q.weights else self._q.updated(self._chain.x, 1)
+        priors = self._share.once(log_prior(self.model))
+        return -(q.value(self.model, self._chain.record, self._share) + priors)
+
+    @property
+    def trajectory(self) -> Tensor:
+        """The chain's states: (T, state_dim), or (chains, T, state_dim) if there are several."""
+        return self._chain.x.squeeze(0).clone()
+
+    @property
+    def sampler(self) -> Sampler:
+        """The sampler in use."""
+        return self._chain.sampler
+
+    @property
+    def history(self) -> dict[str, Tensor]:
+        """Each hyper-parameter by name, (iterations, ...), on the CPU."""
+        names = self._history[0] if self._history else ()
+        return {name: torch.stack([row[name].cpu() for row in self._history]) for name in names}
+
+    def posterior(self, num_samples: int = 50, progress: bool = False) -> Posterior:
+        """Draw trajectories at the present hyper-parameters. The learner is left as it is."""
+        generator = make_generator(0, self._generator.device)
+        generator.set_state(self._generator.get_state())
+        return draw_posterior(copy(self._chain), generator, num_samples, self.history, progress)
+
+    def add_experiments(self, y: Data, u: Data = None, *, burn_in: int = 10) -> None:
+        """Learn from further experiments too, keeping the hyper-parameters and states so far.
+
+        The running Q was about the old data, so the step size is 1 again for `burn_in` steps.
+        """
+        burn_in, new = whole_number(burn_in, "burn_in", 0), self.model._record(y, u)
+        self._check_memory(self._chain.record.extended(new))
+        with self._all_or_nothing():
+            self._chain.extend(new, self._generator)
+        self._q, self.burn_in = RunningQ(), max(self.burn_in, self.iteration + burn_in)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the next steps depend on, the model included, as tensors and plain data."""
+        return {
+            "model": archive.model_contents(self.model),
+            "data": self._chain.record.digest,
+            "settings": self._settings(),
+            "iteration": self.iteration,
+            "burn_in": self.burn_in,
+            "generator": self._generator.get_state(),
+            "chain": self._chain.state(),
+            "q": asdict(self._q),
+            "history": self.history,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from a `state_dict()` of a learner with the same model, data and settings."""
+        if state["data"] != self._chain.record.digest:
+            raise ValueError(
+                "The saved state is of other data. Pass the same y and u, or start anew."
+            )
+        for name, value in self._settings().items():
+            if state["settings"][name] != value:
+                raise ValueError(
+                    f"The saved state has {name}={state['settings'][name]}, not {value}. "
+                    "Use the same settings, or start anew."
+                )
+        archive.restore_model(state["model"], self.model)
+        self.iteration, self.burn_in = state["iteration"], state["burn_in"]
+        self._generator.set_state(state["generator"].cpu())
+        chain, q = _on_device([state["chain"], state["q"]], self.model._like.device)
+        vars(self._chain).update(chain)
+        self._q = RunningQ(**q)
+        history = state["history"].items()
+        self._history = [{name: rows[i] for name, rows in history} for i in range(self.iteration)]
+
+    def _settings(self) -> dict[str, Any]:
+        names = ("step_exponent", "max_trajectories", "lbfgs_iterations")
+        return {
+            "seed": self._seed,
+            "sampler": repr(self._chain.chosen),
+            **{name: getattr(self, name) for name in names},
+        }
+
+    def _check_memory(self, record: Record) -> None:
+        if self.model.inducing is None:
+            matrices = 12 * (1 + (self.max_trajectories or 1))
+            require_memory(self.model._gp(), len(record), matrices, "An exact fit")
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        tensors = [*self.model.parameters(), *self.model.buffers()]
+        values = [tensor.detach().clone() for tensor in tensors]
+        chain, q, iteration = copy(self._chain), self._q, self.iteration
+        random_state = self._generator.get_state()
+        try:
+            yield
+        except BaseException:
+            for tensor, value in zip(tensors, values, strict=True):
+                tensor.detach().copy_(value)
+            self._chain, self._q, self.iteration = chain, q, iteration
+            self._generator.set_state(random_state)
+            del self._history[iteration:]
+            raise
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, GPSSM):
+        raise TypeError(
+            f"model must be a GPSSM, got a {type(model).__name__}. To have one chosen from the "
+            "data, call identify(y, u)."
+        )
+
+
+def _on_device(value: Any, device: torch.device) -> Any:
+    if isinstance(value, dict):
+        return {key: _on_device(item, device) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_on_device(item, device) for item in value]
+    return value.to(device) if isinstance(value, Tensor) else value

@@ -1,0 +1,68 @@
+"""Getting a chain and its model ready for the first sweep."""
+
+import torch
+
+from torchgpssm.data import Data, as_trajectory, join
+from torchgpssm.learning import first_values
+from torchgpssm.learning.chain import Chain
+from torchgpssm.learning.coordinates import Coordinates
+from torchgpssm.learning.first_states import first_states
+from torchgpssm.learning.m_step import minimise
+from torchgpssm.model.hyperparameters import log_prior
+
+_FIRST_M_STEP = 25
+_SETTLING_SWEEPS = 10
+
+
+@torch.no_grad()
+def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning: bool) -> None:
+    """Give the chain its states, and the model whatever was left open.
+
+    Args:
+        given: the user's initial trajectory, or None.
+        learning: whether values that the user set, or that GPyTorch did, may be changed.
+    """
+    model, record, share = chain.model, chain.record, chain.share
+    if given is not None:
+        x = as_trajectory(given, "initial_trajectory", record, model.state_dim).detach().clone()
+        x = x.reshape(-1, *x.shape[-2:])
+    chain.chosen.check(model, record, 1 if given is None else len(x))
+    model._gp().mean(record.y.new_zeros(1, model.state_dim + model.input_dim))
+
+    first_values.start_likelihood(model, record, learning)
+    if given is None:
+        x = first_states(model, record, generator)[None]
+    first_values.start_states(model, record, x, learning)
+    untuned = learning and first_values.start_gp(model, record, x)
+    chain.x = share.agree(x)
+    if share.size > 1:
+        for tensor in (*model.parameters(), *model.buffers()):
+            tensor.copy_(share.agree(tensor))
+        generator.set_state(share.agree(generator.get_state()))
+
+    if untuned and given is None:
+        # The likelihood sits this out: states copied from y would teach it that there is no noise.
+        held = {id(p) for part in (model.likelihood, model.initial) for p in part.parameters()}
+        moved = [parameter for parameter in model.parameters() if id(parameter) not in held]
+        minimise(
+            lambda: -model._log_joint(chain.x, record, share).mean() - share.once(log_prior(model)),
+            Coordinates(model, len(record), moved),
+            _FIRST_M_STEP,
+            share,
+        )
+        keep_noise_resolvable(chain)
+    chain.follow_states(generator)
+    if learning and not untuned and given is None:
+        # The hyper-parameters are the user's or an earlier fit's: let the states catch up first.
+        for _ in range(_SETTLING_SWEEPS):
+            chain.advance(generator)
+
+
+@torch.no_grad()
+def keep_noise_resolvable(chain: Chain) -> None:
+    """Hold a learned Q above the kernel's rounding error, which noise-free data would push past."""
+    noise = chain.model.process_covariance
+    if noise.log_variance.requires_grad:
+        gp, z = chain.model._gp(), join(chain.x[0], chain.record.u)
+        variance = gp.normal(chain.x[0], gp.own(z)).variance.amax(0)
+        noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * variance))

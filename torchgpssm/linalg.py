@@ -1,0 +1,103 @@
+"""Cholesky helpers that never wait for the device, and the draws and chunking around them."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgpssm.errors import NumericalError
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """Lower factors of (..., n, n); one that fails is all NaN, for the caller to notice later."""
+    if matrix.shape[-1] == 1:
+        return matrix.sqrt()
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill((info != 0)[..., None, None], torch.nan)
+
+
+def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
+    """factor⁻¹ right, for lower triangular (..., n, n) and (..., n, m)."""
+    if factor.shape[-1] == 1:
+        return right / factor
+    return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def invert_lower(factor: Tensor) -> Tensor:
+    """The inverse of lower triangular (..., n, n)."""
+    return solve_lower(factor, identity(factor.shape[-1], factor))
+
+
+def half_log_det(factor: Tensor) -> Tensor:
+    """log det(factor), shape (...), of triangular (..., n, n)."""
+    return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    """(size, size), with the dtype and device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """(..., n, m) times (..., m), broadcasting."""
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def randn(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normal draws with the dtype and device of `like`."""
+    return torch.randn(shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def rand(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Uniform draws on [0, 1) with the dtype and device of `like`."""
+    return torch.rand(shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def piece_size(numbers_per_item: int, like: Tensor, cpu_numbers: int = 2**17) -> int:
+    """How many items to work on at once: a cache-full on a CPU, 1 GiB elsewhere."""
+    budget = cpu_numbers if like.device.type == "cpu" else 2**27
+    return max(1, budget // max(1, numbers_per_item))
+
+
+def evenly_spaced(total: int, count: int, like: Tensor) -> Tensor:
+    """At most `count` indexes spread over range(total), on the device of `like`."""
+    count = min(count, total)
+    return torch.arange(count, device=like.device) * total // max(count, 1)
+
+
+class _GaussianLogDensity(torch.autograd.Function):
+    """The closed-form gradient (ααᵀ − K⁻¹) / 2 is cheaper than autograd through the Cholesky."""
+
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor, residual: Tensor) -> Tensor:
+        factor = cholesky(covariance)
+        white = solve_lower(factor, residual.unsqueeze(-1))
+        ctx.save_for_backward(factor, white)
+        squares = white.square().sum((-2, -1))
+        return -0.5 * (squares + residual.shape[-1] * LOG_2PI) - half_log_det(factor)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
+        factor, white = ctx.saved_tensors
+        inverse = invert_lower(factor)
+        alpha = inverse.mT @ white
+        slope = (inverse.mT @ inverse).addcmul_(alpha, alpha.mT, value=-1)
+        return slope.mul_(-0.5 * upstream[..., None, None]), -upstream[..., None] * alpha[..., 0]
+
+
+def gaussian_log_density(covariance: Tensor, residual: Tensor) -> Tensor:
+    """log N(residual; 0, covariance), shape (...), for (..., n, n) and (..., n)."""
+    return _GaussianLogDensity.apply(covariance, residual)
+
+
+def require_finite(values: Tensor, what: str) -> None:
+    """Raise `NumericalError` unless all is finite. This waits for the device: not for loops."""
+    if not values.is_meta and not values.isfinite().all():
+        raise NumericalError(
+            f"{what} is not finite. Either a covariance is not positive definite at this precision "
+            "(raise process_noise, or use float64), or the mean or likelihood returned NaN or inf."
+        )

@@ -1,0 +1,1 @@
+"""The model: hyper-parameters, the GP priors on f, likelihoods and noise."""

@@ -1,0 +1,114 @@
+"""Checks that a model's parts fit each other and the data."""
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, distributions, nn
+
+from torchgpssm.data import Record
+from torchgpssm.model.affine import Affine
+from torchgpssm.model.likelihoods import FunctionLikelihood
+from torchgpssm.model.observation import output_distribution, splits_by_channel
+
+
+def check_parts(
+    kernel: Kernel, mean: object, likelihood: object, state_dim: int, input_dim: int
+) -> None:
+    """Refuse a kernel, mean or likelihood of the wrong kind or size."""
+    width = state_dim + input_dim
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be an instance of a GPyTorch kernel, got {kernel!r}.")
+    if not callable(mean):
+        raise TypeError(f"mean must be a GPyTorch mean, a module of z or None, got {mean!r}.")
+    if not isinstance(likelihood, nn.Module) or type(likelihood).__module__.startswith("gpytorch"):
+        raise TypeError(
+            "likelihood must be an nn.Module from (x, u) to a distribution, got a "
+            f"{type(likelihood).__name__}. Use torchgpssm.GaussianLikelihood(function)."
+        )
+    _check_columns(kernel, width)
+    tasks = outputs_per_input(kernel, torch.zeros(()), width)
+    batches = [(), (1,)] if tasks > 1 else [(), (1,), (state_dim,)]
+    if tuple(kernel.batch_shape) not in batches or tasks not in (1, state_dim):
+        raise ValueError(
+            f"kernel has batch_shape {tuple(kernel.batch_shape)} and {tasks} tasks. Give it "
+            f"batch_shape=({state_dim},), or {state_dim} tasks, or neither."
+        )
+    function = likelihood.function if isinstance(likelihood, FunctionLikelihood) else None
+    for name, part in (("mean", mean), ("The likelihood's function", function)):
+        if isinstance(part, Affine) and part.input_size != width:
+            raise ValueError(
+                f"{name} takes {part.input_size} values, but [x, u] has {width}. "
+                f"Use Affine({width}, {part.output_size})."
+            )
+    direct = isinstance(likelihood, FunctionLikelihood) and function is None
+    if direct and likelihood.output_dim > state_dim:  # type: ignore[operator]
+        raise ValueError(
+            f"likelihood observes {likelihood.output_dim} states, but state_dim is {state_dim}. "
+            f"Raise state_dim, or give it a function such as Affine({width}, output_dim)."
+        )
+
+
+def _check_columns(kernel: Kernel, width: int) -> None:
+    """Follow the standard kernels only: a user's own may change the width, as a deep one does."""
+    if not type(kernel).__module__.startswith("gpytorch"):
+        return
+    dims, name = kernel.active_dims, type(kernel).__name__
+    if dims is not None and not all(-width <= dim < width for dim in dims.reshape(-1).tolist()):
+        raise ValueError(
+            f"kernel {name} has active_dims {dims.tolist()}, but z = [x, u] has {width} columns. "
+            "Count from 0, and set input_dim."
+        )
+    seen = width if dims is None else dims.numel()
+    if kernel.ard_num_dims not in (None, 1, seen):
+        raise ValueError(
+            f"kernel {name} has ard_num_dims={kernel.ard_num_dims} but sees {seen} columns of "
+            f"z = [x, u]. Set ard_num_dims={seen}."
+        )
+    for part in getattr(kernel, "kernels", []):
+        _check_columns(part, seen)
+    if hasattr(kernel, "base_kernel"):
+        _check_columns(kernel.base_kernel, width)
+
+
+def outputs_per_input(kernel: Kernel, like: Tensor, width: int) -> int:
+    """1, or the number of tasks of a multitask kernel."""
+    point = like.new_zeros(1, width)
+    return kernel.num_outputs_per_input(point, point)
+
+
+def check_dtype(dtype: torch.dtype, sparse: bool) -> None:
+    if dtype != torch.float64 and not (sparse and dtype == torch.float32):
+        raise ValueError(
+            f"The model is {dtype}, which is too coarse for its Cholesky factors. Call "
+            "model.double(), or use float32 with the sparse prior (inducing_points=...)."
+        )
+
+
+@torch.no_grad()
+def example_output(
+    likelihood: nn.Module, state: Tensor, input_dim: int
+) -> distributions.Distribution:
+    """The likelihood at a few copies of `state` (D,), shaped so that wrong indexing shows."""
+    x = state.expand(len(state) + 1, len(state) + 2, -1).clone()
+    return output_distribution(likelihood, x, state.new_ones(input_dim))
+
+
+def check_outputs(example: distributions.Distribution, record: Record) -> None:
+    """Refuse outputs that the likelihood gives no density for."""
+    if record.y.is_meta:
+        return
+    if not splits_by_channel(example):
+        partial = record.observed.any(-1) & ~record.observed.all(-1)
+        if partial.any():
+            raise ValueError(
+                f"y is partly missing at row {int(partial.nonzero()[0])}, and a "
+                f"{type(example).__name__} has no density for some channels alone. "
+                "Set the whole row to NaN."
+            )
+    elif type(example) is distributions.Poisson:
+        bad = (record.observed & ~example.support.check(record.y)).nonzero()
+        if len(bad):
+            row, column = bad[0].tolist()
+            raise ValueError(
+                f"y is {float(record.y[row, column])} at row {row}, column {column}. "
+                "A Poisson likelihood needs counts: whole numbers from 0."
+            )

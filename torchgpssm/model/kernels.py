@@ -1,0 +1,189 @@
+"""GPyTorch kernels as plain functions of tensors, with their parameters read once.
+
+The common kernels are evaluated here, because a GPyTorch call costs more than the arithmetic on a
+few particles and waits for the GPU in `torch.equal`. Any other kernel, or subclass, is called as it
+is. Inputs are (..., 1, n, d): the axis of size 1 meets the kernel's `batch_shape`.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from torchgpssm.model.affine import Affine
+
+
+class BoundKernel(NamedTuple):
+    """K is the kernel's batch size, and B its outputs for each input (1 unless multitask)."""
+
+    cross: Callable[[Tensor, Tensor], Tensor]  # (..., K, n·B, m·B); well-behaved inputs first
+    own: Callable[[Tensor], Tensor]  # (..., K, n, B, B), or a shape that broadcasts to it
+
+
+def bind(kernel: kernels.Kernel, as_factor: bool = False) -> BoundKernel:
+    """Read the parameters of `kernel`, keeping gradients.
+
+    A ScaleKernel repeats its base's `active_dims` and applies them for it; `as_factor` marks a
+    kernel whose parent has done so.
+    """
+    builder = _BUILDERS.get(type(kernel))
+    if builder is None:
+        return _through_gpytorch(kernel, as_factor)
+    bound = builder(kernel)
+    dims = kernel.active_dims
+    if dims is None or as_factor:
+        return bound
+    return BoundKernel(
+        lambda a, b: bound.cross(a[..., dims], b[..., dims]), lambda a: bound.own(a[..., dims])
+    )
+
+
+def _through_gpytorch(kernel: kernels.Kernel, as_factor: bool) -> BoundKernel:
+    call = kernel.forward if as_factor else kernel
+
+    def cross(a: Tensor, b: Tensor) -> Tensor:
+        like = next(kernel.parameters(), a)
+        a, b = a.to(like), b.to(like)
+        batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2], kernel.batch_shape)
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            return call(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)).to_dense()
+
+    def own(a: Tensor) -> Tensor:
+        # Each point is a batch of its own, since `diag=True` cannot give a multitask block.
+        points = a.movedim(-2, 0).unsqueeze(-2)
+        return cross(points, points).movedim(0, -3)
+
+    return BoundKernel(cross, own)
+
+
+def _stationary(
+    kernel: kernels.Kernel, shape: Callable[[Tensor], Tensor], squared: bool, factor: float
+) -> BoundKernel:
+    """k = shape(r) or shape(r²), where r is `factor` times the distance in lengthscales."""
+    scale = factor / kernel.lengthscale
+    one = scale.new_ones(1, 1, 1)
+
+    def cross(a: Tensor, b: Tensor) -> Tensor:
+        if a.shape[-1] == 1:
+            gap = a * scale - (b * scale).mT
+            return shape(gap * gap if squared else gap.abs())
+        center = a.detach().mean(-2, keepdim=True)
+        a, b = (a - center) * scale, (b - center) * scale
+        a_norm, b_norm = (a * a).sum(-1, keepdim=True), (b * b).sum(-1, keepdim=True)
+        left = torch.cat([-2 * a, a_norm, torch.ones_like(a_norm)], dim=-1)
+        right = torch.cat([b, torch.ones_like(b_norm), b_norm], dim=-1)
+        squares = left @ right.mT
+        return shape(squares if squared else _reuse(_reuse(squares).clamp_min_(1e-30)).sqrt_())
+
+    return BoundKernel(cross, lambda a: one)
+
+
+def _reuse(fresh: Tensor) -> Tensor:
+    """A temporary that may be overwritten: itself, unless autograd may need it."""
+    return fresh.clone() if torch.is_grad_enabled() else fresh
+
+
+def _decay(exponent: Tensor) -> Tensor:
+    # Subnormal results, and their squares, would slow every later product many times over.
+    limit = 150.0 if exponent.dtype == torch.float64 else 20.0
+    return exponent.clamp_max(limit).neg_().exp_()
+
+
+def _rbf(kernel: kernels.RBFKernel) -> BoundKernel:
+    return _stationary(kernel, _decay, True, math.sqrt(0.5))
+
+
+def _matern_shape(r: Tensor, nu: float) -> Tensor:
+    decay = _decay(r)
+    if nu == 0.5:
+        return decay
+    return torch.addcmul(decay, decay, r if nu == 1.5 else torch.addcmul(r, r, r, value=1 / 3))
+
+
+def _matern(kernel: kernels.MaternKernel) -> BoundKernel:
+    return _stationary(kernel, partial(_matern_shape, nu=kernel.nu), False, (2 * kernel.nu) ** 0.5)
+
+
+def _rational_quadratic(kernel: kernels.RQKernel) -> BoundKernel:
+    alpha = kernel.alpha.unsqueeze(-1)
+    return _stationary(kernel, lambda r2: (1 + r2 / alpha).pow(-alpha), True, math.sqrt(0.5))
+
+
+def _linear(kernel: kernels.LinearKernel) -> BoundKernel:
+    # GPyTorch takes the root of the variance, whose gradient is NaN once it underflows.
+    variance = kernel.variance
+    return BoundKernel(
+        lambda a, b: (a * variance) @ b.mT,
+        lambda a: (a * a * variance).sum(-1)[..., None, None],
+    )
+
+
+def _scale(kernel: kernels.ScaleKernel) -> BoundKernel:
+    base, scale = bind(kernel.base_kernel, as_factor=True), kernel.outputscale[..., None, None]
+    return BoundKernel(
+        lambda a, b: base.cross(a, b) * scale, lambda a: base.own(a) * scale.unsqueeze(-1)
+    )
+
+
+def _combination(
+    kernel: kernels.Kernel, combine: Callable[[Tensor, Tensor], Tensor]
+) -> BoundKernel:
+    parts = [bind(part) for part in kernel.kernels]
+    return BoundKernel(
+        lambda a, b: reduce(combine, (part.cross(a, b) for part in parts)),
+        lambda a: reduce(combine, (part.own(a) for part in parts)),
+    )
+
+
+def _multitask(kernel: kernels.MultitaskKernel) -> BoundKernel:
+    base = bind(kernel.data_covar_module, as_factor=True)
+    tasks = kernel.task_covar_module.covar_matrix.to_dense()
+
+    def cross(a: Tensor, b: Tensor) -> Tensor:
+        blocks = base.cross(a, b)[..., :, None, :, None] * tasks[..., None, :, None, :]
+        return blocks.flatten(-2).flatten(-3, -2)
+
+    return BoundKernel(cross, lambda a: base.own(a) * tasks.unsqueeze(-3))
+
+
+class FeatureKernel(kernels.Kernel):
+    """k(z, z') = h(z) · h(z'): a GP over the readout of one hidden layer h.
+
+    Args:
+        features: an `Affine` from z to the hidden units' inputs.
+        ramp: the units are zero below 0 and rise linearly to 1; if False they are tanh.
+    """
+
+    def __init__(self, features: Affine, ramp: bool = False) -> None:
+        super().__init__()
+        self.features, self.ramp = features, ramp
+
+    def units(self, z: Tensor) -> Tensor:
+        values = self.features(z.to(self.features.weight))
+        return values.clamp(0, 1) if self.ramp else values.tanh()
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        left, right = self.units(x1), self.units(x2)
+        return (left * right).sum(-1) if diag else left @ right.mT
+
+
+def _features(kernel: FeatureKernel) -> BoundKernel:
+    return BoundKernel(kernel.forward, lambda a: kernel.units(a).square().sum(-1)[..., None, None])
+
+
+_BUILDERS: dict[type, Callable[..., BoundKernel]] = {
+    kernels.RBFKernel: _rbf,
+    kernels.MaternKernel: _matern,
+    kernels.RQKernel: _rational_quadratic,
+    kernels.LinearKernel: _linear,
+    kernels.ScaleKernel: _scale,
+    kernels.AdditiveKernel: partial(_combination, combine=torch.add),
+    kernels.ProductKernel: partial(_combination, combine=torch.mul),
+    kernels.MultitaskKernel: _multitask,
+    FeatureKernel: _features,
+}

@@ -1,0 +1,115 @@
+"""The sparse (FITC) prior, in O(T M²): f(z) = m(z) + wᵀφ(z) + independent rest, w ~ N(0, I)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchgpssm.errors import NumericalError
+from torchgpssm.linalg import (
+    LOG_2PI,
+    cholesky,
+    half_log_det,
+    identity,
+    invert_lower,
+    piece_size,
+    solve_lower,
+)
+from torchgpssm.model.gp import GP
+from torchgpssm.model.regression import Basis, Regression
+from torchgpssm.share import ALONE, Share
+
+# Added to K_ZZ, relative to its mean diagonal.
+JITTER = {torch.float64: 1e-8, torch.float32: 1e-6}
+FLOAT32_SIGNAL_TO_NOISE = 1e4
+# Above this many feature values, the backward pass recomputes them instead of keeping them.
+_KEPT_FOR_BACKWARD = 2**24
+
+
+class SparsePrior:
+    """Transitions are pairs of inputs z (..., n, d) and next states (..., n, D).
+
+    Sums over time and the M × M factorisations are in float64 whatever the model's dtype.
+    """
+
+    def __init__(self, gp: GP, points: Tensor) -> None:
+        self.gp = gp
+        gram = gp.cross(points.double(), points.double()).double()
+        level = gram.diagonal(dim1=-2, dim2=-1).unflatten(-1, (-1, gp.outputs)).mean(-2)
+        jitter = JITTER[points.dtype] * level.repeat(1, len(points)) + 1e-200
+        whitener = invert_lower(cholesky(gram + torch.diag_embed(jitter)))
+        self.basis = Basis(gp, points, whitener.to(points))
+
+    def log_prob(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Tensor:
+        """(...) log-density of the next states with w marginalised, in float64."""
+        factor, white, rest = self._solve(z, following, share)
+        return (0.5 * white.square().sum((-2, -1)) - half_log_det(factor) - 0.5 * rest).sum(-1)
+
+    def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
+        """w given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
+        factor, white, _ = self._solve(z, following, share)
+        root = invert_lower(factor)
+        return Regression(self.basis, (white.mT @ root).to(z), root.to(z))
+
+    def _solve(self, z: Tensor, following: Tensor, share: Share) -> tuple[Tensor, Tensor, Tensor]:
+        """The factor of w's precision, the whitened ΦΛ⁻¹r, and rᵀΛ⁻¹r + log det 2πΛ."""
+        start, stop = share.span(z.shape[-2])
+        z, following = z[..., start:stop, :], following[..., start:stop, :]
+        size = self.basis.whitener.shape[-1]
+        per_row = z.shape[:-2].numel() * self.gp.state_dim * size
+        rows = max(piece_size(per_row, z, 2**18), 64)
+        recompute = torch.is_grad_enabled() and per_row * z.shape[-2] > _KEPT_FOR_BACKWARD
+        sums = z.new_zeros((), dtype=torch.float64)
+        for piece in zip(z.split(rows, -2), following.split(rows, -2), strict=True):
+            if recompute:
+                sums = sums + checkpoint(
+                    self._sums, *piece, use_reentrant=False, preserve_rng_state=False
+                )
+            else:
+                sums = sums + self._sums(*piece)
+        sums = share.total(sums)
+        factor = cholesky(sums[..., :size, :size] + identity(size, sums))
+        return factor, solve_lower(factor, sums[..., :size, size:]), sums[..., size, size]
+
+    def _sums(self, z: Tensor, following: Tensor) -> Tensor:
+        """[Φ; r] Λ⁻¹ [Φ; r]ᵀ, (..., G, M·B + 1, M·B + 1), with log det 2πΛ added to the corner."""
+        gp = self.gp
+        features = self.basis.features(z)
+        root = cholesky(gp.unexplained(z, features) + gp.noise_blocks)
+        residual = gp.group(following - gp.mean(z)).unsqueeze(-2)
+        both = torch.cat([features.expand(*residual.shape[:-2], -1, -1), residual], dim=-2).double()
+        root = root.double()
+        if gp.coupled:
+            points = both.unflatten(-1, (z.shape[-2], gp.outputs)).movedim(-3, -1)
+            white = (invert_lower(root) @ points).flatten(-3, -2).mT
+        else:
+            white = both * root[..., 0].mT.reciprocal()
+        log_det = 2 * half_log_det(root).sum(-1) + residual.shape[-1] * LOG_2PI
+        size = features.shape[-2]
+        corner = torch.nn.functional.pad(log_det[..., None, None], (size, 0, size, 0))
+        return _Gram.apply(white) + corner
+
+
+@torch.no_grad()
+def require_precision(gp: GP, points: Tensor) -> None:
+    """Refuse float32 where its rounding of k(z, z) would be a sizeable part of Q."""
+    ratios = (gp.own(points) / gp.noise_blocks).diagonal(dim1=-2, dim2=-1)
+    if not points.is_meta and ratios.max() > FLOAT32_SIGNAL_TO_NOISE:
+        raise NumericalError(
+            f"The kernel's variance is {float(ratios.max()):.0e} times the process noise, and "
+            f"float32 is reliable up to {FLOAT32_SIGNAL_TO_NOISE:.0e}. Call model.double()."
+        )
+
+
+class _Gram(torch.autograd.Function):
+    """A Aᵀ, whose gradient takes one product where autograd would take two."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        return rows @ rows.mT
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        return (upstream + upstream.mT) @ ctx.saved_tensors[0]

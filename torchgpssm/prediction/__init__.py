@@ -1,0 +1,1 @@
+"""What a fit returns: the posterior, its predictions, diagnostics and file format."""

@@ -1,0 +1,55 @@
+"""Draws of the transition function, as a module."""
+
+from copy import deepcopy
+
+import torch
+from torch import Tensor, nn
+
+from torchgpssm.data import column_moments
+from torchgpssm.linalg import evenly_spaced, randn
+from torchgpssm.model.inducing import cover
+from torchgpssm.model.regression import Regression
+from torchgpssm.model.sparse import SparsePrior
+from torchgpssm.prediction.snapshot import Snapshot
+
+_ANCHORS = 512
+
+
+class FunctionDraws(nn.Module):
+    """Fixed, differentiable draws of f, from `Posterior.sample_functions`.
+
+    A draw lies in the span of the kernel at the inducing points; under the exact prior, at 512
+    points on and around the data. Far from those, all draws return to the prior mean.
+    """
+
+    points: Tensor
+    weights: Tensor
+
+    def __init__(self, snapshot: Snapshot, count: int, generator: torch.Generator) -> None:
+        super().__init__()
+        self.model = deepcopy(snapshot.model)
+        regression = _finite_basis(snapshot, generator)
+        device = regression.weights.device
+        index = torch.randint(len(regression), (count,), generator=generator, device=device)
+        drawn = regression.select(index).draw(generator)
+        self.register_buffer("points", drawn.basis.points.clone())
+        self.register_buffer("weights", drawn.weights @ drawn.basis.whitener)
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """f (count, n, state_dim) at x (n, state_dim), or at one x (count, n, state_dim) a draw."""
+        gp, z = self.model._gp(), self.model._points(x, u)
+        z = z.reshape(1, -1) if z.ndim == 1 else z
+        return gp.mean(z) + gp.ungroup((self.weights @ gp.cross(self.points, z)).squeeze(-2))
+
+
+def _finite_basis(snapshot: Snapshot, generator: torch.Generator) -> Regression:
+    if not snapshot.regression.is_exact:
+        return snapshot.regression
+    draws = snapshot.trajectories[
+        evenly_spaced(len(snapshot.trajectories), 16, snapshot.trajectories)
+    ]
+    z, following = snapshot.record.pairs(draws)
+    visited = z.flatten(0, 1)
+    around = visited + 0.5 * column_moments(visited)[1] * randn(visited.shape, z, generator)
+    points = torch.cat([cover(visited, 3 * _ANCHORS // 4), cover(around, _ANCHORS // 4)])
+    return SparsePrior(snapshot.regression.basis.gp, points).condition(z, following)

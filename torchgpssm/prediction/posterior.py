@@ -1,0 +1,323 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+
+from torchgpssm.arguments import Seed, make_generator, whole_number
+from torchgpssm.data import Data, Record, as_inputs, as_points
+from torchgpssm.linalg import require_finite
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.paths import Walker
+from torchgpssm.prediction import archive
+from torchgpssm.prediction.filtering import METHODS, FilterResult, FilterState, filter_record
+from torchgpssm.prediction.forecasting import forecast_record, spread_over_draws
+from torchgpssm.prediction.functions import FunctionDraws
+from torchgpssm.prediction.prediction import GaussianMixture, Prediction
+from torchgpssm.prediction.snapshot import Snapshot
+from torchgpssm.prediction.summary import Summary, summarise
+
+
+class Posterior(nn.Module):
+    """Learned hyper-parameters, smoothing draws, and the predictions that follow from them.
+
+    Made by `fit`, `smooth`, `identify`, `PSAEM.posterior` and `load`. Predictions carry gradients
+    in x and u, not in the hyper-parameters, and follow any later change to `model`.
+
+    Attributes:
+        model: the `GPSSM`.
+        trajectories: (samples, T, state_dim) smoothing draws; experiments lie end to end.
+        lengths: the rows of each experiment.
+        history: each trainable hyper-parameter by name, (iterations, ...).
+        update_rate: (T,) the share of sweeps that changed each state.
+        others: further posteriors that `identify` pooled with this one. They take equal part in
+            predictions of y. States and f are this one's, since each has its own coordinates.
+        report: what `identify` tried and chose, as text.
+    """
+
+    trajectories: Tensor
+    update_rate: Tensor
+    y: Tensor
+    observed: Tensor
+    u: Tensor
+
+    def __init__(
+        self,
+        model: GPSSM,
+        record: Record,
+        trajectories: Tensor,
+        update_rate: Tensor,
+        history: dict[str, Tensor],
+        chains: int = 1,
+    ) -> None:
+        super().__init__()
+        self.model, self.history, self.lengths, self.chains = model, history, record.lengths, chains
+        self.output_names, self.input_names = record.output_names, record.input_names
+        self.others = nn.ModuleList()
+        self.report = ""
+        self.filter_method = "particle"
+        self.register_buffer("trajectories", trajectories)
+        self.register_buffer("update_rate", update_rate)
+        for name in ("y", "observed", "u"):
+            self.register_buffer(name, getattr(record, name).clone())
+        self._cached: Snapshot | None = None
+
+    def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
+        """The mean of f (..., state_dim) at x (..., state_dim) and u (..., input_dim).
+
+        It goes through `torch.func.vmap`, and through `torch.export` after `.eval()`.
+        """
+        z = self.model._points(x, u)
+        flat = z.reshape(-1, z.shape[-1])
+        return self._snapshot().mean_function(flat).reshape(*z.shape[:-1], self.model.state_dim)
+
+    def transition(self, x: Data, u: Data = None, noise: bool = False) -> Prediction:
+        """f, or with `noise` the next state, at x (n, state_dim) and u (n, input_dim)."""
+        z = self.model._points(*self._checked(x, u))
+        parts = self._snapshot().regression.predict(z.reshape(1, -1, z.shape[-1]), noise)
+        require_finite(parts.mean, "The transition")
+        shape = z.shape[:-1] or (1,)
+        return GaussianMixture(parts.map(lambda v: v.transpose(0, 1).unflatten(0, shape)))
+
+    def linearize(self, x: Data, u: Data = None) -> tuple[Tensor, Tensor]:
+        """Jacobians of the mean of f: in x (..., D, D) and in u (..., D, input_dim)."""
+        z, size = self.model._points(*self._checked(x, u)), self.model.state_dim
+        function = self._snapshot().mean_function
+        flat = z.reshape(-1, z.shape[-1])
+        # The points are independent, so the Jacobian of their sum holds each one's own.
+        jacobian = torch.autograd.functional.jacobian(
+            lambda points: function(points).sum(0), flat, create_graph=flat.requires_grad
+        )
+        jacobian = jacobian.transpose(0, 1).reshape(*z.shape[:-1], size, -1)
+        return jacobian[..., :size], jacobian[..., size:]
+
+    @torch.no_grad()
+    def filter(
+        self,
+        y: Data,
+        u: Data = None,
+        *,
+        num_particles: int = 1000,
+        seed: Seed = 0,
+        state: FilterState | None = None,
+        method: str | None = None,
+    ) -> FilterResult:
+        """Track the state through y (T, output_dim) and u (T, input_dim), or lists of experiments.
+
+        Args:
+            state: an earlier result's `.state`, to go on from there; it brings its own particles,
+                method and randomness.
+            method: "particle", or "gaussian" for the cubature Kalman filter. None takes
+                `filter_method`, which is "gaussian" for the result of `identify`.
+        """
+        record = self.model._record(y, u, allow_unmeasured=state is not None, delay=False)
+        generator = make_generator(seed if state is None else 0, self.y.device)
+        if state is not None:
+            if len(record.lengths) > 1:
+                raise ValueError("state continues one experiment, but y holds several. Give one.")
+            generator.set_state(state.random_state)
+        method = self._method(method if state is None else state.method)
+        particles = whole_number(num_particles, "num_particles", 2)
+        return filter_record(self._snapshots(), record, method, particles, generator, state)
+
+    @torch.no_grad()
+    def forecast(
+        self,
+        y: Data,
+        u: Data = None,
+        steps: int = 50,
+        *,
+        num_samples: int = 1000,
+        num_particles: int = 1000,
+        seed: Seed = 0,
+        method: str | None = None,
+    ) -> Prediction:
+        """The `steps` outputs after y (T, output_dim), given u (T + steps, input_dim).
+
+        With y None the forecast starts from the initial state. For a list of experiments, the
+        forecasts lie end to end.
+
+        Args:
+            num_samples: sample paths, each with one function for its whole length.
+            num_particles, method: those of the filter that finds the state at the end of y.
+        """
+        steps, model = whole_number(steps, "steps", 1), self.model
+        if y is None:
+            record = as_inputs(u, steps, model.input_dim, self.y, self.y.shape[1])
+            record = record.delayed(model.input_delay)
+        else:
+            record = model._record(y, u, future_steps=steps)
+        return forecast_record(
+            self._snapshots(),
+            record,
+            steps,
+            self._method(method),
+            whole_number(num_particles, "num_particles", 2),
+            whole_number(num_samples, "num_samples", 2),
+            make_generator(seed, self.y.device),
+        )
+
+    def rollout(
+        self,
+        x0: Data,
+        u: Data = None,
+        *,
+        policy: Callable[[Tensor], Tensor] | None = None,
+        steps: int | None = None,
+        num_samples: int = 64,
+        seed: Seed = 0,
+    ) -> Tensor:
+        """Reparameterised paths (num_samples, steps + 1, state_dim), with process noise.
+
+        For one seed they are a smooth function of x0, u and the policy's parameters.
+
+        Args:
+            x0: the first state, (state_dim,) or one for each path (num_samples, state_dim).
+            u: (steps, input_dim), or (num_samples, steps, input_dim). These act on f at once:
+                `input_delay` is not applied.
+            policy: in place of u, a map from states (num_samples, state_dim) to inputs.
+            steps: needed when u is not given.
+        """
+        count, size = whole_number(num_samples, "num_samples", 1), self.model.state_dim
+        x = as_points(x0, "x0", size, self.y)
+        if x.shape[:-1] not in ((), (1,), (count,)):
+            raise ValueError(
+                f"x0 has shape {tuple(x.shape)}. Give ({size},) or (num_samples = {count}, {size})."
+            )
+        controls = _controls(u, policy, steps, self.model.input_dim, self.y)
+        regression, each = spread_over_draws(self._snapshot().regression, count)
+        walker = Walker(regression, make_generator(seed, self.y.device))
+        states = [x.expand(count, size)]
+        for control in controls:
+            z = self.model._points(states[-1], control(states[-1]))
+            padded = torch.cat([z, z[: each * len(regression) - count]])
+            moved = walker.step(padded.unflatten(0, (each, -1)).transpose(0, 1))
+            states.append(moved.transpose(0, 1).flatten(0, 1)[:count])
+        paths = torch.stack(states, dim=1)
+        require_finite(paths, "The roll-out")
+        return paths
+
+    @torch.no_grad()
+    def sample_functions(self, num_samples: int = 1, *, seed: Seed = 0) -> FunctionDraws:
+        """A module that maps x (n, state_dim) and u to draws of f, (num_samples, n, state_dim)."""
+        count = whole_number(num_samples, "num_samples", 1)
+        return FunctionDraws(self._snapshot(), count, make_generator(seed, self.y.device))
+
+    @torch.no_grad()
+    def summary(self) -> Summary:
+        """Hyper-parameters, convergence and residual checks; print it, or read its fields."""
+        return summarise(
+            self._snapshots(), self.update_rate, self.chains, self.filter_method, self.report
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, atomically, that `torchgpssm.load` reads. It holds the training data."""
+        archive.write(path, "posterior", {"members": [p._contents() for p in self._members()]})
+
+    def train(self, mode: bool = True) -> Posterior:
+        """As for any module; predictions are the same in both modes."""
+        if not mode:
+            self._snapshot()  # Tracing cannot check the snapshot, so bring it up to date now.
+        return super().train(mode)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cached": None}
+
+    def _members(self) -> list[Posterior]:
+        return [self, *(other for other in self.others if isinstance(other, Posterior))]
+
+    def _record(self) -> Record:
+        names = (self.output_names, self.input_names)
+        return Record(self.y, self.observed, self.u, self.lengths, *names)
+
+    def _snapshots(self) -> list[Snapshot]:
+        return [member._snapshot() for member in self._members()]
+
+    def _snapshot(self) -> Snapshot:
+        if torch.compiler.is_exporting():
+            if self._cached is None or self.training:
+                raise RuntimeError("Call .eval() on the posterior just before torch.export.")
+            return self._cached
+        return self._checked_snapshot()
+
+    @torch.compiler.disable
+    def _checked_snapshot(self) -> Snapshot:
+        # Tensors made inside inference mode or a torch.func transform must not outlive it.
+        with temporarily_clear_interpreter_stack(), torch.inference_mode(False), torch.no_grad():
+            parts = (self.model, self.trajectories, self._record())
+            if self._cached is None or not self._cached.matches(*parts):
+                self._cached = Snapshot(*parts)
+        return self._cached
+
+    def _checked(self, x: Data, u: Data) -> tuple[Tensor, Tensor | None]:
+        inputs = None if u is None else as_points(u, "u", self.model.input_dim, self.y)
+        return as_points(x, "x", self.model.state_dim, self.y), inputs
+
+    def _method(self, method: str | None) -> str:
+        if method not in (None, *METHODS):
+            raise ValueError(f"method must be one of {METHODS} or None, got {method!r}.")
+        return method or self.filter_method
+
+    def _contents(self) -> dict[str, Any]:
+        return {
+            "model": archive.model_contents(self.model),
+            "record": archive.record_contents(self._record()),
+            "trajectories": self.trajectories,
+            "update_rate": self.update_rate,
+            "history": self.history,
+            "chains": self.chains,
+            "report": self.report,
+            "filter_method": self.filter_method,
+        }
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: GPSSM | None = None,
+    *,
+    device: torch.device | str | None = None,
+) -> Posterior:
+    """Read what `Posterior.save` wrote, without running any code from the file.
+
+    Args:
+        model: needed only if the saved model has a part of your own. Build it as you did for the
+            fit; it receives the saved values, unless its structure differs.
+        device: where to put the result; None is the device of `model`, or the CPU.
+    """
+    members = []
+    for saved in archive.read(path, "posterior")["members"]:
+        built = archive.restore_model(saved["model"], None if members else model)
+        parts = (saved[name] for name in ("trajectories", "update_rate", "history", "chains"))
+        posterior = Posterior(built, Record(**saved["record"]), *parts)
+        posterior.report, posterior.filter_method = saved["report"], saved["filter_method"]
+        members.append(posterior)
+    members[0].others.extend(members[1:])
+    return members[0].to(device or members[0].model._like.device)
+
+
+def _controls(
+    u: Data, policy: Callable[[Tensor], Tensor] | None, steps: int | None, width: int, like: Tensor
+) -> Sequence[Callable[[Tensor], Tensor | None]]:
+    """For each step of a roll-out, the map from the states to that step's inputs."""
+    if u is None:
+        if steps is None:
+            raise ValueError("Give the inputs u, or steps (with a policy if there are inputs).")
+        return [policy or (lambda x: None)] * whole_number(steps, "steps", 1)
+    inputs = as_points(u, "u", width, like)
+    if policy is not None or inputs.ndim < 2 or steps not in (None, inputs.shape[-2]):
+        raise ValueError(
+            f"Give either u of shape (steps, {width}) or a policy; got u of shape "
+            f"{tuple(inputs.shape)}, steps={steps} and policy={policy!r}."
+        )
+    return [partial(_fixed, row) for row in inputs.unbind(-2)]
+
+
+def _fixed(row: Tensor, x: Tensor) -> Tensor:
+    return row

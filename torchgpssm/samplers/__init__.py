@@ -1,0 +1,1 @@
+"""Markov kernels on state trajectories, and filters."""

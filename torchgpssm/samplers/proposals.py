@@ -1,0 +1,134 @@
+"""How particles are drawn and weighed at one step, given that step's Gaussian.
+
+The data y, observed and u have time as axis 0, and each row broadcasts against the particles.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from torchgpssm.linalg import (
+    LOG_2PI,
+    cholesky,
+    half_log_det,
+    identity,
+    matvec,
+    rand,
+    randn,
+    solve_lower,
+)
+from torchgpssm.model.likelihoods import GaussianLikelihood
+from torchgpssm.model.normal import Normal, restrict
+from torchgpssm.model.observation import bind_observations
+from torchgpssm.samplers.resampling import conditional_ancestors, take
+
+
+class Bootstrap:
+    """Draw from the transition, then weigh by the likelihood."""
+
+    def __init__(self, likelihood: nn.Module, y: Tensor, observed: Tensor, u: Tensor) -> None:
+        self.weigh = bind_observations(likelihood, u, y, observed)
+
+    def draw(self, t: int, step: Normal, generator: torch.Generator) -> Tensor:
+        return step.draw(randn(step.mean.shape, step.mean, generator))
+
+
+class FullyAdapted:
+    """For y linear-Gaussian in x: weigh by p(y[t] | parent) first, then draw x[t] given y[t].
+
+    Each row of y is first reduced to at most D measurements `rows · x + N(0, I)`.
+    """
+
+    def __init__(
+        self, likelihood: GaussianLikelihood, slope: Tensor, y: Tensor, observed: Tensor, u: Tensor
+    ) -> None:
+        outputs, states = slope.shape
+        error = y - likelihood.location(y.new_zeros(*y.shape[:-1], states), u)
+        both = torch.cat([slope.expand(*y.shape, states), error.unsqueeze(-1)], dim=-1)
+        both = both * observed.unsqueeze(-1)
+        if likelihood.covariance.full:
+            root = cholesky(restrict(likelihood.noise, observed))
+            both, log_scale = solve_lower(root, both), half_log_det(root)
+        else:
+            root = likelihood.noise.sqrt()
+            both, log_scale = both / root.unsqueeze(-1), (observed * root.log()).sum(-1)
+        self.constant = -log_scale - 0.5 * LOG_2PI * observed.sum(-1, dtype=y.dtype)
+        if outputs > states:
+            both = torch.linalg.qr(both, mode="r").R
+            self.constant = self.constant - 0.5 * both[..., states, states].square()
+        self.rows, self.values = both[..., :states, :states], both[..., :states, states]
+        self._identity = identity(self.rows.shape[-2], y)
+
+    def _innovation(self, t: int | slice, step: Normal) -> tuple[Tensor, Tensor]:
+        """cov(measurements, x), and the Cholesky factor of the measurements' covariance."""
+        rows = self.rows[t]
+        if step.full:
+            cross = matvec(step.spread.unsqueeze(-3), rows)
+        else:
+            cross = rows * step.spread.unsqueeze(-2)
+        return cross, cholesky(matvec(cross.unsqueeze(-3), rows) + self._identity)
+
+    def look_ahead(self, t: int | slice, step: Normal) -> Tensor:
+        """(...) log p(y[t]) under each Gaussian of `step`."""
+        root = self._innovation(t, step)[1]
+        error = self.values[t] - matvec(self.rows[t], step.mean)
+        white = solve_lower(root, error.unsqueeze(-1))
+        return self.constant[t] - half_log_det(root) - 0.5 * white.square().sum((-2, -1))
+
+    def condition(self, t: int, step: Normal) -> Normal:
+        """One full Gaussian (D,) given y[t]: Kalman's update."""
+        rows = self.rows[t]
+        cross = rows @ step.spread
+        gain = torch.cholesky_solve(cross, cholesky(torch.addmm(self._identity, cross, rows.T))).T
+        # Joseph's form: a sum of squares stays positive definite when y is nearly exact.
+        keep = identity(len(gain), gain) - gain @ rows
+        spread = torch.addmm(gain @ gain.T, keep @ step.spread, keep.T)
+        return Normal(torch.addmv(keep @ step.mean, gain, self.values[t]), spread, True)
+
+    def draw(self, t: int, step: Normal, generator: torch.Generator) -> Tensor:
+        # Correcting a draw from the transition needs no factor of the posterior covariance.
+        x = step.draw(randn(step.mean.shape, step.mean, generator))
+        error = self.values[t] - matvec(self.rows[t], x)
+        error = error + randn(error.shape, error, generator)
+        cross, root = self._innovation(t, step)
+        return x + (solve_lower(root, cross) * solve_lower(root, error.unsqueeze(-1))).sum(-2)
+
+
+Proposal = Bootstrap | FullyAdapted
+
+
+def best_proposal(
+    likelihood: nn.Module, state_dim: int, y: Tensor, observed: Tensor, u: Tensor
+) -> Proposal:
+    if type(likelihood) is GaussianLikelihood:
+        slope = likelihood.slope(state_dim)
+        if slope is not None:
+            return FullyAdapted(likelihood, slope, y, observed, u)
+    return Bootstrap(likelihood, y, observed, u)
+
+
+def conditional_step(
+    proposal: Proposal,
+    t: int,
+    step: Normal,
+    log_weights: Tensor,
+    log_future: Tensor,
+    reference: Tensor,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One step of conditional SMC with ancestor sampling; the reference is the last particle.
+
+    Args:
+        step: each particle's Gaussian (..., N, D) for x[t].
+        log_weights: (..., N), after step t - 1.
+        log_future: (..., N), the density of the reference from t on, given each particle's past.
+        reference: (..., 1, D), its state at t.
+
+    Returns:
+        The particles (..., N, D), their ancestors and their log-weights, each (..., N).
+    """
+    ahead = proposal.look_ahead(t, step) if isinstance(proposal, FullyAdapted) else log_weights
+    uniforms = rand(log_weights.shape, log_weights, generator)
+    ancestors = conditional_ancestors(ahead, log_weights + log_future, uniforms)
+    x = proposal.draw(t, step.map(lambda values: take(values, ancestors)), generator)
+    x[..., -1:, :] = reference
+    return x, ancestors, proposal.weigh(t, x) if isinstance(proposal, Bootstrap) else log_weights
