@@ -90,7 +90,11 @@ class Bench:
 
 
 def _cell(values: list) -> str:
-    if not values or isinstance(values[0], str) or len(values) == 1 and isinstance(values[0], int):
+    if (
+        not values
+        or isinstance(values[0], str)
+        or (len(values) == 1 and isinstance(values[0], int))
+    ):
         return str(values[0]) if values else ""
     mean = sum(values) / len(values)
     if len(values) == 1 or not abs(mean) < 1e100:

@@ -44,7 +44,7 @@ def compare(bench: Bench, name: str, split: Split, seed: int, effort: float) -> 
     )
     truth = torch.tensor(split.y[split.given :])
     for method, simulate in baselines.available(split).items():
-        if seed == 0 or name in PLANTS or method == "jax_sysid":
+        if seed == 0 or name in PLANTS or (method == "jax_sysid" and seed < 3):
             seconds, simulated = bench.time(lambda simulate=simulate: simulate(split, seed))
             row = {"rmse": rmse(torch.tensor(simulated), truth), "seconds": seconds}
             if method == "ARX":

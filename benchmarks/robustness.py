@@ -1,4 +1,4 @@
-"""A hundred seeded fits over awkward records. Exits with an error if any crashes or is not finite."""
+"""A hundred seeded fits over awkward records. Fails if any crashes or is not finite."""
 
 import itertools
 import sys

@@ -14,11 +14,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.data import join
 from torchgpssm.linalg import piece_size
 from torchgpssm.model import sparse
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.regression import Regression
+from torchgpssm.record import join
 from torchgpssm.samplers.blocks import MarkovModel
 from torchgpssm.samplers.filters import particle_filter
 
@@ -146,7 +146,7 @@ class _Count(TorchDispatchMode):
 
 
 def operations(bench: Bench) -> None:
-    """Operations other than views in one sweep, counted on the meta device, which chunks like a GPU."""
+    """Operations in one sweep, views aside, on the meta device, which chunks like a GPU."""
     for sampler, inducing, lengths in (
         (tg.BlockPGAS(), 96, (200, 50_000)),
         (tg.PGAS(), None, (100,)),

@@ -71,6 +71,12 @@ def test_a_fit_shares_no_memory_with_the_callers_data():
     assert torch.equal(posterior.transition(X, U).mean, before)
 
 
+def test_named_columns_in_another_order_than_the_fits_are_refused():
+    frame = pd.DataFrame(Y, columns=["a", "b"])
+    with pytest.raises(ValueError, match=r"Pass y\[\['a', 'b'\]\]"):
+        quick_fit(model(), frame, U).filter(frame[["b", "a"]], U)
+
+
 def changed(array, row, value):
     array = array.copy()
     array[row, 0] = value

@@ -11,7 +11,17 @@ from torch.utils._pytree import tree_leaves
 
 import torchgpssm as tg
 
-WAITS = {"item", "is_nonzero", "linalg_cholesky", "linalg_solve", "equal", "_local_scalar_dense", "_linalg_check_errors", "nonzero", "masked_select"}
+WAITS = {
+    "item",
+    "is_nonzero",
+    "linalg_cholesky",
+    "linalg_solve",
+    "equal",
+    "_local_scalar_dense",
+    "_linalg_check_errors",
+    "nonzero",
+    "masked_select",
+}
 
 
 class Watch(TorchDispatchMode):
@@ -149,7 +159,7 @@ def test_float32_stays_close_to_float64_or_says_that_it_cannot():
     assert one_step.dtype == torch.float32 and (one_step - y).square().mean().sqrt() < 0.25
     rounded.process_noise = 1e-7
     for call in (rounded.log_prob, lambda *data: tg.BlockPGAS()(rounded, *data)):
-        with pytest.raises(tg.NumericalError, match="model.double"):
+        with pytest.raises(tg.NumericalError, match="double"):
             call(y, y, u)
 
 

@@ -9,8 +9,8 @@ from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.data import record_from
 from torchgpssm.learning.identify import predictor, starts, subspace
+from torchgpssm.record import record_from
 
 
 def identify(y, u=None, **options):

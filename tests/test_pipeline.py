@@ -48,6 +48,15 @@ def test_no_cache_goes_stale(fitted):
     assert twin.to("meta")(X.to("meta"), U.to("meta")).is_meta
 
 
+def test_a_posterior_follows_a_change_of_dtype(fitted):
+    posterior, y, u = copy.deepcopy(fitted)
+    expected = posterior.transition(X, U)
+    rounded = posterior.float().transition(X, U)
+    torch.testing.assert_close(rounded.mean, expected.mean.float(), atol=1e-3, rtol=0)
+    torch.testing.assert_close(rounded.variance, expected.variance.float(), atol=1e-3, rtol=0)
+    assert posterior.forecast(y[:20], u[:25], steps=5).mean.dtype == torch.float32
+
+
 def test_forward_goes_through_vmap_and_export(fitted):
     posterior = copy.deepcopy(fitted[0])
     mapped = torch.func.vmap(posterior)(X, U)

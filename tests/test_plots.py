@@ -20,7 +20,7 @@ def posterior():
 
 
 def cases(p):
-    """By name: the arguments, the expected label of the y axis, and values that a line must have."""
+    """By name: the arguments, the label of the y axis, and values that a line must have."""
     one_step, ahead = p.filter(Y, U).one_step, p.forecast(Y[:30], U, steps=10)
     grid = np.linspace(float(p.trajectories.min()), float(p.trajectories.max()), 200)
     return {

@@ -1,4 +1,4 @@
-"""Random shapes, masks and scales. Small sizes often coincide, which is where broadcasting slips."""
+"""Random shapes, masks and scales. Small sizes often coincide, where broadcasting slips."""
 
 import numpy as np
 import pytest

@@ -73,7 +73,9 @@ def test_pick_never_takes_a_particle_of_zero_or_nan_weight():
 def test_systematic_resampling_is_unbiased_and_within_one_of_the_expected_count(count):
     weights = torch.nn.functional.pad(tensor([0.0, 0.45, 0.05, 0.0, 0.5, 0.0]), (count - 6, 0))
     resample, uniforms = systematic_resampler(count, weights), (torch.arange(100) + 0.5) / 100
-    counts = torch.stack([resample(weights, u).bincount(minlength=count) for u in uniforms.double()])
+    counts = torch.stack(
+        [resample(weights, u).bincount(minlength=count) for u in uniforms.double()]
+    )
     assert ((counts - count * weights).abs() < 1).all()
     torch.testing.assert_close(counts.double().mean(0), count * weights)
 

@@ -225,7 +225,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
     attempts = {
         "other data": lambda: quick_fit(tg.GPSSM(1, 1, inducing_points=8), Y, U, checkpoint=path),
         "does not match": lambda: long_fit(path, inducing=9),
-        "num_particles=20": lambda: long_fit(path, num_particles=5),
+        "num_particles=10": lambda: long_fit(path, num_particles=5),
         "seed=0": lambda: long_fit(path, seed=1),
         "holds a checkpoint": lambda: tg.load(path),
         "folder that exists": lambda: long_fit(tmp_path / "no" / "run.pt"),

@@ -1,4 +1,4 @@
-"""Gaussian process state-space models in PyTorch, learned by particle stochastic approximation EM."""
+"""Gaussian process state-space models, learned by particle stochastic approximation EM."""
 
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.learning.fit import Interrupted, fit, smooth
@@ -8,7 +8,8 @@ from torchgpssm.model.affine import Affine
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
 from torchgpssm.prediction.filtering import FilterResult
-from torchgpssm.prediction.posterior import Posterior, load
+from torchgpssm.prediction.loading import load
+from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.prediction.prediction import Prediction
 from torchgpssm.prediction.summary import Summary
 from torchgpssm.samplers.block_pgas import BlockPGAS

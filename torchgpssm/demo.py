@@ -1,4 +1,4 @@
-"""Learn the paper's nonlinear system from its squared, noisy output: `python -m torchgpssm.demo`."""
+"""Learn the paper's nonlinear system from its noisy output: `python -m torchgpssm.demo`."""
 
 import argparse
 import time

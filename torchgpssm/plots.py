@@ -14,9 +14,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from torch import Tensor
 
-from torchgpssm.data import Data, as_points, as_tensor, join
+from torchgpssm.data import Data, as_points, as_tensor
 from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.prediction.prediction import Prediction
+from torchgpssm.record import join
 
 __all__ = [
     "forecast",
@@ -149,7 +150,7 @@ def one_step(
     probability: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """One-step predictions, from `filter` or `transition`, with their band and the truth (T, dim)."""
+    """One-step predictions, from `filter` or `transition`, with their band and `truth`."""
     ax = _axes(ax, "Time step", _name(prediction, output))
     _band(ax, np.arange(len(prediction.mean)), prediction, output, (probability,))
     if truth is not None:

@@ -24,7 +24,7 @@ class Simulation(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """x[t+1] = transition(x[t], u[t]) + v and y[t] = observation(x[t], u[t]) + e, with one state."""
+    """x[t+1] = transition(x[t], u[t]) + v and y[t] = observation(x[t], u[t]) + e; one state."""
 
     transition: Callable[[Tensor, Tensor], Tensor]
     observation: Callable[[Tensor, Tensor], Tensor]

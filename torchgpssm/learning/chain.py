@@ -7,16 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record, join
 from torchgpssm.errors import GPSSMWarning
 from torchgpssm.linalg import randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
+from torchgpssm.record import Record, join
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.blocks import MarkovModel, sweep_blocks
 from torchgpssm.samplers.filters import particle_filter
 from torchgpssm.samplers.pgas import PGAS
+from torchgpssm.samplers.proposals import linear_slope
 from torchgpssm.share import Share
 
 # Up to this many rows the paper's sampler is the quicker one for the exact prior.
@@ -36,16 +37,21 @@ class Chain:
     x: Tensor
 
     def __init__(
-        self, model: GPSSM, record: Record, sampler: Sampler | None, particles: int, share: Share
+        self,
+        model: GPSSM,
+        record: Record,
+        sampler: Sampler | None,
+        particles: int | None,
+        share: Share,
     ) -> None:
         if sampler is not None and not isinstance(sampler, Sampler):
             raise TypeError(f"sampler must be PGAS(...), BlockPGAS(...) or None, got {sampler!r}.")
+        if sampler is not None and particles not in (None, sampler.num_particles):
+            raise ValueError(f"num_particles is {particles}, but sampler is {sampler!r}. Give one.")
         if share.size > 1 and isinstance(sampler, PGAS):
             raise ValueError("PGAS cannot be shared among ranks. Use BlockPGAS.")
         self.model, self.record, self.share, self.automatic = model, record, share, sampler is None
-        if sampler is None and model.inducing is None and len(record) <= _SHORT_RECORD:
-            sampler = PGAS(particles)
-        self.chosen = sampler or BlockPGAS(particles, inducing_points=_STAND_IN_SIZES[0])
+        self.chosen = sampler or _quickest_sampler(model, len(record), particles)
         self.points: Tensor | None = None
         self.rejections, self.gave_up = 0, False
 
@@ -129,3 +135,12 @@ class Chain:
 
     def state(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("x", "points", "rejections", "gave_up")}
+
+
+def _quickest_sampler(model: GPSSM, rows: int, particles: int | None) -> Sampler:
+    # Proposals that already know the measurement waste few particles, above all on a single state.
+    easy = model.state_dim == 1 and linear_slope(model.likelihood, 1) is not None
+    count = (10 if easy else 20) if particles is None else particles
+    if model.inducing is None and rows <= _SHORT_RECORD:
+        return PGAS(count)
+    return BlockPGAS(count, 8 if easy else 16, inducing_points=_STAND_IN_SIZES[0])

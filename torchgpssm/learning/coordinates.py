@@ -1,7 +1,7 @@
 """A model's trainable parameters as one vector in which a step of 1 means about the same anywhere.
 
-LBFGS gets only a few iterations, so it cannot afford to discover the scales. A softplus is the worst
-case: it is linear for large values, so a variance of 1e12 has no gradient to speak of.
+LBFGS gets only a few iterations, so it cannot afford to discover the scales. A softplus is the
+worst case: it is linear for large values, so a variance of 1e12 has no gradient to speak of.
 """
 
 import math

@@ -4,6 +4,8 @@ Every rank holds the whole record and the same states and parameters. Each works
 of time, and sums are all-reduced, so all ranks take the same LBFGS step.
 """
 
+import hashlib
+
 import torch
 import torch.distributed as dist
 from torch import Tensor
@@ -52,11 +54,11 @@ def find_share(model: GPSSM, distributed: bool | None) -> Share:
     return RankShare(device)
 
 
-def require_same(share: Share, digest: str, device: torch.device) -> None:
-    """Fail on every rank if any was given other data."""
-    mine = torch.tensor(list(bytes.fromhex(digest)), device=device)
+def require_same(share: Share, task: str, device: torch.device) -> None:
+    """Fail on every rank if any was given another task."""
+    mine = torch.tensor(list(hashlib.sha256(task.encode()).digest()), device=device)
     if share.total((share.agree(mine) != mine).sum()) > 0:
         raise ValueError(
-            "The ranks were given different data. Pass the whole of y and u to every "
-            "rank, which then takes its share, or pass distributed=False."
+            "The ranks were given different data, settings or checkpoints. Pass the whole of y "
+            "and u to every rank, and a checkpoint that all can read; or pass distributed=False."
         )

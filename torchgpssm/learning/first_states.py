@@ -4,17 +4,18 @@ import torch
 from gpytorch.means import Mean, ZeroMean
 from torch import Tensor, nn
 
-from torchgpssm.data import Record, column_moments
 from torchgpssm.learning.regressions import lagged, regress, with_constant
 from torchgpssm.linalg import randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
+from torchgpssm.record import Record, column_moments
 from torchgpssm.samplers.blocks import MarkovModel, sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
 
-_ROUNDS, _PARTICLES, _BLOCK_LENGTH = 40, 32, 16
+_ROUNDS, _PARTICLES, _BLOCK_LENGTH = 60, 24, 8
+_KNOTS = 9
 # Starts are tried side by side until they add up to this many rows.
 _ROW_BUDGET, _MOST_STARTS = 4000, 8
 
@@ -59,14 +60,15 @@ def _particle_em(
 ) -> Tensor:
     """The best of the starts x (C, T, D) after stochastic EM on a simple transition.
 
-    A GP can explain any trajectory, and so holds on to a wrong one. A linear transition, or the
-    user's physics, cannot, and pulls the states into agreement.
+    A GP can explain any trajectory, and so holds on to a wrong one. The user's physics cannot,
+    and pulls the states into agreement; so does a linear transition, which later may bend along
+    each state.
     """
     if len(record.sources) == 0:
         return x[0]
     scores = []
-    for _ in range(_ROUNDS):
-        markov = _simple_model(model, record, x, physics)
+    for done in range(_ROUNDS):
+        markov = _simple_model(model, record, x, physics, bends=done >= _ROUNDS // 3)
         x = sweep_blocks(markov, x, record, _PARTICLES, _BLOCK_LENGTH, generator)
         z, following = record.pairs(x)
         outputs = observation_log_prob(model.likelihood, x, record.u, record.y, record.observed)
@@ -74,12 +76,20 @@ def _particle_em(
     return x[torch.stack(scores[-_ROUNDS // 4 :]).mean(0).argmax()]
 
 
-def _simple_model(model: GPSSM, record: Record, x: Tensor, physics: bool) -> MarkovModel:
+def _simple_model(
+    model: GPSSM, record: Record, x: Tensor, physics: bool, bends: bool
+) -> MarkovModel:
     z, following = record.pairs(x)
     center, scale = column_moments(z.flatten(0, 1))
     size, gp = model.state_dim, model._gp()
 
+    knots = torch.linspace(-2, 2, _KNOTS, dtype=x.dtype, device=x.device)
+
     def design(points: Tensor) -> Tensor:
+        if bends and len(record.sources) >= 4 * _KNOTS * z.shape[-1]:
+            unit = (points - center) / scale
+            steps = (4 * (unit[..., :size, None] - knots)).tanh().flatten(-2)
+            return with_constant(torch.cat([unit, 1e-4 * steps], dim=-1))
         # Like a zero mean, the line goes through the origin. With an offset, an even likelihood
         # would fold all the states onto one side.
         if isinstance(model.mean, ZeroMean):

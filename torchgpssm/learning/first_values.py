@@ -7,11 +7,11 @@ from gpytorch import kernels
 from gpytorch.means import ConstantMean
 from torch import Tensor, nn
 
-from torchgpssm.data import Record, column_moments
 from torchgpssm.learning.regressions import arx_errors, lagged, regress, scaled, with_constant
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import NoisyLikelihood, StudentTLikelihood
+from torchgpssm.record import Record, column_moments
 
 _DISTANCE_KERNELS = (
     kernels.RBFKernel,

@@ -15,6 +15,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.prediction import archive
 from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.samplers.base import Sampler
+from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.share import ALONE
 
 
@@ -38,9 +39,10 @@ def fit(
     y: Data,
     u: Data = None,
     *,
-    num_particles: int = 20,
+    num_particles: int | None = None,
     num_iterations: int = 200,
     num_samples: int = 50,
+    thin: int | None = None,
     sampler: Sampler | None = None,
     initial_trajectory: Data = None,
     burn_in: int | None = None,
@@ -55,7 +57,8 @@ def fit(
         y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or lists
             of experiments.
         num_samples: trajectories drawn at the final hyper-parameters.
-        burn_in: iterations with step size 1; None is 60% of them.
+        thin: sweeps for each of them. None is 4, or 1 for PGAS, which mixes f faster.
+        burn_in: iterations with step size 1; None is two thirds of them.
         progress: show a bar.
         checkpoint: a file kept up to date as the fit runs. If it exists the fit resumes from it,
             and ends exactly as it would have without the break.
@@ -66,6 +69,7 @@ def fit(
     """
     iterations = whole_number(num_iterations, "num_iterations", 0)
     whole_number(num_samples, "num_samples", 1)
+    whole_number(1 if thin is None else thin, "thin", 1)
     path = None if checkpoint is None else archive.writable(checkpoint)
     learner = PSAEM(
         model,
@@ -75,7 +79,7 @@ def fit(
         num_particles=num_particles,
         seed=seed,
         initial_trajectory=initial_trajectory,
-        burn_in=iterations * 3 // 5 if burn_in is None else burn_in,
+        burn_in=iterations * 2 // 3 if burn_in is None else burn_in,
         distributed=distributed,
         state=archive.read(path, "checkpoint") if path and path.exists() else None,
     )
@@ -88,7 +92,8 @@ def fit(
             learner.step()
             keeper.write_if_due()
         keeper.write()
-        return learner.posterior(num_samples, progress)
+        thin = thin or (1 if isinstance(learner.sampler, PGAS) else 4)
+        return learner.posterior(num_samples, thin=thin, progress=progress)
     except KeyboardInterrupt:
         keeper.write()
         raise Interrupted(learner) from None
@@ -117,8 +122,9 @@ def smooth(
     u: Data = None,
     *,
     num_samples: int = 100,
+    thin: int = 1,
     burn_in: int = 50,
-    num_particles: int = 20,
+    num_particles: int | None = None,
     sampler: Sampler | None = None,
     initial_trajectory: Data = None,
     seed: Seed = 0,
@@ -131,6 +137,7 @@ def smooth(
     """
     require_model(model)
     whole_number(num_samples, "num_samples", 1)
+    whole_number(thin, "thin", 1)
     sweeps = whole_number(burn_in, "burn_in", 0)
     chain = Chain(model, model._record(y, u), sampler, num_particles, ALONE)
     generator = make_generator(seed, model._like.device)
@@ -139,4 +146,4 @@ def smooth(
         if sweep % 10 == 9:
             chain.follow_states(generator)
         chain.advance(generator)
-    return draw_posterior(chain, generator, num_samples, {}, progress)
+    return draw_posterior(chain, generator, num_samples, thin, {}, progress)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
-from torchgpssm.data import Data, Record
+from torchgpssm.data import Data
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.distributed import find_share, require_same
@@ -25,6 +25,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_prior
 from torchgpssm.prediction import archive
 from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.record import Record
 from torchgpssm.samplers.base import Sampler
 
 # Burn-in moves the inducing points every so many iterations.
@@ -38,7 +39,8 @@ class PSAEM:
 
     Args:
         y, u: outputs (T, output_dim) and inputs (T, input_dim), or lists of experiments.
-        sampler: None picks the quickest valid one, with `num_particles` particles.
+        sampler: None picks the quickest valid one.
+        num_particles: for that choice. None is 20, or 10 for one linearly observed state.
         initial_trajectory: (T, state_dim), or (chains, T, state_dim) to average several chains.
             None finds one.
         burn_in: iterations with step size 1, after which it is k^-`step_exponent`.
@@ -60,7 +62,7 @@ class PSAEM:
         u: Data = None,
         *,
         sampler: Sampler | None = None,
-        num_particles: int = 20,
+        num_particles: int | None = None,
         seed: Seed = 0,
         initial_trajectory: Data = None,
         burn_in: int = 100,
@@ -87,7 +89,9 @@ class PSAEM:
         self._q = RunningQ()
         self._history: list[dict[str, Tensor]] = []
         self._check_memory(record)
-        require_same(self._share, record.digest, record.y.device)
+        resumed = None if state is None else state["iteration"]
+        task = (record.digest, self._chain.chosen, self.burn_in, resumed)
+        require_same(self._share, repr(task), record.y.device)
         if state is None:
             start_chain(self._chain, initial_trajectory, self._generator, learning=True)
         else:
@@ -140,11 +144,15 @@ class PSAEM:
         names = self._history[0] if self._history else ()
         return {name: torch.stack([row[name].cpu() for row in self._history]) for name in names}
 
-    def posterior(self, num_samples: int = 50, progress: bool = False) -> Posterior:
-        """Draw trajectories at the present hyper-parameters. The learner is left as it is."""
+    def posterior(
+        self, num_samples: int = 50, *, thin: int = 1, progress: bool = False
+    ) -> Posterior:
+        """Draw trajectories, `thin` sweeps apart, at the present θ. The learner is unchanged."""
         generator = make_generator(0, self._generator.device)
         generator.set_state(self._generator.get_state())
-        return draw_posterior(copy(self._chain), generator, num_samples, self.history, progress)
+        return draw_posterior(
+            copy(self._chain), generator, num_samples, thin, self.history, progress
+        )
 
     def add_experiments(self, y: Data, u: Data = None, *, burn_in: int = 10) -> None:
         """Learn from further experiments too, keeping the hyper-parameters and states so far.

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record, column_moments, record_from
 from torchgpssm.linalg import identity
+from torchgpssm.record import Record, column_moments, record_from
 
 
 def lagged(values: Tensor, record: Record, lags: range) -> Tensor:

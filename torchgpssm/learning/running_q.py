@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.record import Record
 from torchgpssm.share import Share
 
 

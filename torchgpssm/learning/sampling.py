@@ -17,19 +17,21 @@ def draw_posterior(
     chain: Chain,
     generator: torch.Generator,
     num_samples: int,
+    thin: int,
     history: dict[str, Tensor],
     progress: bool,
 ) -> Posterior:
-    """Sweep until there are `num_samples` trajectories, rounded up to the same for each chain."""
+    """Keep every `thin`-th sweep until there are `num_samples`, as many from each chain."""
     chains = len(chain.x)
-    sweeps = -(-whole_number(num_samples, "num_samples", 1) // chains)
-    draws = chain.x.new_empty(chains, sweeps, *chain.x.shape[1:])
+    each = -(-whole_number(num_samples, "num_samples", 1) // chains)
+    sweeps = each * whole_number(thin, "thin", 1)
+    draws = chain.x.new_empty(chains, each, *chain.x.shape[1:])
     changes = chain.x.new_zeros(len(chain.record))
     for sweep in trange(sweeps, desc="Sampling", disable=not progress or chain.share.rank > 0):
         before = chain.x
         chain.advance(generator)
         changes += (chain.x != before).any(-1).sum(0)
-        draws[:, sweep] = chain.x
+        draws[:, sweep // thin] = chain.x
     rate = changes / (chains * sweeps)
     if sweeps >= 10 and rate.mean() < STUCK_BELOW:
         warnings.warn(stuck_message(float(rate.mean())), GPSSMWarning, stacklevel=3)

@@ -2,13 +2,14 @@
 
 import torch
 
-from torchgpssm.data import Data, as_trajectory, join
+from torchgpssm.data import Data, as_trajectory
 from torchgpssm.learning import first_values
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.first_states import first_states
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.model.hyperparameters import log_prior
+from torchgpssm.record import join
 
 _FIRST_M_STEP = 25
 _SETTLING_SWEEPS = 10

@@ -4,10 +4,10 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, distributions, nn
 
-from torchgpssm.data import Record
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.observation import output_distribution, splits_by_channel
+from torchgpssm.record import Record
 
 
 def check_parts(

@@ -24,9 +24,10 @@ class ExactPrior:
 
     def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
         """f given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
-        whitener = invert_lower(cholesky(self.gp.gram(z)))
-        residual = self.gp.group(following - self.gp.mean(z))
-        return Regression(Basis(self.gp, z, whitener), residual.unsqueeze(-2) @ whitener.mT)
+        whitener = invert_lower(cholesky(self.gp.gram(z.double()).double()))
+        residual = self.gp.group(following - self.gp.mean(z)).double()
+        weights = residual.unsqueeze(-2) @ whitener.mT
+        return Regression(Basis(self.gp, z, whitener.to(z)), weights.to(z))
 
 
 def matrix_bytes(gp: GP, rows: int) -> int:

@@ -11,7 +11,7 @@ from gpytorch.means import ZeroMean
 from torch import Tensor, nn
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
-from torchgpssm.data import Data, Record, as_inputs, as_record, as_trajectory, join
+from torchgpssm.data import Data, as_inputs, as_record, as_trajectory
 from torchgpssm.linalg import randn, require_finite
 from torchgpssm.model import checks
 from torchgpssm.model.exact import ExactPrior, require_memory
@@ -23,6 +23,7 @@ from torchgpssm.model.noise import Covariance, InitialState
 from torchgpssm.model.observation import observation_log_prob, output_distribution, sample_outputs
 from torchgpssm.model.paths import sample_paths
 from torchgpssm.model.sparse import SparsePrior, require_precision
+from torchgpssm.record import Record, join
 from torchgpssm.share import ALONE, Share
 
 
@@ -35,7 +36,7 @@ class GPSSM(nn.Module):
         state_dim, input_dim: the sizes of x and u. Kernels and means see z = [x, u].
         kernel: any GPyTorch kernel: shared by the states, with `batch_shape=(state_dim,)` for one
             each, or multitask to couple them. None is a scaled ARD Matérn 5/2 for each state.
-        mean: a GPyTorch mean, or a module or function from z (n, d) to (n, state_dim). None is zero.
+        mean: a GPyTorch mean, or any callable from z (n, d) to (n, state_dim). None is zero.
         likelihood: a module from x and u to a torch distribution over (..., output_dim). None
             observes the first state in Gaussian noise.
         process_noise: Q as a variance, (state_dim,) variances or a matrix. None picks a start
@@ -173,7 +174,6 @@ class GPSSM(nn.Module):
         delay: bool = True,
     ) -> Record:
         """Check data against the model, and delay the inputs."""
-        checks.check_dtype(self._like.dtype, sparse=self.inducing is not None)
         example = checks.example_output(self.likelihood, self.initial.mean, self.input_dim)
         width = (example.batch_shape + example.event_shape)[-1]
         record = as_record(
@@ -201,7 +201,7 @@ class GPSSM(nn.Module):
             leading = torch.broadcast_shapes(x.shape[:-1], u.shape[:-1])
         except RuntimeError:
             raise ValueError(
-                f"x has shape {tuple(x.shape)} and u {tuple(u.shape)}. Give one row of u for each x."
+                f"x has shape {tuple(x.shape)} and u {tuple(u.shape)}. Give one u for each x."
             ) from None
         return join(x.expand(*leading, -1), u)
 
@@ -216,6 +216,8 @@ class GPSSM(nn.Module):
         return ExactPrior(gp) if self.inducing is None else SparsePrior(gp, self.inducing.points)
 
     def _require_precision(self) -> None:
+        """For likelihoods and sweeps; a posterior in float32 asks less."""
+        checks.check_dtype(self._like.dtype, sparse=self.inducing is not None)
         if self.inducing is not None and self._like.dtype != torch.float64:
             require_precision(self._gp(), self.inducing.points)
 

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data import Data, as_points, column_moments
+from torchgpssm.data import Data, as_points
 from torchgpssm.model.noise import Unset
+from torchgpssm.record import column_moments
 
 
 class InducingPoints(Unset):

@@ -99,7 +99,7 @@ class GaussianLikelihood(NoisyLikelihood):
 
     def slope(self, state_dim: int) -> Tensor | None:
         """dg/dx (output_dim, state_dim) if g is known to be linear in x."""
-        if isinstance(self.function, Affine):
+        if type(self.function) is Affine:
             return self.function.matrix[:, :state_dim]
         if self.function is None:
             like = self.covariance.floor

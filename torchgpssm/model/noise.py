@@ -69,7 +69,7 @@ class Covariance(Unset):
         return self().diagonal() if self.full else self()
 
     def start_from(self, scale: Tensor, value: Tensor, learning: bool) -> None:
-        """Take `value` (size,) if unset, and if about to be learned a floor from the data's `scale`."""
+        """Take `value` (size,) if unset, and a floor from `scale` if it is to be learned."""
         if not self.is_set:
             self.set(value)
         if learning and self.log_variance.requires_grad and not self.floor.any():

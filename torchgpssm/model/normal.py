@@ -18,7 +18,7 @@ class Normal:
     """Gaussians over D values: `mean` (..., D) and a `spread` that broadcasts against it.
 
     The spread is a covariance (..., D, D) if `full`, and variances (..., D) if not. Unlike
-    `torch.distributions`, nothing here validates (which waits for a GPU) or draws from global state.
+    `torch.distributions`, nothing here validates (a wait on a GPU) or draws from global state.
     """
 
     mean: Tensor

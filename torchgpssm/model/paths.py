@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchgpssm.data import join
 from torchgpssm.linalg import cholesky, invert_lower, randn
 from torchgpssm.model.regression import Regression
+from torchgpssm.record import join
 
 
 class _ConditionedPaths:
@@ -46,10 +46,13 @@ def sample_paths(
     regression: Regression, start: Tensor, inputs: Tensor, generator: torch.Generator
 ) -> Tensor:
     """Paths (S, J, steps + 1, D) from start (S, J, D) under inputs (steps, U)."""
-    walker, states = Walker(regression, generator), [start]
-    for u in inputs:
-        states.append(walker.step(join(states[-1], u)))
-    return torch.stack(states, dim=-2)
+    walker = Walker(regression, generator)
+    # One buffer: thousands of small tensors kept among large temporaries fragment the heap.
+    states = start.new_empty(len(inputs) + 1, *start.shape)
+    states[0] = start
+    for t, u in enumerate(inputs):
+        states[t + 1] = walker.step(join(states[t], u))
+    return states.movedim(0, -2)
 
 
 class Walker:

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.observation import output_distribution
 from torchgpssm.prediction import structure
+from torchgpssm.record import Record
 
 FORMAT_VERSION = 1
 FilePath = str | os.PathLike[str]
@@ -116,7 +116,7 @@ def _check_match(saved: dict[str, Any], model: GPSSM) -> None:
         for state in (saved["state"], model.state_dict())
     ]
     difference = structure.first_difference(saved["structure"], structure.describe(model))
-    difference = difference or structure.first_difference(*shapes)
+    difference = difference or structure.first_difference(shapes[0], shapes[1])
     if difference is None:
         for name, values in _probe(_filled(saved, deepcopy(model))).items():
             expected = saved["probe"][name]

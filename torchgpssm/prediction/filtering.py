@@ -10,11 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record, join
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.model.normal import Normal, concatenate
 from torchgpssm.prediction.prediction import Prediction, SampledMixture, end_to_end
 from torchgpssm.prediction.snapshot import Snapshot
+from torchgpssm.record import Record, join
 from torchgpssm.samplers.filters import Filtered, gaussian_filter, particle_filter
 
 METHODS = ("particle", "gaussian")

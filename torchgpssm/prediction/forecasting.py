@@ -1,11 +1,10 @@
-"""Forecasts and roll-outs, with one function for each sample path."""
+"""Forecasts, with one function for each sample path."""
 
 import warnings
 
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record, column_moments
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.linalg import evenly_spaced, piece_size, randn
 from torchgpssm.model.normal import Normal
@@ -14,6 +13,7 @@ from torchgpssm.model.regression import Regression
 from torchgpssm.prediction.filtering import pooled_outputs, run_filter, warn_if_collapsed
 from torchgpssm.prediction.prediction import Prediction, end_to_end
 from torchgpssm.prediction.snapshot import Snapshot
+from torchgpssm.record import Record, column_moments
 
 # A forecast this many training standard deviations from the training mean is announced.
 _RUNAWAY = 30.0
@@ -106,7 +106,7 @@ def _announce_runaway(prediction: Prediction, training: Record, record: Record) 
         )
     if reach.max() > _RUNAWAY:
         warnings.warn(
-            f"From step {int((reach > _RUNAWAY).nonzero()[0]) + 1} the forecast or its band is over "
+            f"From step {int((reach > _RUNAWAY).nonzero()[0]) + 1} the forecast reaches over "
             f"{_RUNAWAY:.0f} standard deviations from the data. The learned system is unstable or "
             "driven far from where it was trained: forecast fewer steps, or add data from there.",
             GPSSMWarning,

@@ -5,12 +5,12 @@ from copy import deepcopy
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.data import column_moments
 from torchgpssm.linalg import evenly_spaced, randn
 from torchgpssm.model.inducing import cover
 from torchgpssm.model.regression import Regression
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.prediction.snapshot import Snapshot
+from torchgpssm.record import column_moments
 
 _ANCHORS = 512
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,17 +11,18 @@ from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
-from torchgpssm.data import Data, Record, as_inputs, as_points
+from torchgpssm.data import Data, as_inputs, as_points, require_column_order
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.paths import Walker
 from torchgpssm.prediction import archive
 from torchgpssm.prediction.filtering import METHODS, FilterResult, FilterState, filter_record
-from torchgpssm.prediction.forecasting import forecast_record, spread_over_draws
+from torchgpssm.prediction.forecasting import forecast_record
 from torchgpssm.prediction.functions import FunctionDraws
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction
+from torchgpssm.prediction.rollouts import roll_out
 from torchgpssm.prediction.snapshot import Snapshot
 from torchgpssm.prediction.summary import Summary, summarise
+from torchgpssm.record import Record
 
 
 class Posterior(nn.Module):
@@ -118,6 +118,7 @@ class Posterior(nn.Module):
                 `filter_method`, which is "gaussian" for the result of `identify`.
         """
         record = self.model._record(y, u, allow_unmeasured=state is not None, delay=False)
+        require_column_order(record, self._record())
         generator = make_generator(seed if state is None else 0, self.y.device)
         if state is not None:
             if len(record.lengths) > 1:
@@ -154,6 +155,7 @@ class Posterior(nn.Module):
             record = record.delayed(model.input_delay)
         else:
             record = model._record(y, u, future_steps=steps)
+            require_column_order(record, self._record())
         return forecast_record(
             self._snapshots(),
             record,
@@ -185,24 +187,11 @@ class Posterior(nn.Module):
             policy: in place of u, a map from states (num_samples, state_dim) to inputs.
             steps: needed when u is not given.
         """
-        count, size = whole_number(num_samples, "num_samples", 1), self.model.state_dim
-        x = as_points(x0, "x0", size, self.y)
-        if x.shape[:-1] not in ((), (1,), (count,)):
-            raise ValueError(
-                f"x0 has shape {tuple(x.shape)}. Give ({size},) or (num_samples = {count}, {size})."
-            )
-        controls = _controls(u, policy, steps, self.model.input_dim, self.y)
-        regression, each = spread_over_draws(self._snapshot().regression, count)
-        walker = Walker(regression, make_generator(seed, self.y.device))
-        states = [x.expand(count, size)]
-        for control in controls:
-            z = self.model._points(states[-1], control(states[-1]))
-            padded = torch.cat([z, z[: each * len(regression) - count]])
-            moved = walker.step(padded.unflatten(0, (each, -1)).transpose(0, 1))
-            states.append(moved.transpose(0, 1).flatten(0, 1)[:count])
-        paths = torch.stack(states, dim=1)
-        require_finite(paths, "The roll-out")
-        return paths
+        count, generator = (
+            whole_number(num_samples, "num_samples", 1),
+            make_generator(seed, self.y.device),
+        )
+        return roll_out(self._snapshot(), x0, u, policy, steps, count, generator)
 
     @torch.no_grad()
     def sample_functions(self, num_samples: int = 1, *, seed: Seed = 0) -> FunctionDraws:
@@ -226,6 +215,12 @@ class Posterior(nn.Module):
         if not mode:
             self._snapshot()  # Tracing cannot check the snapshot, so bring it up to date now.
         return super().train(mode)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.lengths, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.lengths = tuple(int(length) for length in state)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cached": None}
@@ -276,48 +271,3 @@ class Posterior(nn.Module):
             "report": self.report,
             "filter_method": self.filter_method,
         }
-
-
-def load(
-    path: str | os.PathLike[str],
-    model: GPSSM | None = None,
-    *,
-    device: torch.device | str | None = None,
-) -> Posterior:
-    """Read what `Posterior.save` wrote, without running any code from the file.
-
-    Args:
-        model: needed only if the saved model has a part of your own. Build it as you did for the
-            fit; it receives the saved values, unless its structure differs.
-        device: where to put the result; None is the device of `model`, or the CPU.
-    """
-    members = []
-    for saved in archive.read(path, "posterior")["members"]:
-        built = archive.restore_model(saved["model"], None if members else model)
-        parts = (saved[name] for name in ("trajectories", "update_rate", "history", "chains"))
-        posterior = Posterior(built, Record(**saved["record"]), *parts)
-        posterior.report, posterior.filter_method = saved["report"], saved["filter_method"]
-        members.append(posterior)
-    members[0].others.extend(members[1:])
-    return members[0].to(device or members[0].model._like.device)
-
-
-def _controls(
-    u: Data, policy: Callable[[Tensor], Tensor] | None, steps: int | None, width: int, like: Tensor
-) -> Sequence[Callable[[Tensor], Tensor | None]]:
-    """For each step of a roll-out, the map from the states to that step's inputs."""
-    if u is None:
-        if steps is None:
-            raise ValueError("Give the inputs u, or steps (with a policy if there are inputs).")
-        return [policy or (lambda x: None)] * whole_number(steps, "steps", 1)
-    inputs = as_points(u, "u", width, like)
-    if policy is not None or inputs.ndim < 2 or steps not in (None, inputs.shape[-2]):
-        raise ValueError(
-            f"Give either u of shape (steps, {width}) or a policy; got u of shape "
-            f"{tuple(inputs.shape)}, steps={steps} and policy={policy!r}."
-        )
-    return [partial(_fixed, row) for row in inputs.unbind(-2)]
-
-
-def _fixed(row: Tensor, x: Tensor) -> Tensor:
-    return row

@@ -8,7 +8,6 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.data import Record
 from torchgpssm.linalg import evenly_spaced, piece_size, require_finite
 from torchgpssm.model import checks
 from torchgpssm.model.exact import ExactPrior, matrix_bytes
@@ -16,8 +15,10 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import output_distribution
-from torchgpssm.model.regression import Regression, concatenate
+from torchgpssm.model.regression import concatenate
+from torchgpssm.model.sparse import require_precision
 from torchgpssm.prediction.prediction import LikelihoodMixture, Prediction, SampledMixture
+from torchgpssm.record import Record, join
 from torchgpssm.samplers.blocks import MarkovModel
 
 # Under the exact prior each draw has its own T × T factor; the draws are thinned to fit in this.
@@ -30,8 +31,9 @@ class Snapshot:
     def __init__(self, model: GPSSM, trajectories: Tensor, record: Record) -> None:
         self.model = deepcopy(model).requires_grad_(False).eval()
         self.trajectories, self.record = trajectories.clone(), deepcopy(record)
-        checks.check_dtype(model._like.dtype, sparse=model.inducing is not None)
-        model._require_precision()
+        if model._like.dtype != torch.float64:
+            checks.check_dtype(model._like.dtype, sparse=True)
+            require_precision(model._gp(), join(trajectories[0], record.u))
         prior = self.model._prior()
         if isinstance(prior, ExactPrior):
             room = max(1, _EXACT_BYTES // matrix_bytes(prior.gp, len(record)))
@@ -45,8 +47,8 @@ class Snapshot:
 
     def matches(self, model: GPSSM, trajectories: Tensor, record: Record) -> bool:
         """Compares values, since GPyTorch sets parameters in ways that leave no other trace."""
-        mine = [*_tensors(self.model), self.trajectories, self.record.u]
-        theirs = [*_tensors(model), trajectories, record.u]
+        mine = [*_tensors(self.model), self.trajectories, self.record.u, self.record.y]
+        theirs = [*_tensors(model), trajectories, record.u, record.y]
         same_kinds = [type(m) for m in self.model.modules()] == [type(m) for m in model.modules()]
         return (
             same_kinds

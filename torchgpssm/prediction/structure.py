@@ -107,7 +107,7 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
     priors.SmoothedBoxPrior: _reader("a", "b", "sigma"),
 }
 _CLASSES = {cls.__name__: cls for cls in _ARGUMENTS}
-_TRANSFORMS = {
+_TRANSFORMS: dict[str, dict[str, Any]] = {
     "softplus": {},
     "sigmoid": {},
     "exp": {"transform": torch.exp, "inv_transform": torch.log},
@@ -116,7 +116,7 @@ _TRANSFORMS = {
 
 
 def describe(value: Any, seen: list[Any] | None = None) -> Any:
-    """Nested dicts, lists and numbers; a module met twice is described once, and then pointed to."""
+    """Nested dicts, lists and numbers; a module met twice is described once, then pointed to."""
     seen = [] if seen is None else seen
     if isinstance(value, Tensor):
         return {"tensor": value.tolist(), "whole": not value.is_floating_point()}

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator, whole_number
-from torchgpssm.data import Data, Record, as_trajectory, is_several
+from torchgpssm.data import Data, as_trajectory, is_several
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.record import Record
 from torchgpssm.share import ALONE, Share
 
 
@@ -54,7 +55,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def check(self, model: GPSSM, record: Record, chains: int) -> None:
-        """Refuse a problem that does not fit in memory."""
+        """Refuse a problem that does not fit in memory, or a dtype that is too coarse."""
 
     @abstractmethod
     def sweep(

@@ -4,12 +4,14 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data import Data, Record
+from torchgpssm.data import Data
 from torchgpssm.linalg import rand, require_finite
+from torchgpssm.model.checks import check_dtype
 from torchgpssm.model.exact import ExactPrior, require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import checked_points, cover, is_count
 from torchgpssm.model.sparse import SparsePrior
+from torchgpssm.record import Record
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.blocks import MarkovModel, sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
@@ -39,6 +41,7 @@ class BlockPGAS(Sampler):
         self.inducing_points = inducing_points
 
     def check(self, model: GPSSM, record: Record, chains: int) -> None:
+        check_dtype(model._like.dtype, sparse=model.inducing is not None)
         if model.inducing is None:
             require_memory(model._gp(), len(record), 4 * chains, "The exact prior")
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchgpssm.arguments import make_generator, spawn_seed
-from torchgpssm.data import Record, join
 from torchgpssm.linalg import piece_size, rand, require_finite
 from torchgpssm.model.normal import Normal
+from torchgpssm.record import Record, join
 from torchgpssm.samplers.proposals import best_proposal, conditional_step
 from torchgpssm.samplers.resampling import pick, trace_back
 from torchgpssm.share import ALONE, Share

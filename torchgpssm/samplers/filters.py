@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record, join
 from torchgpssm.linalg import piece_size
-from torchgpssm.model.likelihoods import GaussianLikelihood
-from torchgpssm.model.normal import Normal, concatenate, restrict
+from torchgpssm.model.normal import Normal, concatenate
+from torchgpssm.record import Record, join
 from torchgpssm.samplers.blocks import MarkovModel
 from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, best_proposal
 from torchgpssm.samplers.resampling import systematic_resampler

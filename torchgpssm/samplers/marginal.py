@@ -66,7 +66,7 @@ class Histories:
         return features.mT @ features + self.gp.block_diagonal(blocks, z.shape[-2])
 
     def predict(self, z: Tensor) -> Normal:
-        """The paper's one-step density (C, N, D) of the next state, at newest inputs z (C, N, d)."""
+        """The paper's one-step density (C, N, D) of the next state, at inputs z (C, N, d)."""
         gp, width = self.gp, self.gp.outputs
         z = z.flatten(0, 1).unsqueeze(-2)
         point, now = self._describe(z), self.done * width

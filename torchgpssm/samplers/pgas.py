@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record, join
 from torchgpssm.linalg import rand, require_finite
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.sparse import SparsePrior
+from torchgpssm.record import Record, join
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.marginal import Histories
 from torchgpssm.samplers.proposals import best_proposal, conditional_step
@@ -54,7 +54,9 @@ class PGAS(Sampler):
         with torch.inference_mode():
             for t in range(len(record)):
                 reference = x[:, t : t + 1]
-                step = initial if t in starts else histories.predict(join(states[-1], record.u[t - 1]))
+                step = (
+                    initial if t in starts else histories.predict(join(states[-1], record.u[t - 1]))
+                )
                 log_future = histories.log_future(None if t in starts else reference)
                 particles, parents, log_weights = conditional_step(
                     proposal, t, step, log_weights, log_future, reference, generator

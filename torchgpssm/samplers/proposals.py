@@ -99,11 +99,15 @@ Proposal = Bootstrap | FullyAdapted
 def best_proposal(
     likelihood: nn.Module, state_dim: int, y: Tensor, observed: Tensor, u: Tensor
 ) -> Proposal:
-    if type(likelihood) is GaussianLikelihood:
-        slope = likelihood.slope(state_dim)
-        if slope is not None:
-            return FullyAdapted(likelihood, slope, y, observed, u)
+    slope = linear_slope(likelihood, state_dim)
+    if slope is not None and isinstance(likelihood, GaussianLikelihood):
+        return FullyAdapted(likelihood, slope, y, observed, u)
     return Bootstrap(likelihood, y, observed, u)
+
+
+def linear_slope(likelihood: nn.Module, state_dim: int) -> Tensor | None:
+    """dy/dx if y is known to be linear-Gaussian in x; a subclass may not be."""
+    return likelihood.slope(state_dim) if type(likelihood) is GaussianLikelihood else None
 
 
 def conditional_step(

@@ -1,24 +1,25 @@
 """A fitted predictor and its noise as a GP state-space model in the user's units."""
 
 import torch
-from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
-from torchgpssm.data import column_moments
-from torchgpssm.learning.identify.smoother import Disturbance
 from torchgpssm.learning.identify.predictor import Predictors
 from torchgpssm.learning.identify.prepare import Units
+from torchgpssm.learning.identify.smoother import Disturbance
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.likelihoods import GaussianLikelihood
+from torchgpssm.record import column_moments
 
 # A smooth GP corrects the start: its lengthscale in standard deviations of z, and its variance
 # as a multiple of Q.
 _REACH, _AMPLITUDE = 3.0, 0.03
 # Beyond the data nothing has been checked. A further term is zero up to a margin past their range,
-# and grows over a ramp (both in standard deviations) to this multiple of Q.
-_MARGIN, _RAMP, _UNKNOWN = 0.5, 4.0, 400.0
+# and grows over a ramp (both in standard deviations) to a multiple of Q. The states' margin is the
+# wider, or an ordinary excursion would raise the noise that drives it.
+_INPUT_MARGIN, _STATE_MARGIN, _RAMP, _UNKNOWN = 0.5, 2.0, 4.0, 400.0
 
 
 def assemble(
@@ -64,27 +65,27 @@ def assemble(
         units.loadings @ noise.observation(models)[0][:, kept],
         units.loadings @ models.output[0, :, padded:],
     )
-    observation.bias += units.y_center / units.y_scale
+    observation.bias.add_(units.y_center / units.y_scale)
     observation.output_scale.copy_(units.y_scale)
 
     spread = torch.cat([column_moments(x)[1], units.u_scale])
     columns = [*range(order), *range(size, size + inputs)]
     smooth = RBFKernel(ard_num_dims=len(columns), active_dims=columns).to(x).requires_grad_(False)
     smooth.lengthscale = _REACH * spread[columns]
-    kernel: Kernel = _scaled(smooth, _AMPLITUDE * process_noise).requires_grad_(False)
-    z = torch.cat([x, u], dim=1)
     outward = torch.cat([torch.diag(scale / spread)[columns], -torch.diag(scale / spread)[columns]])
-    edge = (((z - center) / scale) @ outward.T).amax(0)[:, None] + _MARGIN
+    edge = (((torch.cat([x, u], dim=1) - center) / scale) @ outward.T).amax(0)[:, None]
+    edge += torch.where(outward[:, :size].any(-1, keepdim=True), _STATE_MARGIN, _INPUT_MARGIN)
     beyond = affine(outward[:, :size] / _RAMP, torch.cat([outward[:, size:], -edge], dim=1) / _RAMP)
-    kernel += _scaled(FeatureKernel(beyond, ramp=True), _UNKNOWN * process_noise).requires_grad_(
-        False
-    )
+    kernel = AdditiveKernel(
+        _scaled(smooth, _AMPLITUDE * process_noise),
+        _scaled(FeatureKernel(beyond, ramp=True), _UNKNOWN * process_noise),
+    ).requires_grad_(False)
     readout = models.readout[0, :order]
     hidden = models.hidden[0, readout.any(0)]
     if len(hidden):
         variance = torch.nn.functional.pad(readout.square().sum(-1) / len(hidden), (0, extra))
         features = FeatureKernel(affine(hidden[:, :order], hidden[:, padded:]))
-        kernel += _scaled(features, variance + 1e-3 * process_noise)
+        kernel.kernels.append(_scaled(features, variance + 1e-3 * process_noise))
 
     variances = units.y_scale.square() * (
         units.loadings.square() @ noise.noise[0] + units.rest + 1e-10
@@ -105,7 +106,7 @@ def assemble(
 
 
 def _initial_covariance(x: Tensor, process_noise: Tensor) -> Tensor:
-    """Twice that of the states: they are correlated, and most of a box around them is unreachable."""
+    """Twice that of the states: they are correlated, so most of a box around them is empty."""
     offsets = x - x.mean(0)
     covariance = 2 * offsets.T @ offsets / len(x)
     return (covariance + covariance.T) / 2 + (1e-3 * covariance.diagonal() + process_noise).diag()

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpssm.data import Record
 from torchgpssm.learning.identify.prediction_error import LEAST_ERROR
 from torchgpssm.learning.identify.predictor import Predictors, Trace, Windows, extend, run
 from torchgpssm.learning.identify.smoother import Disturbance, kalman, tangent
 from torchgpssm.linalg import identity
+from torchgpssm.record import Record
 
 _WINDOW, _SETTLING = 96, 12
 # The weight of matching long forecasts' variance to validation, beside the one-step likelihood.
@@ -153,7 +153,7 @@ def _mean_density(squares: Tensor, variances: Tensor, weight: Tensor) -> Tensor:
 
 
 def _burg(errors: Tensor, scored: Tensor, room: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Reflection coefficients (C, P, p), innovation variances (C, P) and the lags (C,) worth having."""
+    """Reflection coefficients (C, P, p), innovation variances (C, P) and useful lags (C,)."""
     count = scored.sum((0, 2)).clamp_min(2)
     variances = [errors.square().sum((0, 2)) / count + LEAST_ERROR]
     forward, backward, valid, reflections = errors, errors, scored, []

@@ -9,18 +9,19 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
-from torchgpssm.data import Data, Record, as_record, device_of
+from torchgpssm.data import Data, as_record, device_of
 from torchgpssm.errors import GPSSMWarning
 from torchgpssm.learning.identify.assemble import assemble
 from torchgpssm.learning.identify.disturbance import fit_disturbance
-from torchgpssm.learning.identify.smoother import Disturbance, draw_states
 from torchgpssm.learning.identify.predictor import Predictors
 from torchgpssm.learning.identify.prepare import excerpt, in_units, without_spikes
 from torchgpssm.learning.identify.search import Pool, Search, choose_delay
+from torchgpssm.learning.identify.smoother import Disturbance, draw_states
 from torchgpssm.learning.identify.validation import Folds
 from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.record import Record
 from torchgpssm.samplers.block_pgas import BlockPGAS
 
 _FEWEST_ROWS = 20

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record
 from torchgpssm.linalg import identity
+from torchgpssm.record import Record
 
 
 class Predictors(NamedTuple):
@@ -162,7 +162,7 @@ def extend(x: Tensor, windows: Windows) -> Tensor:
 
 
 def linearise(models: Predictors, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """At z (L, C, W, ·): the hidden units (H), d f / d(hidden input) (D, H) and d f / d x (D, D)."""
+    """At z (L, C, W, ·): the hidden units (H), df/d(hidden input) (D, H) and df/dx (D, D)."""
     units = (z @ models.hidden.mT).tanh()
     slope = models.readout[:, None] * (1 - units.square()).unsqueeze(-2)
     states = models.state_dim

@@ -9,9 +9,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record, column_moments, record_from
 from torchgpssm.learning.regressions import arx_errors, lagged, scaled
 from torchgpssm.linalg import evenly_spaced, identity
+from torchgpssm.record import Record, column_moments, record_from
 
 _MOST_CHANNELS = 4
 _LONGEST_SEGMENT, _MOST_SEGMENTS = 1024, 24

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record
 from torchgpssm.learning.identify import starts
 from torchgpssm.learning.identify.prediction_error import refine
 from torchgpssm.learning.identify.predictor import Predictors, Windows, normalised, stack
 from torchgpssm.learning.identify.subspace import apparent_delay, linear_models
 from torchgpssm.learning.identify.validation import FOLDS, Folds
+from torchgpssm.record import Record
 
 # A candidate whose errors are this many times the best one's is left out of the pool.
 _TOLERATED_RATIO = 1.5
@@ -32,8 +32,8 @@ class Candidate(NamedTuple):
     one_step: bool  # fitted to one-step error, with an observer; or else to simulation error
     decay: float
     models: Predictors  # FOLDS members: member k has not seen fold k
-    losses: Tensor | None = None  # (FOLDS,) on what each member was fitted to
-    scores: Tensor | None = None  # (FOLDS,) on what it was not
+    losses: Tensor = torch.empty(0)  # (FOLDS,) on what each member was fitted to
+    scores: Tensor = torch.empty(0)  # (FOLDS,) on what it was not
 
     def __str__(self) -> str:
         penalty = "" if "linear" in self.structure else f", penalty {self.decay:g}"
@@ -64,12 +64,13 @@ class Search:
         yield
         if self.folds.driven:
             memory = max(1, self.folds.horizon // 3)
-            leaky = (
-                starts.with_short_memory(candidate.models, rows)
+            leaky = [
+                Candidate(f"{_SHORT} ({rows} rows)", candidate.order, True, 1, models)
                 for candidate in self.tried[1:3]
-                for rows in (memory, max(1, memory // 2), max(1, memory // 4))
-            )
-            self._try([Candidate(_SHORT, m.state_dim, True, 1, m) for m in leaky if m], 12)
+                for rows in sorted({max(1, memory // part) for part in (1, 2, 4)})
+                if (models := starts.with_short_memory(candidate.models, rows))
+            ]
+            self._try(leaky, 12)
             stable = [self._per_fold(starts.stable_models, o, memory) for o in orders[:3] if o > 1]
             guesses = [models.without_observer() for models in guesses] + stable
             linear = [Candidate("linear", m.state_dim, False, 1, m) for m in guesses]
@@ -153,7 +154,7 @@ class Search:
         self, models: Predictors, kinds: list[Candidate], fold: Tensor, iterations: int
     ) -> tuple[Predictors, Tensor]:
         decay = models.linear.new_tensor([kind.decay for kind in kinds])
-        held = torch.tensor([kind.structure == _SHORT for kind in kinds], device=fold.device)
+        held = torch.tensor([_SHORT in kind.structure for kind in kinds], device=fold.device)
         return refine(models, self.folds.windows, self.folds.fitted(fold), decay, iterations, held)
 
     def _try(self, candidates: list[Candidate], iterations: int) -> None:

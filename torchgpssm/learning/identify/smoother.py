@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpssm.data import Record
 from torchgpssm.learning.identify.predictor import Predictors, Windows, linearise
 from torchgpssm.linalg import cholesky, identity, matvec, randn
+from torchgpssm.record import Record
 
 
 class Disturbance(NamedTuple):
@@ -99,11 +99,12 @@ def draw_states(
     """
     pieces = []
     for experiment in record.experiments():
-        windows, path = Windows.of(experiment), None
+        windows = Windows.of(experiment)
         shape = (len(experiment), len(noise.lags), 1, noise.process_noise.shape[-1])
         white = randn(shape, record.y, generator)
+        path = _draw(models, noise, windows, None, white)
         # Later passes linearise along the last draw, so that it obeys the nonlinear steps.
-        for _ in range(3):
+        for _ in range(2):
             path = _draw(models, noise, windows, path, white)
         pieces.append(path[:, :, 0].transpose(0, 1))
     return torch.cat(pieces, dim=1)

@@ -70,7 +70,7 @@ def with_short_memory(models: Predictors, memory: int) -> Predictors | None:
 def stable_models(
     windows: Windows, fitted: Tensor, order: int, memory: int, generator: torch.Generator
 ) -> Predictors:
-    """The best of many random linear filters with time constants up to `memory` rows, for `fitted` (L, 1, W, P) entries.
+    """The best of many random linear filters with time constants up to `memory` rows.
 
     A one-step fit can sit at the edge of stability, from where simulation error has no way down.
     """

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record
 from torchgpssm.learning.identify.predictor import Predictors, stack
 from torchgpssm.learning.regressions import arx_errors, lagged, regress, with_constant
+from torchgpssm.record import Record
 
 
 def apparent_delay(record: Record) -> int:

@@ -1,12 +1,14 @@
 """Multi-step errors on held-out stretches of the training record."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
-from torchgpssm.data import Record
 from torchgpssm.learning.identify.prediction_error import LEAST_ERROR, mean_square
 from torchgpssm.learning.identify.predictor import Predictors, Windows, run
 from torchgpssm.learning.regressions import regress
+from torchgpssm.record import Record
 
 FOLDS = 4
 
@@ -36,7 +38,7 @@ class Folds:
         stride = max(1, self.horizon // 4)
         spans = [
             (row, min(stop - row, self.horizon))
-            for start, stop in zip(edges, edges[1:], strict=False)
+            for start, stop in pairwise(edges)
             for row in range(start, stop, stride)
         ]
         origins, lengths = record.starts.new_tensor(spans).T

@@ -1,0 +1,53 @@
+"""The manual's examples run as printed, its links lead somewhere, and imports point one way."""
+
+import ast
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "errors", "arguments", "share", "linalg", "record", "data", "model", "samplers", "prediction",
+    "learning", "systems", "plots", "__init__", "demo",
+]  # fmt: skip
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        for block in blocks(page):
+            exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+    assert "tg" in names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\(([^)#:]+)#?([^):]*)\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target
+        assert path.exists(), target
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
+
+
+def test_imports_point_one_way():
+    package = ROOT / "torchgpssm"
+    for path in package.rglob("*.py"):
+        own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchgpssm"):
+                layer = [*node.module.split("."), "__init__"][1]
+                assert LAYERS.index(layer) <= own, f"{path.name} imports {node.module}"
