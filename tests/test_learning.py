@@ -133,6 +133,8 @@ def test_a_stand_in_that_is_always_rejected_gives_way_to_pgas():
     with pytest.warns(tg.GPSSMWarning, match="Going on with PGAS"):
         posterior = quick_fit(tg.GPSSM(1), data.y, sampler=sampler, num_iterations=18)
     assert posterior.update_rate.mean() > 0.3
+    # A rejected first sweep leaves x equal to y, which must not be taken for a lack of noise.
+    assert posterior.history["likelihood.noise"].min() > 0.01
 
 
 def test_the_papers_nonlinear_system_is_learned_unaided():

@@ -24,7 +24,7 @@ from torchgpssm.share import Share
 _SHORT_RECORD = 32
 # An automatic stand-in starts small and doubles after a few rejections in a row.
 _STAND_IN_SIZES = (48, 384)
-_REJECTIONS_TO_GROW, _REJECTIONS_TO_GIVE_UP = 4, 15
+_REJECTIONS_TO_GROW, _REJECTIONS_TO_GIVE_UP = 5, 15
 
 
 class Chain:
@@ -69,9 +69,16 @@ class Chain:
     def advance(self, generator: torch.Generator) -> None:
         before = self.x
         self.x = self.sampler.sweep(self.model, before, self.record, generator, self.share)
-        if self.model.inducing is None and isinstance(self.sampler, BlockPGAS):
+        if self.gave_up:
+            self.rejections = 0
+        elif self.model.inducing is None and isinstance(self.chosen, BlockPGAS):
             self.rejections = self.rejections + 1 if torch.equal(self.x, before) else 0
             self._respond_to_rejections(generator)
+
+    def leave_start(self, generator: torch.Generator) -> None:
+        """Sweep until one is accepted. From states copied from y, EM would learn zero noise."""
+        while 0 < self.rejections <= _REJECTIONS_TO_GIVE_UP:
+            self.advance(generator)
 
     def move_inducing_points(self, generator: torch.Generator) -> None:
         """Onto the present states. This changes a sparse model, so it is for burn-in only."""
@@ -117,7 +124,7 @@ class Chain:
         size = 0 if self.points is None else len(self.points)
         if self.automatic and self.rejections >= _REJECTIONS_TO_GROW and size < _STAND_IN_SIZES[1]:
             self.follow_states(generator, 2 * size)
-            self.rejections = 0
+            self.rejections = 1
         elif self.rejections == _REJECTIONS_TO_GIVE_UP:
             try:
                 PGAS(self.chosen.num_particles).check(self.model, self.record, len(self.x))

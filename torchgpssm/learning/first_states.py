@@ -101,6 +101,10 @@ def _simple_model(
     def mean(points: Tensor) -> Tensor:
         return gp.mean(points) if physics else design(points) @ weights
 
-    variance = (following - mean(z)).square().mean(-2, keepdim=True) + 1e-4 * scale[:size].square()
+    # Only our own likelihoods' noise has been set from the data. Another may start far too wide,
+    # and would let Q shrink until the states could no longer move.
+    trusted = physics or isinstance(model.likelihood, NoisyLikelihood)
+    floor = (1e-4 if trusted else 0.03) * scale[:size].square()
+    variance = (following - mean(z)).square().mean(-2, keepdim=True) + floor
     initial = model.initial.filled(center[:size], scale[:size].square())
     return MarkovModel(initial, lambda points: Normal(mean(points), variance), model.likelihood)

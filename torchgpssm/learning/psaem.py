@@ -108,6 +108,8 @@ class PSAEM:
             if self.iteration < self.burn_in and self.iteration % _MOVE_EVERY == _MOVE_EVERY - 1:
                 chain.move_inducing_points(self._generator)
             chain.advance(self._generator)
+            if self.iteration == 0:
+                chain.leave_start(self._generator)
             self._q = self._q.updated(chain.x, self.step_size(self.iteration + 1))
             self._q = self._q.bounded(self.max_trajectories, self.model, chain.record, self._share)
             if maximize:

@@ -1,6 +1,7 @@
 """The likelihoods that ship with the library. Each maps x and u to a torch distribution."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor, distributions, nn
@@ -144,12 +145,15 @@ class StudentTLikelihood(NoisyLikelihood):
 
 
 class _StudentT(distributions.StudentT):
-    """torch's own builds a chi-squared that always validates, and so waits for a GPU."""
+    """torch's own builds a chi-squared at once, which waits for a GPU; only sampling needs it."""
 
     def __init__(self, df: Tensor, loc: Tensor, scale: Tensor) -> None:
         self.df, self.loc, self.scale = torch.broadcast_tensors(df, loc, scale)
-        self._chi2 = distributions.Chi2(self.df, validate_args=False)
         distributions.Distribution.__init__(self, loc.shape, validate_args=False)
+
+    @cached_property
+    def _chi2(self) -> distributions.Chi2:  # type: ignore[override]
+        return distributions.Chi2(self.df, validate_args=False)
 
 
 class PoissonLikelihood(FunctionLikelihood):

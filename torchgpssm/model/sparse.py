@@ -22,7 +22,7 @@ from torchgpssm.share import ALONE, Share
 
 # Added to K_ZZ, relative to its mean diagonal.
 JITTER = {torch.float64: 1e-8, torch.float32: 1e-6}
-FLOAT32_SIGNAL_TO_NOISE = 1e4
+FLOAT32_SIGNAL_TO_NOISE = 1e5
 # Above this many feature values, the backward pass recomputes them instead of keeping them.
 _KEPT_FOR_BACKWARD = 2**24
 

@@ -27,7 +27,7 @@ from torchgpssm.samplers.block_pgas import BlockPGAS
 _FEWEST_ROWS = 20
 # At effort 1 the search sees this many rows, and longer records get a smaller pool.
 _SEARCH_ROWS = 3072
-_POOL_SIZE, _ITERATIONS, _SAMPLES = 8, 10, 16
+_POOL_SIZE, _ITERATIONS, _SAMPLES = 12, 10, 16
 
 
 @torch.no_grad()

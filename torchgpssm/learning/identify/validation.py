@@ -1,5 +1,6 @@
 """Multi-step errors on held-out stretches of the training record."""
 
+import math
 from itertools import pairwise
 
 import torch
@@ -65,6 +66,8 @@ class Folds:
         """
         weight = self.forecasts.scored * chosen[..., None]
         octave = torch.arange(1, len(errors) + 1, device=errors.device).log2().floor()
+        # The longest horizons are met too seldom to have an octave to themselves.
+        octave = octave.clamp_max(max(0, math.floor(math.log2(len(errors))) - 1))
         same = (octave[:, None] == octave).to(errors)
         counts = weight.sum(2)
         squares, pooled = (
