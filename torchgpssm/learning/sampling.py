@@ -20,6 +20,7 @@ def draw_posterior(
     thin: int,
     history: dict[str, Tensor],
     progress: bool,
+    warn: bool = True,
 ) -> Posterior:
     """Keep every `thin`-th sweep until there are `num_samples`, as many from each chain."""
     chains = len(chain.x)
@@ -33,6 +34,6 @@ def draw_posterior(
         changes += (chain.x != before).any(-1).sum(0)
         draws[:, sweep // thin] = chain.x
     rate = changes / (chains * sweeps)
-    if sweeps >= 10 and rate.mean() < STUCK_BELOW:
+    if warn and sweeps >= 10 and rate.mean() < STUCK_BELOW:
         warnings.warn(stuck_message(float(rate.mean())), GPSSMWarning, stacklevel=3)
     return Posterior(chain.model, chain.record, draws.flatten(0, 1), rate, history, chains)

@@ -13,14 +13,17 @@ from torchgpssm.data import Data, as_record, device_of
 from torchgpssm.errors import GPSSMWarning
 from torchgpssm.learning.identify.assemble import assemble
 from torchgpssm.learning.identify.disturbance import fit_disturbance
+from torchgpssm.learning.identify.pooling import Pool, choose_pool
 from torchgpssm.learning.identify.predictor import Predictors
 from torchgpssm.learning.identify.prepare import excerpt, in_units, without_spikes
-from torchgpssm.learning.identify.search import Pool, Search, choose_delay
+from torchgpssm.learning.identify.search import Search, choose_delay
 from torchgpssm.learning.identify.smoother import Disturbance, draw_states
 from torchgpssm.learning.identify.validation import Folds
 from torchgpssm.learning.psaem import PSAEM
+from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.prediction.summary import STUCK_BELOW
 from torchgpssm.record import Record
 from torchgpssm.samplers.block_pgas import BlockPGAS
 
@@ -76,7 +79,7 @@ def identify(
         search = Search(folds, state_dim or 99, effort, generator)
         for _ in search.stages():
             bar.update()
-        pool = search.pool(size)
+        pool = choose_pool(search, size)
         bar.update()
         models, noise = _with_noise(pool, folds, state_dim, effort)
         states = draw_states(models, noise, unit, generator)
@@ -94,6 +97,13 @@ def identify(
             members.append(_learn(model, record, x, effort, generator))
             bar.update()
 
+    if sum(member.update_rate.mean() for member in members) < STUCK_BELOW * len(members):
+        warnings.warn(
+            "The chains are stuck, so the error bars may be too narrow. Check them on data held "
+            "back, or try a smaller state_dim.",
+            GPSSMWarning,
+            stacklevel=3,
+        )
     posterior = members[0]
     posterior.others.extend(members[1:])
     posterior.report = "\n".join([*notes, *_report(search, pool, members)])
@@ -133,7 +143,10 @@ def _learn(
     )
     for _ in range(iterations):
         learner.step()
-    posterior = learner.posterior(_SAMPLES)
+    # One stuck member among many does no harm; `identify` warns about the pool as a whole.
+    posterior = draw_posterior(
+        learner._chain, generator, _SAMPLES, 1, learner.history, False, warn=False
+    )
     posterior.filter_method = "gaussian"
     posterior.output_names, posterior.input_names = record.output_names, record.input_names
     return posterior

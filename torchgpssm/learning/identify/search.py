@@ -1,8 +1,7 @@
-"""Fitting many candidate structures, each once for every held-out stretch, and choosing a pool."""
+"""Fitting many candidate structures, each once for every held-out stretch."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import cycle, islice
@@ -15,11 +14,9 @@ from torchgpssm.learning.identify import starts
 from torchgpssm.learning.identify.prediction_error import refine
 from torchgpssm.learning.identify.predictor import Predictors, Windows, normalised, stack
 from torchgpssm.learning.identify.subspace import apparent_delay, linear_models
-from torchgpssm.learning.identify.validation import FOLDS, Folds
+from torchgpssm.learning.identify.validation import FOLDS, Folds, Verdict
 from torchgpssm.record import Record
 
-# A candidate whose errors are this many times the best one's is left out of the pool.
-_TOLERATED_RATIO = 1.5
 # Linear with its poles held, so that it cannot creep towards an integrator and fit the drift.
 _SHORT = "short-memory linear"
 
@@ -52,14 +49,16 @@ class Search:
 
     def __post_init__(self) -> None:
         self.tried: list[Candidate] = []
+        self.verdicts: list[Verdict] = []
         self.channels = self.folds.record.y.shape[1]
-        self._fold = torch.arange(FOLDS, device=self.folds.record.y.device)
 
     def stages(self) -> Iterator[None]:
         """Run the search, yielding after each of its four stages."""
         orders = sorted({min(self.channels + extra, self.most_states) for extra in range(5)})
         first = linear_models(self.folds.record, orders)
-        guesses = [first.select(self._fold * 0 + i).resized(o, 0) for i, o in enumerate(orders)]
+        guesses = [
+            first.select(self.folds.each * 0 + i).resized(o, 0) for i, o in enumerate(orders)
+        ]
         self._try([Candidate("linear", m.state_dim, True, 1, m) for m in guesses], 24)
         yield
         if self.folds.driven:
@@ -86,11 +85,11 @@ class Search:
     def _count(self, usual: int) -> int:
         return max(1, round(usual * self.effort))
 
-    def _iterations(self, usual: int) -> int:
+    def iterations(self, usual: int) -> int:
         return max(6, round(usual * min(self.effort**0.5, 2.0)))
 
     def _per_fold(self, start: Callable[..., Predictors], *arguments: int) -> Predictors:
-        weights = self.folds.fitted(self._fold).split(1, dim=1)
+        weights = self.folds.fitted(self.folds.each).split(1, dim=1)
         return stack([start(self.folds.windows, w, *arguments, self.generator) for w in weights])
 
     def _nonlinear(self, one_step: bool) -> list[Candidate]:
@@ -119,7 +118,7 @@ class Search:
         candidates = []
         for structure, order, decay in islice(cycle(plans), self._count(8)):
             bases = [c for c in linear if (c.order, c.one_step) == (order, one_step)]
-            best = torch.stack([base.losses for base in bases]).argmin(0) * FOLDS + self._fold
+            best = torch.stack([base.losses for base in bases]).argmin(0) * FOLDS + self.folds.each
             models = stack([base.models for base in bases]).select(best)
             static = structure == "Hammerstein"
             models = starts.with_hidden_layer(models, 3 if static else 5, self.generator, static)
@@ -150,7 +149,7 @@ class Search:
             for order, decay in islice(cycle(plans), self._count(4))
         ]
 
-    def _refine(
+    def refine(
         self, models: Predictors, kinds: list[Candidate], fold: Tensor, iterations: int
     ) -> tuple[Predictors, Tensor]:
         decay = models.linear.new_tensor([kind.decay for kind in kinds])
@@ -160,60 +159,20 @@ class Search:
     def _try(self, candidates: list[Candidate], iterations: int) -> None:
         if not candidates:
             return
-        models, fold = stack([c.models for c in candidates]), self._fold.repeat(len(candidates))
-        each = [candidate for candidate in candidates for _ in range(FOLDS)]
-        iterations = self._iterations(iterations)
-        models = normalised(
-            self._refine(models, each, fold, iterations // 3)[0], self.folds.windows
+        models, fold = (
+            stack([c.models for c in candidates]),
+            self.folds.each.repeat(len(candidates)),
         )
-        models, losses = self._refine(models, each, fold, iterations - iterations // 3)
-        scores = self.folds.judge(models, fold)
+        each = [candidate for candidate in candidates for _ in range(FOLDS)]
+        iterations = self.iterations(iterations)
+        models = normalised(self.refine(models, each, fold, iterations // 3)[0], self.folds.windows)
+        models, losses = self.refine(models, each, fold, iterations - iterations // 3)
+        self.verdicts += self.folds.judge(models)
         for i, candidate in enumerate(candidates):
+            scores = self.folds.score(self.verdicts[len(self.tried)])
             own = slice(FOLDS * i, FOLDS * (i + 1))
             fit = models.select(own).resized(candidate.order, candidate.models.hidden.shape[1])
-            self.tried.append(
-                candidate._replace(models=fit, losses=losses[own], scores=scores[own])
-            )
-
-    def pool(self, size: int) -> Pool:
-        """The best members of each fold, refitted to the whole record."""
-        scores = torch.stack([candidate.scores for candidate in self.tried])
-        # One fold's verdict is noisy, so half a member's rank is how its siblings did.
-        regret = (scores - scores.amin(0)).clamp_max(1.5)
-        rank = (regret + regret.mean(1, keepdim=True)) / 2
-        order = rank.argsort(0)[: -(-size // FOLDS)]
-        places = [(int(c), k) for row in order for k, c in enumerate(row)]
-        overall = regret.mean(1)
-        places = [
-            (c, k) for c, k in places if overall[c] <= overall.min() + math.log(_TOLERATED_RATIO)
-        ] or places
-        places = sorted(places, key=lambda place: float(overall[place[0]]))[:size]
-        chosen, fold = [self.tried[c] for c, _ in places], self._fold[[k for _, k in places]]
-        models = stack([self.tried[c].models.select(slice(k, k + 1)) for c, k in places])
-
-        held_out = (self.folds.fold_of_forecast == fold[:, None]).to(scores)
-        pooled = (self.folds.errors(models) * held_out[..., None]).sum(1, keepdim=True)
-        pooled = pooled / held_out.sum(0).clamp_min(1)[:, None]
-        variances = self.folds.variances(pooled, held_out.any(0, keepdim=True))[0][:, 0]
-
-        windows = self.folds.windows
-        refitted = self._refine(models, chosen, torch.full_like(fold, -1), self._iterations(20))[0]
-        crept = self.folds.flattered(refitted) & ~self.folds.flattered(models)
-        models = models.views(torch.where(crept[:, None], models.flatten(), refitted.flatten()))
-        if self.folds.driven:
-            # A member that cannot simulate even what it was fitted to would drag the pool with it.
-            misfit = (self.folds.simulation_error(models, windows.scored) / variances[-1]).mean(-1)
-            keep = (misfit <= misfit.min().clamp_min(1.0) * _TOLERATED_RATIO**2).nonzero()[:, 0]
-            models, chosen = models.select(keep), [chosen[i] for i in keep.tolist()]
-        return Pool(normalised(models, windows), chosen, variances)
-
-
-class Pool(NamedTuple):
-    """The chosen members, best first, and their held-out squared error (horizon, channels)."""
-
-    models: Predictors
-    candidates: list[Candidate]
-    variances: Tensor
+            self.tried.append(candidate._replace(models=fit, losses=losses[own], scores=scores))
 
 
 def choose_delay(record: Record) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,17 @@ from torchgpssm.learning.regressions import regress
 from torchgpssm.record import Record
 
 FOLDS = 4
+
+
+class Verdict(NamedTuple):
+    """How a candidate's `FOLDS` members did, each on the stretch that it had not seen.
+
+    The errors keep their signs, so the mean of several verdicts is that of the pooled forecast.
+    """
+
+    forecasts: Tensor  # (horizon, 1, forecasts, P), from origins within the stretch
+    simulation: Tensor  # (L, 1, W, P), from the start of each segment
+    surcharge: Tensor  # (FOLDS,), the part of the score that pooling does not change
 
 
 class Folds:
@@ -45,6 +57,9 @@ class Folds:
         origins, lengths = record.starts.new_tensor(spans).T
         self.forecasts = Windows.cut(record, origins, lengths)
         self.fold_of_forecast = self.fold_of_row[origins]
+        self.each = torch.arange(FOLDS, device=origins.device)
+        self._held_out = self.windows.scored - self.fitted(self.each)
+        self._own = self.fold_of_forecast == self.each[:, None]
         self._segment = record.first.cumsum(0)[origins] - 1
         self._row = origins - record.starts[self._segment]
 
@@ -52,7 +67,7 @@ class Folds:
         """(L, C, W, P) weights that leave out each member's fold (C,); -1 leaves out nothing."""
         return self.windows.scored * (self._held_in[self.windows.rows] != fold[:, None])[..., None]
 
-    def errors(self, models: Predictors) -> Tensor:
+    def _errors(self, models: Predictors) -> Tensor:
         """(horizon, C, forecasts, P) errors of every forecast, bounded for one that diverged."""
         states = run(models, models.initial, self.windows, observe=True).predicted
         start = states[self._row, :, self._segment].transpose(0, 1).contiguous()
@@ -75,31 +90,41 @@ class Folds:
         )
         return squares / pooled.clamp_min(1) + LEAST_ERROR, counts
 
-    def score(self, errors: Tensor, chosen: Tensor) -> Tensor:
-        """(C,) negative log predictive density an entry, under those variances."""
-        variance, counts = self.variances(errors, chosen)
-        if not self.driven:
-            # What can be foreseen lies in the first steps, so each octave counts the same.
-            counts = counts / torch.arange(1, len(counts) + 1, device=counts.device)[:, None, None]
-        return (_density(variance) * counts).sum((0, 2)) / counts.sum((0, 2)).clamp_min(1)
-
     def simulation_error(self, models: Predictors, weight: Tensor) -> Tensor:
         """(C, P) mean squared error of simulating each segment whole, on entries (L, C, W, P)."""
         return mean_square(run(models, models.initial, self.windows, observe=False).error, weight)
 
-    def judge(self, models: Predictors, fold: Tensor) -> Tensor:
-        """(C,) each member's negative log predictive density on its held-out `fold` (C,).
+    def judge(self, models: Predictors) -> list[Verdict]:
+        """One verdict for each `FOLDS` members in turn, of which member k has not seen fold k."""
+        count = len(models.linear) // FOLDS
+        held_out = self._held_out.repeat(1, count, 1, 1)
+        whole = _bounded(run(models, models.initial, self.windows, observe=False).error) * held_out
+        within = self._errors(models) * self._own.repeat(count, 1)[..., None]
+        surcharge = whole.new_zeros(count * FOLDS)
+        if self.driven:
+            surcharge += 0.2 * self._next_step(models, held_out)
+            surcharge += 0.5 * self._runs_away(models) + 2.0 * self.flattered(models)
+        parts = (within.split(FOLDS, 1), whole.split(FOLDS, 1), surcharge.split(FOLDS))
+        return [
+            Verdict(a.sum(1, keepdim=True), b.sum(1, keepdim=True), c)
+            for a, b, c in zip(*parts, strict=True)
+        ]
+
+    def score(self, verdict: Verdict) -> Tensor:
+        """(FOLDS,) negative log predictive density an entry, each horizon with its own variance.
 
         With inputs, it is averaged with that of simulating from the start of the record, since
         errors that are small over one stretch may grow without bound, and that of the next step.
         """
-        score = self.score(self.errors(models), self.fold_of_forecast == fold[:, None])
+        variance, counts = self.variances(verdict.forecasts, self._own)
+        if not self.driven:
+            # What can be foreseen lies in the first steps, so each octave counts the same.
+            counts = counts / torch.arange(1, len(counts) + 1, device=counts.device)[:, None, None]
+        score = (_density(variance) * counts).sum((0, 2)) / counts.sum((0, 2)).clamp_min(1)
         if not self.driven:
             return score
-        held_out = self.windows.scored - self.fitted(fold)
-        whole = _density(self.simulation_error(models, held_out).clamp_max(1e12)).mean(-1)
-        score = 0.4 * score + 0.4 * whole + 0.2 * self._next_step(models, held_out)
-        return score + 0.5 * self._runs_away(models) + 2.0 * self.flattered(models)
+        whole = _density(mean_square(verdict.simulation, self._held_out)).mean(-1)
+        return 0.4 * score + 0.4 * whole + verdict.surcharge
 
     def _next_step(self, models: Predictors, weight: Tensor) -> Tensor:
         """(C,) the one-step score that a member will have once its errors get a noise model."""
