@@ -66,6 +66,16 @@ def test_an_integrator_stays_one():
     assert forecast.mean[-1].item() == pytest.approx(0.2 * push[:-1].sum(), abs=0.6)
 
 
+def test_an_unstable_plant_is_identified_as_one_and_announced():
+    rng = np.random.default_rng(0)
+    us = list(rng.standard_normal((8, 25)))
+    ys = [lfilter([0, 1], [1, -1.1], u) + 0.05 * rng.standard_normal(25) for u in us]
+    posterior, push = identify(ys, us), np.r_[us[0], np.ones(70)]
+    with pytest.warns(tg.GPSSMWarning, match="unstable"):
+        forecast = posterior.forecast(ys[0], push, steps=70)
+    assert forecast.mean[30].item() == pytest.approx(lfilter([0, 1], [1, -1.1], push)[55], rel=0.2)
+
+
 def test_a_record_without_inputs():
     y = systems.kink(0.008).simulate(300).y
     posterior = identify(y[:200], effort=0.25)

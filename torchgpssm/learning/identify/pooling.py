@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgpssm.learning.identify.predictor import Predictors, normalised, stack
+from torchgpssm.learning.identify.prediction_error import mean_square
+from torchgpssm.learning.identify.predictor import Predictors, normalised, run, stack
 from torchgpssm.learning.identify.search import Candidate, Search
-from torchgpssm.learning.identify.validation import FOLDS, Verdict
+from torchgpssm.learning.identify.validation import FOLDS, Folds, Verdict
 
 # Candidates with errors over this many times the best one's are not considered.
 _TOLERATED_RATIO = 2.0
@@ -62,9 +63,31 @@ def _refitted(search: Search, pool: Pool) -> Pool:
     refitted = search.refine(models, chosen, no_fold, search.iterations(20))[0]
     crept = folds.flattered(refitted) & ~folds.flattered(models)
     models = models.views(torch.where(crept[:, None], models.flatten(), refitted.flatten()))
+    keep = _bounded(models, folds)
     if folds.driven:
         # A member that cannot simulate even what it was fitted to would drag the pool with it.
         misfit = (folds.simulation_error(models, folds.windows.scored) / variances[-1]).mean(-1)
-        keep = (misfit <= misfit.min().clamp_min(1.0) * _TOLERATED_RATIO**2).nonzero()[:, 0]
-        models, chosen = models.select(keep), [chosen[i] for i in keep.tolist()]
-    return Pool(normalised(models, folds.windows), chosen, variances)
+        keep &= misfit <= misfit[keep].min().clamp_min(1.0) * _TOLERATED_RATIO**2
+        keep[keep.clone()] = _in_agreement(models.select(keep), folds, variances[-1])
+    chosen = [candidate for candidate, kept in zip(chosen, keep, strict=True) if kept]
+    return Pool(normalised(models.select(keep), folds.windows), chosen, variances)
+
+
+def _bounded(models: Predictors, folds: Folds) -> Tensor:
+    """(C,) who has a stable linear part, and so cannot blow up; everyone, if nearly no one has."""
+    radius = torch.linalg.eigvals(models.linear[..., : models.state_dim]).abs().amax(-1)
+    stable = radius <= 1 + 1 / len(folds.record)
+    return stable if 4 * stable.sum() >= len(stable) else torch.ones_like(stable)
+
+
+def _in_agreement(models: Predictors, folds: Folds, variance: Tensor) -> Tensor:
+    """(C,) who stays near the pool's median on inputs like the record's, in another order."""
+    windows, distances = folds.windows, []
+    for drive in (windows.drive, windows.drive.flip(0)):
+        for shift in (len(drive) // 3, 2 * len(drive) // 3):
+            shuffled = windows._replace(drive=drive.roll(shift, 0))
+            error = run(models, models.initial, shuffled, observe=False).error.nan_to_num(1e6)
+            apart = error - error.median(1, keepdim=True).values
+            distances.append((mean_square(apart, windows.scored) / variance).mean(-1))
+    distance = torch.stack(distances).amax(0)
+    return distance <= distance.median().clamp_min(0.25) * _TOLERATED_RATIO**2
