@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from tqdm.auto import trange
+from tqdm import trange
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data import Data

@@ -4,7 +4,7 @@ import warnings
 
 import torch
 from torch import Tensor
-from tqdm.auto import trange
+from tqdm import trange
 
 from torchgpssm.arguments import whole_number
 from torchgpssm.errors import GPSSMWarning

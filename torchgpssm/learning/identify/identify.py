@@ -6,7 +6,7 @@ from numbers import Real
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data import Data, as_record, device_of
