@@ -19,6 +19,8 @@ from torchgpssm.record import Record
 
 # Linear with its poles held, so that it cannot creep towards an integrator and fit the drift.
 _SHORT = "short-memory linear"
+# Structures and penalties for a hidden layer on a linear fit, in the order that effort buys them.
+_HIDDEN_LAYERS = (("general", 6.0), ("general", 1.0), ("Hammerstein", 1.0), ("general", 30.0))
 
 
 class Candidate(NamedTuple):
@@ -94,24 +96,15 @@ class Search:
 
     def _nonlinear(self, one_step: bool) -> list[Candidate]:
         """Hidden layers on the linear fits, starting from the smallest order that did well."""
-        scores = torch.stack(
-            [candidate.scores.mean() for candidate in self.tried if candidate.structure == "linear"]
-        )
         linear = [candidate for candidate in self.tried if candidate.structure == "linear"]
-        enough = min(
-            c.order for c, s in zip(linear, scores, strict=True) if s <= scores.min() + 0.1
-        )
+        least = min(float(candidate.scores.mean()) for candidate in linear)
+        enough = min(c.order for c in linear if c.scores.mean() <= least + 0.1)
         available = sorted({candidate.order for candidate in linear})
         enough = min(max(enough, self.channels + self.folds.driven), self.channels + 2)
         orders = [min(available, key=lambda o: abs(o - wanted)) for wanted in (enough, enough + 1)]
         plans = [
             (structure, order, decay)
-            for structure, decay in (
-                ("general", 6.0),
-                ("general", 1.0),
-                ("Hammerstein", 1.0),
-                ("general", 30.0),
-            )
+            for structure, decay in _HIDDEN_LAYERS
             for order in orders
             if self.folds.driven or structure == "general"
         ]
@@ -159,10 +152,8 @@ class Search:
     def _try(self, candidates: list[Candidate], iterations: int) -> None:
         if not candidates:
             return
-        models, fold = (
-            stack([c.models for c in candidates]),
-            self.folds.each.repeat(len(candidates)),
-        )
+        models = stack([candidate.models for candidate in candidates])
+        fold = self.folds.each.repeat(len(candidates))
         each = [candidate for candidate in candidates for _ in range(FOLDS)]
         iterations = self.iterations(iterations)
         models = normalised(self.refine(models, each, fold, iterations // 3)[0], self.folds.windows)
