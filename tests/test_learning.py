@@ -175,6 +175,19 @@ def test_student_t_sees_through_outliers_that_spoil_a_gaussian():
     assert errors[0] < min(0.15, errors[1] / 2)
 
 
+@pytest.mark.parametrize("observation", [None, "affine"])
+def test_student_t_states_do_not_follow_outliers_of_a_precise_sensor(observation):
+    time = torch.arange(200).double()
+    signal = (time / 5).sin() + (time / 13).cos()
+    y = signal + 0.03 * randn(200)
+    y[7::20] += 10 * randn(10).sign()
+    likelihood = tg.StudentTLikelihood(observation and tg.Affine(2, 1))
+    model = tg.GPSSM(2, mean=tg.Affine(2, 2), likelihood=likelihood, inducing_points=10)
+    x = quick_fit(model, y, num_iterations=10).trajectories
+    smoothed = likelihood.location(x, y.new_zeros(0)).mean(0)[:, 0]
+    assert (smoothed - signal).abs().max() < 0.5
+
+
 def test_poisson_counts_recover_their_rate():
     log_rate = 2 + (torch.arange(120).double() / 6).sin()
     counts = np.random.default_rng(0).poisson(log_rate.exp())

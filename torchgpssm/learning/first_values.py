@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchgpssm.learning.regressions import arx_errors, lagged, regress, scaled, with_constant
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.likelihoods import NoisyLikelihood, StudentTLikelihood
+from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.record import Record, column_moments
 
 _DISTANCE_KERNELS = (
@@ -28,9 +28,7 @@ def start_likelihood(model: GPSSM, record: Record, learning: bool) -> None:
         return
     variance, unit = record.moments()[1].square(), scaled(record)
     lags = range(1, 1 + min(2, len(record) // (4 * (unit.y.shape[1] + unit.u.shape[1]))))
-    squares = arx_errors(unit, lags, lags).square()
-    robust = isinstance(likelihood, StudentTLikelihood)
-    unexplained = 2.2 * squares.nanmedian(0).values if robust else squares.nanmean(0)
+    unexplained = arx_errors(unit, lags, lags).square().nanmean(0)
     share = (unexplained.nan_to_num(1.0) / 2).clamp(1e-4, 0.1).to(variance)
     likelihood.covariance.start_from(variance, share * variance, learning)
     if learning and _is_blank(likelihood.function):

@@ -8,7 +8,9 @@ from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.first_states import first_states
 from torchgpssm.learning.m_step import minimise
+from torchgpssm.learning.outliers import without_suspects
 from torchgpssm.model.hyperparameters import log_prior
+from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.record import join
 
 _FIRST_M_STEP = 25
@@ -30,9 +32,12 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
     chain.chosen.check(model, record, 1 if given is None else len(x))
     model._gp().mean(record.y.new_zeros(1, model.state_dim + model.input_dim))
 
-    first_values.start_likelihood(model, record, learning)
+    # States that start on an outlier stay there: Q grows to explain them, heavy tails or not.
+    robust = isinstance(model.likelihood, StudentTLikelihood)
+    trusted = without_suspects(record) if robust else record
+    first_values.start_likelihood(model, trusted, learning)
     if given is None:
-        x = first_states(model, record, generator)[None]
+        x = first_states(model, trusted, generator)[None]
     first_values.start_states(model, record, x, learning)
     untuned = learning and first_values.start_gp(model, record, x)
     chain.x = share.agree(x)

@@ -15,10 +15,11 @@ from torchgpssm.learning.identify.assemble import assemble
 from torchgpssm.learning.identify.disturbance import fit_disturbance
 from torchgpssm.learning.identify.pooling import Pool, choose_pool
 from torchgpssm.learning.identify.predictor import Predictors
-from torchgpssm.learning.identify.prepare import excerpt, in_units, without_spikes
+from torchgpssm.learning.identify.prepare import excerpt, in_units
 from torchgpssm.learning.identify.search import Search, choose_delay
 from torchgpssm.learning.identify.smoother import Disturbance, draw_states
 from torchgpssm.learning.identify.validation import Folds
+from torchgpssm.learning.outliers import without_spikes
 from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.model.gpssm import GPSSM

@@ -2,36 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from torchgpssm.learning.regressions import arx_errors, lagged, scaled
+from torchgpssm.learning.regressions import scaled
 from torchgpssm.linalg import evenly_spaced, identity
 from torchgpssm.record import Record, column_moments, record_from
 
 _MOST_CHANNELS = 4
 _LONGEST_SEGMENT, _MOST_SEGMENTS = 1024, 24
-
-
-def without_spikes(record: Record) -> Record:
-    """Mark as missing the lone values far outside the signal that no input accounts for."""
-    unit = scaled(record)
-    y = unit.interpolated()
-    window = lagged(y, unit, range(-2, 3)).unflatten(1, (5, -1))
-    # At an experiment's ends the window repeats the end value, which would vouch for itself.
-    ends = unit.first | unit.first.roll(-1)
-    inward = torch.where(unit.first[:, None], window[:, 0], window[:, -1])
-    jump = (y - torch.where(ends[:, None], inward, window.median(1).values)).abs()
-    low, high = y.sort(0).values[[len(y) // 10, len(y) * 9 // 10]]
-    usual = jump.sort(0).values[len(y) * 9 // 10]
-    unexplained = arx_errors(unit, range(0), range(min(8, len(y) // 20))).abs() > jump / 2
-    spike = (jump > 8 * usual) & (jump > high - low) & (high > low) & unexplained
-    cleaned = record_from(record.measured.masked_fill(spike, torch.nan), record.u, record.lengths)
-    return replace(record, y=cleaned.y, observed=cleaned.observed)
 
 
 @dataclass(frozen=True)
