@@ -63,17 +63,18 @@ def kink(bench: Bench, seed: int) -> None:
 def piecewise(bench: Bench, seed: int) -> None:
     system = systems.piecewise_linear()
     test = system.simulate(10_000, TEST_SEED + seed).x
-    seconds, posterior = fit(
-        bench, tg.GPSSM(1, inducing_points=30), system.simulate(500, seed), seed
-    )
-    steps = posterior.transition(test[:-1], noise=True)
-    bench.add(
-        experiment="piecewise linear",
-        seed=seed,
-        rmse=rmse(steps.mean, test[1:]),
-        log_density=steps.log_prob(test[1:]).mean(),
-        seconds=seconds,
-    )
+    # The test record goes further out than the training one, and there f falls back on its mean.
+    for name, mean in (("zero", None), ("identity", torch.nn.Identity())):
+        model = tg.GPSSM(1, mean=mean, inducing_points=30)
+        seconds, posterior = fit(bench, model, system.simulate(500, seed), seed)
+        steps = posterior.transition(test[:-1], noise=True)
+        bench.add(
+            experiment=f"piecewise linear, {name} mean",
+            seed=seed,
+            rmse=rmse(steps.mean, test[1:]),
+            log_density=steps.log_prob(test[1:]).mean(),
+            seconds=seconds,
+        )
 
 
 def fit(bench: Bench, model: tg.GPSSM, data: systems.Simulation, seed: int):
