@@ -92,7 +92,7 @@ def test_forecast(problem, known):
         u[: known + 8],
         steps=8,
         num_samples=6000,
-        num_particles=6000,
+        num_particles=200_000 if known == 1 else 6000,  # y[15] is far from the initial state
         method=method,
     )
     past = y[15:16] if known == 1 else y[:known]

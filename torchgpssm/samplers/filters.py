@@ -43,10 +43,13 @@ def particle_filter(
     inputs, uniform = record.u.unbind(), record.y.new_empty(())
     resample = systematic_resampler(particles, record.y)
     steps, predicted, states, tally = [], [], [], _Tally(particles, record.y)
+    dtype, last_row = record.y.dtype, len(record) - 1
+    # Many normal draws are thrice as quick in float32, whose rounding is far below 1 / sqrt(N).
+    white = record.y.new_empty((particles, size), dtype=torch.float32 if particles > 256 else dtype)
     with torch.inference_mode():
         for t in range(len(record)):
             if isinstance(proposal, Bootstrap):
-                x = proposal.draw(t, step, generator)
+                x = step.draw(white.normal_(generator=generator).to(dtype))
                 predicted.append(_thinned(x, stride))
                 weights = tally.normalise(proposal.weigh(t, x))
                 x = x.index_select(0, resample(weights, uniform.uniform_(generator=generator)))
@@ -56,7 +59,7 @@ def particle_filter(
                 ancestors = resample(weights, uniform.uniform_(generator=generator))
                 x = proposal.draw(t, step.map(itemgetter(ancestors)), generator)
             states.append(_thinned(x, stride))
-            if t + 1 < len(record):
+            if t < last_row:
                 step = model.transition(join(x, inputs[t]))
     before = _stacked(steps) if steps else torch.stack(predicted)
     return Filtered(before, torch.stack(states), *tally.totals(), x.clone())
