@@ -26,6 +26,13 @@ def test_a_mixture_has_its_own_moments_quantiles_and_density():
     assert prediction.log_prob([np.nan]).item() == 0
 
 
+def test_intervals_of_a_prediction_too_large_for_one_piece():
+    means = randn(70, 2000, 2) + torch.arange(70)[:, None, None]
+    low = GaussianMixture(Normal(means, tensor([0.25, 4.0]))).interval(0.9)[0]
+    levels = stats.norm.cdf(low[:, None], means, [0.5, 2.0]).mean(1)
+    np.testing.assert_allclose(levels, 0.05, atol=1e-7)
+
+
 def test_draws_with_almost_no_noise_still_give_a_smooth_density():
     prediction = SampledMixture(Normal(randn(1, 2000, 1).expand(9, -1, -1), tensor([1e-12])))
     grid = torch.linspace(-2, 2, 9)

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.data import Data, as_tensor
-from torchgpssm.linalg import identity
+from torchgpssm.linalg import identity, piece_size
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import masked_log_prob, sample_outputs
 
@@ -78,6 +78,18 @@ def _log_mean_exp(log_densities: Tensor) -> Tensor:
     return log_densities.logsumexp(-1) - math.log(log_densities.shape[-1])
 
 
+def _bisect(means: Tensor, variances: Tensor, level: float) -> Tensor:
+    """The quantiles (n, dim) of equal mixtures of the Gaussians (n, K, dim)."""
+    scale = variances.sqrt().clamp_min(torch.finfo(means.dtype).tiny)
+    own = means + scale * torch.special.ndtri(scale.new_tensor(level))
+    low, high = own.amin(-2, keepdim=True), own.amax(-2, keepdim=True)
+    for _ in range(32 if own.shape[-2] > 1 else 0):
+        middle = (low + high) / 2
+        below = torch.special.ndtr((middle - means) / scale).mean(-2, keepdim=True) < level
+        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+    return ((low + high) / 2).squeeze(-2)
+
+
 class GaussianMixture(Prediction):
     """Gaussian parts with means (n, K, dim)."""
 
@@ -93,14 +105,11 @@ class GaussianMixture(Prediction):
 
     def _quantile(self, level: float) -> Tensor:
         parts = self._density()
-        scale = parts.variance.sqrt().clamp_min(torch.finfo(parts.mean.dtype).tiny)
-        own = parts.mean + scale * torch.special.ndtri(scale.new_tensor(level))
-        low, high = own.amin(-2, keepdim=True), own.amax(-2, keepdim=True)
-        for _ in range(32 if own.shape[-2] > 1 else 0):
-            middle = (low + high) / 2
-            below = torch.special.ndtr((middle - parts.mean) / scale).mean(-2, keepdim=True) < level
-            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-        return ((low + high) / 2).squeeze(-2)
+        shape = parts.mean.shape[-2:]
+        rows = piece_size(shape.numel(), parts.mean)
+        means, variances = (v.reshape(-1, *shape).split(rows) for v in (parts.mean, parts.variance))
+        pieces = [_bisect(*piece, level) for piece in zip(means, variances, strict=True)]
+        return torch.cat(pieces).reshape(self.mean.shape)
 
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         return _log_mean_exp(self._density().log_prob(value.nan_to_num(0.0), observed))
