@@ -3,6 +3,8 @@
 import copy
 import dataclasses
 import importlib.util
+import os
+import tempfile
 from functools import partial
 
 import rivals
@@ -110,21 +112,21 @@ def libraries(bench: Bench) -> None:
 
 
 def fits(bench: Bench) -> None:
-    """Whole fits with the defaults, and the cost of a late iteration."""
-    data, known = (
-        systems.kink().simulate(600),
-        tg.GaussianLikelihood(noise=0.08).requires_grad_(False),
-    )
+    """Whole fits, with the defaults and with half the iterations, and the cost of a late one."""
+    system, train = systems.kink(), systems.nonlinear().simulate(200)
+    data, test = system.simulate(600), systems.nonlinear().simulate(1000, 1000)
+    known = tg.GaussianLikelihood(noise=0.08).requires_grad_(False)
     kink = tg.GPSSM(1, likelihood=known, inducing_points=30).to(bench.device)
-    train, exact = systems.nonlinear().simulate(200), systems.nonlinear_model().to(bench.device)
-    for what, model, y, u in (
-        ("fit: kink", kink, data.y, None),
-        ("fit: exact prior, T = 200", exact, train.y, train.u),
-    ):
-        seconds = bench.race(
-            lambda m=model, y=y, u=u: tg.fit(copy.deepcopy(m), y, u, progress=False), rounds=2
-        )
-        bench.add(what=what, seconds=seconds[0])
+    exact = systems.nonlinear_model().to(bench.device)
+    grid = torch.linspace(-3.15, 1.15, 100, dtype=torch.float64)[:, None]
+    for iterations in (200, 100):
+        fit = partial(tg.fit, num_iterations=iterations, progress=False)
+        seconds, posterior = bench.time(partial(fit, copy.deepcopy(kink), data.y))
+        error = rmse(posterior.transition(grid).mean, system.transition(grid, None))
+        bench.add(what=f"fit: kink, {iterations} iterations", seconds=seconds, rmse=error)
+        seconds, posterior = bench.time(partial(fit, copy.deepcopy(exact), train.y, train.u))
+        error = systems.transition_error(posterior, systems.nonlinear(), test)[0]
+        bench.add(what=f"fit: exact prior, {iterations} iterations", seconds=seconds, rmse=error)
     learners = [tg.PSAEM(copy.deepcopy(kink), data.y, burn_in=20) for _ in range(2)]
     for learner, steps in zip(learners, (50, 1000), strict=True):
         for _ in range(steps):
@@ -192,7 +194,7 @@ def single_precision(bench: Bench) -> None:
 
 def compiled(bench: Bench) -> None:
     """What `torch.compile` on the GP step would give a fit of 200 iterations, start-up included."""
-    plain = Regression._moments
+    plain, start_up = Regression._moments, 0.0
     for rows in (1000, 20_000):
         model, x, y, u = tuned_problem(rows, 96, bench.device)
         learner = tg.PSAEM(model, y, u, initial_trajectory=x, burn_in=200)
@@ -205,7 +207,9 @@ def compiled(bench: Bench) -> None:
             finally:
                 Regression._moments = plain
 
-        start_up = bench.time(partial(steps, fused))[0]
+        first = bench.time(partial(steps, fused))[0]
+        # Only the first length meets an empty compiler cache, as a user's fit would.
+        start_up = max(start_up, first)
         before, after = bench.race(partial(steps, plain), partial(steps, fused), rounds=3)
         ratio = 100 * before / (start_up + 99 * after)
         bench.add(
@@ -226,6 +230,8 @@ if __name__ == "__main__":
     arguments.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     options = arguments.parse_args()
     results = Bench("speed", options)
-    for section in options.only:
-        SECTIONS[section](results)
+    with tempfile.TemporaryDirectory() as empty_cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = empty_cache
+        for section in options.only:
+            SECTIONS[section](results)
     results.table("what")
