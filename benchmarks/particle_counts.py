@@ -1,6 +1,7 @@
 """How the number of particles affects mixing and learning, on the paper's nonlinear system."""
 
 import warnings
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -84,6 +85,7 @@ def main() -> None:
     arguments.add_argument("--rows", type=int, default=200)
     arguments.add_argument("--sweeps", type=int, default=60)
     arguments.add_argument("--iterations", type=int, default=50)
+    arguments.add_argument("--budget", type=float, default=600, help="seconds for one seed's run")
     options = arguments.parse_args()
     bench = Bench("particle_counts", options)
     # Two particles are expected to stick; the update rate in the table says so.
@@ -94,15 +96,19 @@ def main() -> None:
             for seed in range(options.seeds):
                 problem = tuned_problem(options.rows, inducing, bench.device, seed)
                 try:
-                    kind(count)(*problem)
+                    seconds = bench.time(partial(kind(count), *problem))[0]
                 except ValueError as error:
                     print(f"{name} stops at N = {count}: {error}")
+                    break
+                if seconds * (options.sweeps + options.iterations) > options.budget:
+                    print(f"{name} at N = {count} is timed only: a run would exceed --budget.")
+                    bench.add(sampler=name, N=count, seed=seed, seconds_a_sweep=seconds)
                     break
                 figures = mixing(bench, kind(count), problem, options.sweeps, seed)
                 curve = learning_curve(bench, kind(count), inducing, options, seed)
                 bench.add(sampler=name, N=count, seed=seed, **figures, **curve)
     bench.table("sampler", "N")
-    plot(bench.rows, bench.path.with_suffix(".png"))
+    plot([row for row in bench.rows if "errors" in row], bench.path.with_suffix(".png"))
 
 
 if __name__ == "__main__":
