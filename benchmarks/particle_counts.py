@@ -71,7 +71,7 @@ def plot(rows: list[dict], path) -> None:
                     label=f"{name}, N = {n}",
                 )
                 ax.set(xlabel=label, ylabel="RMSE of f")
-    panels[0, 0].legend()
+    panels[0, 1].legend()
     panels[1, 1].set_xscale("log")
     panels[1, 2].axis("off")
     panels[1, 2].legend(*panels[1, 0].get_legend_handles_labels(), ncols=2, loc="center")
@@ -100,7 +100,7 @@ def main() -> None:
                 except ValueError as error:
                     print(f"{name} stops at N = {count}: {error}")
                     break
-                if seconds * (options.sweeps + options.iterations) > options.budget:
+                if seed == 0 and seconds * (options.sweeps + options.iterations) > options.budget:
                     print(f"{name} at N = {count} is timed only: a run would exceed --budget.")
                     bench.add(sampler=name, N=count, seed=seed, seconds_a_sweep=seconds)
                     break
