@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 from argparse import SUPPRESS
+from operator import itemgetter
 
 import numpy as np
 import torch
@@ -91,7 +92,9 @@ def ranks(bench: Bench, options) -> None:
     if bench.device.type == "cuda" and torch.cuda.device_count() < 2:
         print("Two ranks need two GPUs.")
         return
-    one, two = (launch(options, 50_000, 1, 60, 8, ranks=count) for count in (1, 2))
+    # They take turns, and each keeps its best, so that a slow spell cannot decide the ratio.
+    rounds = [[launch(options, 50_000, 1, 60, 8, ranks=n) for n in (1, 2)] for _ in range(3)]
+    one, two = (min(runs, key=itemgetter("iteration")) for runs in zip(*rounds, strict=True))
     bench.add(what="T = 50000, one rank", **one)
     bench.add(what="T = 50000, two ranks", **two, speed_up=one["iteration"] / two["iteration"])
 

@@ -111,22 +111,9 @@ def libraries(bench: Bench) -> None:
             )
 
 
-def fits(bench: Bench) -> None:
-    """Whole fits, with the defaults and with half the iterations, and the cost of a late one."""
-    system, train = systems.kink(), systems.nonlinear().simulate(200)
-    data, test = system.simulate(600), systems.nonlinear().simulate(1000, 1000)
-    known = tg.GaussianLikelihood(noise=0.08).requires_grad_(False)
-    kink = tg.GPSSM(1, likelihood=known, inducing_points=30).to(bench.device)
-    exact = systems.nonlinear_model().to(bench.device)
-    grid = torch.linspace(-3.15, 1.15, 100, dtype=torch.float64)[:, None]
-    for iterations in (200, 100):
-        fit = partial(tg.fit, num_iterations=iterations, progress=False)
-        seconds, posterior = bench.time(partial(fit, copy.deepcopy(kink), data.y))
-        error = rmse(posterior.transition(grid).mean, system.transition(grid, None))
-        bench.add(what=f"fit: kink, {iterations} iterations", seconds=seconds, rmse=error)
-        seconds, posterior = bench.time(partial(fit, copy.deepcopy(exact), train.y, train.u))
-        error = systems.transition_error(posterior, systems.nonlinear(), test)[0]
-        bench.add(what=f"fit: exact prior, {iterations} iterations", seconds=seconds, rmse=error)
+def late_iteration(bench: Bench) -> None:
+    """On the kink. `paper.py` times whole fits, beside their accuracy."""
+    data, kink = systems.kink().simulate(600), tg.GPSSM(1, inducing_points=30).to(bench.device)
     learners = [tg.PSAEM(copy.deepcopy(kink), data.y, burn_in=20) for _ in range(2)]
     for learner, steps in zip(learners, (50, 1000), strict=True):
         for _ in range(steps):
@@ -222,7 +209,7 @@ def compiled(bench: Bench) -> None:
 
 SECTIONS = {
     run.__name__: run
-    for run in (samplers, floor, libraries, fits, operations, single_precision, compiled)
+    for run in (samplers, floor, libraries, late_iteration, operations, single_precision, compiled)
 }
 
 if __name__ == "__main__":
