@@ -57,6 +57,21 @@ def test_dynamics_behind_an_even_nonlinearity_are_found():
     assert error < 0.16 and y.std() > 0.45 and covered > 0.88
 
 
+def test_a_linear_plant_gets_no_hidden_layer_by_luck():
+    y, u = plant(200)
+    chosen, tried = identify(y, u, effort=0.25).report.split("Tried")
+    assert "linear" in chosen and "penalty" in tried and "penalty" not in chosen
+
+
+@pytest.mark.parametrize("seed", [2, 4], ids=["like a growing mode", "like a ramp"])
+def test_a_wandering_offset_is_not_continued_as_a_trend(seed):
+    y, u = plant(300)
+    wander = 0.03 * np.random.default_rng(seed).standard_normal(300).cumsum()
+    forecast = identify(y + wander, u).forecast(y + wander, np.r_[u, np.zeros(400)], steps=400)
+    own_spread = 0.03 * 360**0.5
+    assert abs(forecast.mean[-1] - forecast.mean[40]) < own_spread / 2
+
+
 def test_an_integrator_stays_one():
     rng = np.random.default_rng(0)
     u = rng.standard_normal(300)

@@ -76,8 +76,12 @@ def assemble(
     edge = (((torch.cat([x, u], dim=1) - center) / scale) @ outward.T).amax(0)[:, None]
     edge += torch.where(outward[:, :size].any(-1, keepdim=True), _STATE_MARGIN, _INPUT_MARGIN)
     beyond = affine(outward[:, :size] / _RAMP, torch.cat([outward[:, size:], -edge], dim=1) / _RAMP)
+    # A slow disturbance sums the GP's push into a trend. Keep that within the spread it has anyway.
+    pole = torch.linalg.eigvals(noise.dynamics[0]).abs().max()
+    level = process_noise.clone()
+    level[order:] *= ((1 - pole) / (1 + pole) / _AMPLITUDE).clamp(1e-6, 1)
     kernel = AdditiveKernel(
-        _scaled(smooth, _AMPLITUDE * process_noise),
+        _scaled(smooth, _AMPLITUDE * level),
         _scaled(FeatureKernel(beyond, ramp=True), _UNKNOWN * process_noise),
     ).requires_grad_(False)
     readout = models.readout[0, :order]
@@ -85,7 +89,7 @@ def assemble(
     if len(hidden):
         variance = torch.nn.functional.pad(readout.square().sum(-1) / len(hidden), (0, extra))
         features = FeatureKernel(affine(hidden[:, :order], hidden[:, padded:]))
-        kernel.kernels.append(_scaled(features, variance + 1e-3 * process_noise))
+        kernel.kernels.append(_scaled(features, variance + 1e-3 * level))
 
     variances = units.y_scale.square() * (
         units.loadings.square() @ noise.noise[0] + units.rest + 1e-10

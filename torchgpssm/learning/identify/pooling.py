@@ -14,6 +14,9 @@ from torchgpssm.learning.identify.validation import FOLDS, Folds, Verdict
 
 # Candidates with errors over this many times the best one's are not considered.
 _TOLERATED_RATIO = 2.0
+# What a hidden layer must gain on held-out data: nats an entry in its score, or nats in all for the
+# next step. On simulated linear plants chance alone gave up to 0.07 and 5.
+_CLEAR_GAIN, _CLEAR_NEXT_STEP_GAIN = 0.1, 8.0
 
 
 class Pool(NamedTuple):
@@ -33,7 +36,14 @@ def choose_pool(search: Search, size: int) -> Pool:
     folds, scores = search.folds, torch.stack([candidate.scores for candidate in search.tried])
     regret = scores - scores.amin(0)
     overall = regret.mean(1)
-    eligible = (overall <= overall.min() + math.log(_TOLERATED_RATIO)).nonzero()[:, 0].tolist()
+    if folds.driven:
+        overall = overall.masked_fill(_unearned(search), torch.inf)
+    tolerated = overall <= overall.min() + math.log(_TOLERATED_RATIO)
+    # A growing mode fits a drifting offset well, so it is believed only if nothing else will do.
+    growing = torch.stack([_growing(c.models, folds).sum() > FOLDS // 4 for c in search.tried])
+    if (tolerated & ~growing).any():
+        tolerated &= ~growing
+    eligible = tolerated.nonzero()[:, 0].tolist()
 
     def pooled(picks: list[int]) -> Verdict:
         parts = zip(*(search.verdicts[pick] for pick in picks), strict=True)
@@ -57,11 +67,26 @@ def choose_pool(search: Search, size: int) -> Pool:
     )
 
 
+def _unearned(search: Search) -> Tensor:
+    """(candidates,) the nonlinear ones, if none is clearly better than the best linear one.
+
+    Among so many, one would win on a linear plant by luck, and then forecast worse.
+    """
+    folds, tried = search.folds, search.tried
+    scores = torch.stack([candidate.scores.mean() for candidate in tried])
+    next_step = torch.stack([verdict.next_step.mean() for verdict in search.verdicts])
+    linear = scores.new_tensor([candidate.is_linear for candidate in tried], dtype=torch.bool)
+    gain, next_step_gain = (part[linear].min() - part.min() for part in (scores, next_step))
+    entries = folds.record.observed.sum()
+    return ~linear & (gain < _CLEAR_GAIN) & (entries * next_step_gain < _CLEAR_NEXT_STEP_GAIN)
+
+
 def _refitted(search: Search, pool: Pool) -> Pool:
     folds, (models, chosen, variances) = search.folds, pool
     no_fold = folds.each.new_full((len(chosen),), -1)
     refitted = search.refine(models, chosen, no_fold, search.iterations(20))[0]
     crept = folds.flattered(refitted) & ~folds.flattered(models)
+    crept |= _growing(refitted, folds) & ~_growing(models, folds)
     models = models.views(torch.where(crept[:, None], models.flatten(), refitted.flatten()))
     keep = _bounded(models, folds)
     if folds.driven:
@@ -73,10 +98,20 @@ def _refitted(search: Search, pool: Pool) -> Pool:
     return Pool(normalised(models.select(keep), folds.windows), chosen, variances)
 
 
+def _stable(models: Predictors, folds: Folds) -> Tensor:
+    """(C,) whose linear part grows by less than a factor e over the record."""
+    dynamics = models.linear[..., : models.state_dim].nan_to_num(2.0, 2.0, 2.0)
+    return torch.linalg.eigvals(dynamics).abs().amax(-1) <= 1 + 1 / len(folds.record)
+
+
+def _growing(models: Predictors, folds: Folds) -> Tensor:
+    """(C,) who is unstable, with no hidden layer that might hold it back."""
+    return ~_stable(models, folds) & ~models.readout.flatten(1).any(1)
+
+
 def _bounded(models: Predictors, folds: Folds) -> Tensor:
     """(C,) who has a stable linear part, and so cannot blow up; everyone, if nearly no one has."""
-    radius = torch.linalg.eigvals(models.linear[..., : models.state_dim]).abs().amax(-1)
-    stable = radius <= 1 + 1 / len(folds.record)
+    stable = _stable(models, folds)
     return stable if 4 * stable.sum() >= len(stable) else torch.ones_like(stable)
 
 

@@ -34,8 +34,12 @@ class Candidate(NamedTuple):
     losses: Tensor = torch.empty(0)  # (FOLDS,) on what each member was fitted to
     scores: Tensor = torch.empty(0)  # (FOLDS,) on what it was not
 
+    @property
+    def is_linear(self) -> bool:
+        return "linear" in self.structure
+
     def __str__(self) -> str:
-        penalty = "" if "linear" in self.structure else f", penalty {self.decay:g}"
+        penalty = "" if self.is_linear else f", penalty {self.decay:g}"
         criterion = "one-step" if self.one_step else "simulation"
         return f"{self.structure}, order {self.order}, {criterion} error{penalty}"
 

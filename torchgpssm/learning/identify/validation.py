@@ -23,7 +23,8 @@ class Verdict(NamedTuple):
 
     forecasts: Tensor  # (horizon, 1, forecasts, P), from origins within the stretch
     simulation: Tensor  # (L, 1, W, P), from the start of each segment
-    surcharge: Tensor  # (FOLDS,), the part of the score that pooling does not change
+    next_step: Tensor  # (FOLDS,), the one-step score
+    surcharge: Tensor  # (FOLDS,), for faults that the errors do not show
 
 
 class Folds:
@@ -100,15 +101,13 @@ class Folds:
         held_out = self._held_out.repeat(1, count, 1, 1)
         whole = _bounded(run(models, models.initial, self.windows, observe=False).error) * held_out
         within = self._errors(models) * self._own.repeat(count, 1)[..., None]
-        surcharge = whole.new_zeros(count * FOLDS)
+        next_step, surcharge = whole.new_zeros(2, count * FOLDS)
         if self.driven:
-            surcharge += 0.2 * self._next_step(models, held_out)
+            next_step += self._next_step(models, held_out)
             surcharge += 0.5 * self._runs_away(models) + 2.0 * self.flattered(models)
-        parts = (within.split(FOLDS, 1), whole.split(FOLDS, 1), surcharge.split(FOLDS))
-        return [
-            Verdict(a.sum(1, keepdim=True), b.sum(1, keepdim=True), c)
-            for a, b, c in zip(*parts, strict=True)
-        ]
+        errors = (part.unflatten(1, (count, FOLDS)).sum(2).split(1, 1) for part in (within, whole))
+        parts = (*errors, next_step.split(FOLDS), surcharge.split(FOLDS))
+        return [Verdict(*own) for own in zip(*parts, strict=True)]
 
     def score(self, verdict: Verdict) -> Tensor:
         """(FOLDS,) negative log predictive density an entry, each horizon with its own variance.
@@ -124,7 +123,7 @@ class Folds:
         if not self.driven:
             return score
         whole = _density(mean_square(verdict.simulation, self._held_out)).mean(-1)
-        return 0.4 * score + 0.4 * whole + verdict.surcharge
+        return 0.4 * score + 0.4 * whole + 0.2 * verdict.next_step + verdict.surcharge
 
     def _next_step(self, models: Predictors, weight: Tensor) -> Tensor:
         """(C,) the one-step score that a member will have once its errors get a noise model."""
