@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from examples import affine, quick_fit, randn, scaled_rbf, tensor, wavy_record
+from examples import affine, constant_pools, quick_fit, randn, scaled_rbf, tensor, wavy_record
 from gpytorch.kernels import ConstantKernel
 from scipy import signal, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
@@ -24,6 +24,20 @@ def test_a_mixture_has_its_own_moments_quantiles_and_density():
         stats.norm.pdf(1, means, sds).mean()
     )
     assert prediction.log_prob([np.nan]).item() == 0
+
+
+def test_long_range_pools_take_their_shares_gradually(tmp_path):
+    posterior, step = constant_pools(), np.arange(1, 81)
+    second, third = (np.interp(np.log2(step / middle), [-1, 1], [0, 1]) for middle in (8, 32))
+    expected = (1 - third / 4) * 2 * second + third / 4 * 10
+    forecast = posterior.forecast(None, steps=80)
+    np.testing.assert_allclose(forecast.mean[:, 0], expected, atol=0.03)
+    for steps, paths in ((3, 1000), (10, 1000), (20, 2)):
+        shorter = posterior.forecast(None, steps=steps, num_samples=paths).mean[-1].item()
+        assert shorter == pytest.approx(2 * second[steps - 1], abs=0.03)
+    assert posterior.filter(np.zeros(80)).one_step.mean.abs().max() < 1e-9
+    posterior.save(tmp_path / "fit.pt")
+    assert torch.equal(tg.load(tmp_path / "fit.pt").forecast(None, steps=80).mean, forecast.mean)
 
 
 def test_intervals_of_a_prediction_too_large_for_one_piece():

@@ -82,7 +82,7 @@ def test_standard_parts_are_rebuilt_from_the_file(name, tmp_path):
 def test_a_new_process_predicts_identically_and_another_device_works(fitted, tmp_path):
     posterior, path = fitted[0], tmp_path / "fit.pt"
     posterior.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 1
+    assert torch.load(path, weights_only=True)["version"] == 2
     code = (
         "import sys, torch, torchgpssm; torch.set_num_threads(1);"
         "print(torchgpssm.load(sys.argv[1]).transition([0.1, 0.2], [0.3]).variance.tolist())"
@@ -158,6 +158,16 @@ def test_files_of_format_1_still_open_whole(name):
     one_step = posterior.filter(expected["y"], expected["u"], method="gaussian").one_step
     torch.testing.assert_close((one_step.mean, one_step.variance), expected["one_step"])
     assert posterior.output_names == ("level",) and len(posterior.history["process_noise"]) > 0
+
+
+def test_a_file_of_format_2_still_opens_whole():
+    posterior = tg.load(TESTS / "files" / "v2_pools.pt")
+    assert [(p.handover, p.share, len(p.others)) for p in posterior.long_range] == [
+        (8, 1.0, 1),
+        (32, 0.25, 0),
+    ]
+    forecast = posterior.forecast(None, steps=64).mean[[0, 15, 63], 0]
+    assert forecast.tolist() == pytest.approx([0, 2, 0.75 * 2 + 0.25 * 10], abs=0.05)
 
 
 def test_a_checkpoint_of_format_1_still_resumes(tmp_path):

@@ -18,7 +18,7 @@ from torchgpssm.model.observation import output_distribution
 from torchgpssm.prediction import structure
 from torchgpssm.record import Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FilePath = str | os.PathLike[str]
 
 
@@ -68,6 +68,8 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
             f"{path} holds a {contents['torchgpssm']}, not a {kind}. Read a posterior with "
             "torchgpssm.load, and resume a checkpoint with fit(..., checkpoint=path)."
         )
+    if contents["version"] == 1 and kind == "posterior":
+        contents["long_range"] = []
     return contents
 
 

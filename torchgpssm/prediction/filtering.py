@@ -122,8 +122,13 @@ def pooled_outputs(
     """The equal mixture of each model's distribution of y, from its states (n, K, D)."""
     if len(snapshots) == 1:
         return snapshots[0].outputs(states[0], u)
+    return SampledMixture(pooled_parts(snapshots, states, u))
+
+
+def pooled_parts(snapshots: list[Snapshot], states: list[Normal | Tensor], u: Tensor) -> Normal:
+    """Every model's Gaussians of y, side by side: (n, models · K, P)."""
     parts = [snapshot.output_parts(x, u) for snapshot, x in zip(snapshots, states, strict=True)]
-    return SampledMixture(concatenate(parts, 1))
+    return concatenate(parts, 1)
 
 
 def collapse_message(survival: Tensor, particles: int) -> str | None:

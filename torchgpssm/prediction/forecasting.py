@@ -1,17 +1,23 @@
 """Forecasts, with one function for each sample path."""
 
 import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.linalg import evenly_spaced, piece_size, randn
-from torchgpssm.model.normal import Normal
+from torchgpssm.model.normal import Normal, concatenate
 from torchgpssm.model.paths import sample_paths
 from torchgpssm.model.regression import Regression
-from torchgpssm.prediction.filtering import pooled_outputs, run_filter, warn_if_collapsed
-from torchgpssm.prediction.prediction import Prediction, end_to_end
+from torchgpssm.prediction.filtering import (
+    pooled_outputs,
+    pooled_parts,
+    run_filter,
+    warn_if_collapsed,
+)
+from torchgpssm.prediction.prediction import Prediction, SampledMixture, end_to_end
 from torchgpssm.prediction.snapshot import Snapshot
 from torchgpssm.record import Record, column_moments
 
@@ -26,8 +32,17 @@ def spread_over_draws(regression: Regression, count: int) -> tuple[Regression, i
     return regression, -(-count // len(regression))
 
 
+class LongRange(NamedTuple):
+    """Models that take `share` of a forecast, gradually from half to twice the step `handover`."""
+
+    snapshots: list[Snapshot]
+    handover: int
+    share: float
+
+
 def forecast_record(
     snapshots: list[Snapshot],
+    long_range: list[LongRange],
     record: Record,
     steps: int,
     method: str,
@@ -36,23 +51,45 @@ def forecast_record(
     generator: torch.Generator,
 ) -> Prediction:
     """Predict the last `steps` rows of each experiment from the rows before them."""
-    pieces = []
+
+    def paths(pool: list[Snapshot], experiment: Record, count: int) -> list[Normal | Tensor]:
+        each = -(-count // len(pool))
+        return [_paths(s, experiment, steps, method, particles, each, generator) for s in pool]
+
+    in_reach = [p for p in long_range if 2 * steps > p.handover and int(p.share * count)]
+    pieces: list[Prediction] = []
     for experiment in record.experiments():
-        paths: list[Normal | Tensor] = [
-            _paths(
-                snapshot,
-                experiment,
-                steps,
-                method,
-                particles,
-                -(-count // len(snapshots)),
-                generator,
-            )
-            for snapshot in snapshots
-        ]
-        pieces.append(pooled_outputs(snapshots, paths, experiment.u[-steps:]))
+        u, own = experiment.u[-steps:], paths(snapshots, experiment, count)
+        if in_reach:
+            parts = pooled_parts(snapshots, own, u)
+            for turn, (pool, handover, share) in enumerate(in_reach):
+                taken = int(share * count)
+                later = pooled_parts(pool, paths(pool, experiment, taken), u)
+                parts = _handed_over(_dealt(parts, count, turn), _dealt(later, taken, 0), handover)
+            pieces.append(SampledMixture(parts))
+        else:
+            pieces.append(pooled_outputs(snapshots, own, u))
         _announce_runaway(pieces[-1], snapshots[0].record, experiment)
     return end_to_end(pieces, record.output_names or snapshots[0].record.output_names)
+
+
+def _dealt(parts: Normal, count: int, turn: int) -> Normal:
+    """`count` of the parts (steps, K, P), in an order whose every beginning is a fair sample."""
+    # Dealing twice by one irrational stride would bring a pattern back, so the turns alternate.
+    stride = (0.618034, 0.414214)[turn % 2]
+    order = (torch.arange(count, device=parts.mean.device) * stride % 1).argsort()
+    index = evenly_spaced(parts.mean.shape[1], count, parts.mean)[order]
+    return parts.map(lambda values: values[:, index])
+
+
+def _handed_over(parts: Normal, later: Normal, handover: int) -> Normal:
+    """The parts (steps, K, P), with more and more of the first replaced by those of `later`."""
+    steps, taken = later.mean.shape[:2]
+    step, place = (torch.arange(1, n + 1, device=later.mean.device) for n in (steps, taken))
+    progress = 0.5 + 0.5 * (step / handover).log2()
+    replaced = place - 0.5 < taken * progress[:, None]
+    first = later.where(replaced[..., None], parts.map(lambda values: values[:, :taken]))
+    return concatenate([first, parts.map(lambda values: values[:, taken:])], 1)
 
 
 def _paths(

@@ -1,6 +1,7 @@
 """From a saved file back to a posterior."""
 
 import os
+from typing import Any
 
 import torch
 
@@ -23,12 +24,22 @@ def load(
             fit; it receives the saved values, unless its structure differs.
         device: where to put the result; None is the device of `model`, or the CPU.
     """
+    contents = archive.read(path, "posterior")
+    posterior = _pool(contents["members"], model)
+    for saved in contents["long_range"]:
+        pool = _pool(saved["members"], None)
+        pool.handover, pool.share = saved["handover"], saved["share"]
+        posterior.long_range.append(pool)
+    return posterior.to(device or posterior.model._like.device)
+
+
+def _pool(contents: list[dict[str, Any]], model: GPSSM | None) -> Posterior:
     members: list[Posterior] = []
-    for saved in archive.read(path, "posterior")["members"]:
+    for saved in contents:
         built = archive.restore_model(saved["model"], None if members else model)
         parts = (saved[name] for name in ("trajectories", "update_rate", "history", "chains"))
         posterior = Posterior(built, Record(**saved["record"]), *parts)
         posterior.report, posterior.filter_method = saved["report"], saved["filter_method"]
         members.append(posterior)
     members[0].others.extend(members[1:])
-    return members[0].to(device or members[0].model._like.device)
+    return members[0]

@@ -16,7 +16,7 @@ from torchgpssm.linalg import require_finite
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.prediction import archive
 from torchgpssm.prediction.filtering import METHODS, FilterResult, FilterState, filter_record
-from torchgpssm.prediction.forecasting import forecast_record
+from torchgpssm.prediction.forecasting import LongRange, forecast_record
 from torchgpssm.prediction.functions import FunctionDraws
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction
 from torchgpssm.prediction.rollouts import roll_out
@@ -39,6 +39,8 @@ class Posterior(nn.Module):
         update_rate: (T,) the share of sweeps that changed each state.
         others: further posteriors that `identify` pooled with this one. They take equal part in
             predictions of y. States and f are this one's, since each has its own coordinates.
+        long_range: pools from `identify` that join in long forecasts only. Each in turn takes its
+            `share` of the forecast, gradually from half to twice the step `handover`.
         report: what `identify` tried and chose, as text.
     """
 
@@ -60,7 +62,8 @@ class Posterior(nn.Module):
         super().__init__()
         self.model, self.history, self.lengths, self.chains = model, history, record.lengths, chains
         self.output_names, self.input_names = record.output_names, record.input_names
-        self.others = nn.ModuleList()
+        self.others, self.long_range = nn.ModuleList(), nn.ModuleList()
+        self.handover, self.share = 0, 1.0
         self.report = ""
         self.filter_method = "particle"
         self.register_buffer("trajectories", trajectories)
@@ -158,6 +161,7 @@ class Posterior(nn.Module):
             require_column_order(record, self._record())
         return forecast_record(
             self._snapshots(),
+            [LongRange(p._snapshots(), p.handover, p.share) for p in _posteriors(self.long_range)],
             record,
             steps,
             self._method(method),
@@ -208,7 +212,12 @@ class Posterior(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `torchgpssm.load` reads. It holds the training data."""
-        archive.write(path, "posterior", {"members": [p._contents() for p in self._members()]})
+        long_range = [
+            {"members": p._pool_contents(), "handover": p.handover, "share": p.share}
+            for p in _posteriors(self.long_range)
+        ]
+        contents = {"members": self._pool_contents(), "long_range": long_range}
+        archive.write(path, "posterior", contents)
 
     def train(self, mode: bool = True) -> Posterior:
         """As for any module; predictions are the same in both modes."""
@@ -226,7 +235,7 @@ class Posterior(nn.Module):
         return {**self.__dict__, "_cached": None}
 
     def _members(self) -> list[Posterior]:
-        return [self, *(other for other in self.others if isinstance(other, Posterior))]
+        return [self, *_posteriors(self.others)]
 
     def _record(self) -> Record:
         names = (self.output_names, self.input_names)
@@ -260,6 +269,9 @@ class Posterior(nn.Module):
             raise ValueError(f"method must be one of {METHODS} or None, got {method!r}.")
         return method or self.filter_method
 
+    def _pool_contents(self) -> list[dict[str, Any]]:
+        return [member._contents() for member in self._members()]
+
     def _contents(self) -> dict[str, Any]:
         return {
             "model": archive.model_contents(self.model),
@@ -271,3 +283,7 @@ class Posterior(nn.Module):
             "report": self.report,
             "filter_method": self.filter_method,
         }
+
+
+def _posteriors(modules: nn.ModuleList) -> list[Posterior]:
+    return [module for module in modules if isinstance(module, Posterior)]
