@@ -1,15 +1,17 @@
 """`identify` at low effort, on systems whose best possible error is known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import generator, randn, same_state
+from examples import generator, randn, same_state, tensor
 from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.learning.identify import predictor, starts, subspace
+from torchgpssm.learning.identify import predictor, smoother, starts, subspace, validation, vetting
 from torchgpssm.record import record_from
 
 
@@ -70,6 +72,70 @@ def test_a_wandering_offset_is_not_continued_as_a_trend(seed):
     forecast = identify(y + wander, u).forecast(y + wander, np.r_[u, np.zeros(400)], steps=400)
     own_spread = 0.03 * 360**0.5
     assert abs(forecast.mean[-1] - forecast.mean[40]) < own_spread / 2
+
+
+def test_under_feedback_other_models_take_over_the_long_forecast():
+    rng = np.random.default_rng(0)
+    wanted = lfilter([0.08], [1, -0.92], np.repeat(rng.uniform(-1, 1, 10), 60))
+    push = lfilter([0.04], [1, -0.95], rng.standard_normal(600))
+    y = lfilter([0, 0.025], [1, -1.85, 0.875], wanted + push)
+    u = wanted - y - 5 * np.diff(y, prepend=0)
+    y += 0.005 * rng.standard_normal(600)
+    posterior = identify(y[:300], u[:300])
+    one_step = posterior.filter(y, u).one_step.mean[300:, 0].numpy()
+    assert np.std(one_step - y[300:]) < 0.6 * np.std(np.diff(y[300:]))
+    error = simulation(posterior, y, u)[0]
+    assert "simulate better" in posterior.report
+    del posterior.long_range[:]
+    assert error < 0.9 * simulation(posterior, y, u)[0]
+
+
+def test_a_diagonal_process_noise_costs_a_quiet_plant_little():
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal(400)
+    driven = np.r_[0, u[:-1]] + 0.01 * rng.standard_normal(400)
+    y = lfilter([1], np.poly([0.9, 0.85 + 0.2j, 0.85 - 0.2j]).real, driven)
+    one_step = identify(y[:300], u[:300]).filter(y, u).one_step.mean[300:, 0].numpy()
+    assert np.std(one_step - y[300:]) < 0.0125
+
+
+def test_lasting_errors_widen_the_long_band_but_not_the_next_step():
+    y, u = plant(300, bend=lambda v: v + lfilter([0.06], [1, -0.9], randn(300).numpy()))
+    posterior = identify(y[:150], u[:150])
+    wary = posterior.forecast(y[:150], u, steps=150).variance[:, 0]
+    del posterior.long_range[:]
+    plain = posterior.forecast(y[:150], u, steps=150).variance[:, 0]
+    assert wary[0] == pytest.approx(plain[0]) and wary[50:].mean() > 1.5 * plain[50:].mean()
+
+
+@pytest.mark.parametrize("pole", [0.0, 0.9])
+def test_the_persistence_of_an_autoregression(pole):
+    errors = torch.tensor(lfilter([1], [1, -pole], randn(5000, 1, 4, 1).numpy(), axis=0))
+    folds = validation.Folds(record_from(randn(20, 1), randn(20, 1), (20,)))
+    rows = folds.persistence(validation.Verdict(None, errors, None, None, None))
+    assert rows == pytest.approx((1 + pole**2) / (1 - pole**2), rel=0.1)
+
+
+@pytest.mark.parametrize("pole", [0.5, 0.9999])
+def test_a_drift_is_measured_over_the_record_and_not_for_ever(pole):
+    noise = smoother.Disturbance(tensor([[[pole]]]), tensor([[7, 0.01]]), tensor([[1]]), None, None)
+    assert noise.gathered(128).item() == pytest.approx(0.01 * (1 - pole**256) / (1 - pole**2))
+
+
+def test_a_slow_mode_must_earn_its_place():
+    # Order, memory and the next step's summed score: the second gains too little for its state.
+    orders, memories, scores = [2, 3, 3, 4], tensor([0, 0.3, 0, 0.3]), tensor([0, -2, -1, -9])
+    search = SimpleNamespace(
+        folds=validation.Folds(record_from(randn(20, 1), randn(20, 1), (20,))),
+        tried=[SimpleNamespace(order=order, is_linear=True) for order in orders],
+        verdicts=[
+            validation.Verdict(None, None, score / 20, None, memory)
+            for score, memory in zip(scores, memories, strict=True)
+        ],
+    )
+    everyone = torch.ones(4, dtype=torch.bool)
+    assert vetting.needlessly_slow(search, everyone).tolist() == [False, True, False, False]
+    assert not vetting.needlessly_slow(search, torch.arange(4) > 0).any()
 
 
 def test_an_integrator_stays_one():

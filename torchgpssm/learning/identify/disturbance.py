@@ -15,9 +15,10 @@ _WINDOW, _SETTLING = 96, 12
 _LONG_WEIGHT = 0.3
 # The sampler moves only if no state's noise is below about this share of another's.
 _EVENNESS = 0.02
-# A short record cannot tell a slow disturbance from a drift. So every second member is paid this
-# many nats (the 95% level of a likelihood ratio) for each e-fold of its disturbance's variance.
-_DRIFT_BONUS = 2.0
+# A short record cannot tell a slow disturbance from a drift. So one member in four is paid this
+# many nats for each e-fold of its disturbance's variance. More such members would carry too much
+# of a passing offset into the pool's mean.
+_DRIFT_BONUS, _DRIFT_EVERY = 1.0, 4
 
 
 def fit_disturbance(
@@ -32,15 +33,16 @@ def fit_disturbance(
     """
     whole = Windows.of(record)
     trace = run(models, models.initial, whole, observe=True)
-    parameters = _Parameters(models, *_burg(trace.error, whole.scored, room))
+    parameters = _Parameters(models, trace, *_burg(trace.error, whole.scored, room))
     likelihood = _Likelihood(models, record, trace, held_out)
     # Adam treats each number on its own, so the members do not disturb one another.
     optimiser = torch.optim.Adam(parameters.free, betas=(0.7, 0.9))
     for step in range(steps):
         optimiser.param_groups[0]["lr"] = 0.4 * (1 - step / steps)
         with torch.enable_grad():
-            loss = likelihood.loss(parameters.disturbance(), parameters.drifts)
-            loss = loss - 2 * parameters.bonus() / likelihood.counted.sum().clamp_min(1)
+            noise = parameters.disturbance()
+            bonus = parameters.bonus(noise, len(record)) / likelihood.counted.sum().clamp_min(1)
+            loss = likelihood.loss(noise, parameters.drifts) - 2 * bonus
             gradients = torch.autograd.grad(loss, parameters.free, materialize_grads=True)
         for parameter, gradient in zip(parameters.free, gradients, strict=True):
             parameter.grad = gradient.nan_to_num(0.0, 0.0, 0.0)
@@ -52,11 +54,18 @@ class _Parameters:
     """Log-variances and reflection coefficients, which keep the autoregression stable."""
 
     def __init__(
-        self, models: Predictors, reflections: Tensor, innovation: Tensor, lags: Tensor
+        self,
+        models: Predictors,
+        trace: Trace,
+        reflections: Tensor,
+        innovation: Tensor,
+        lags: Tensor,
     ) -> None:
+        squares = trace.corrected.square().mean((0, 2)).nan_to_num(1.0, 1.0).clamp_min(1)
+        self.spread = pad(squares, (0, reflections[0].numel()), value=1.0)
         self.innovation, self.lags = innovation, lags
         self.used = torch.arange(reflections.shape[-1], device=lags.device) < lags[:, None, None]
-        self.drifts = (torch.arange(len(lags), device=lags.device) % 2 == 1) & (lags > 0)
+        self.drifts = (torch.arange(len(lags), device=lags.device) % _DRIFT_EVERY == 1) & (lags > 0)
         self.level = innovation.mean(-1, keepdim=True)
         # With white residuals the lag is free to start as a faint, slow drift.
         faint = self.drifts[:, None] & (reflections.abs().amax(-1) < 0.3)
@@ -84,11 +93,12 @@ class _Parameters:
         own = own + _EVENNESS * own.amax(-1, keepdim=True) + 1e-4 * self.level
         noise = self.free[2].exp() + 0.01 * self.innovation
         dynamics = _observer_form(reflections, self.used)
-        return Disturbance(dynamics, torch.cat([own, lag_noise], dim=-1), noise, self.lags)
+        process_noise = torch.cat([own, lag_noise], dim=-1)
+        return Disturbance(dynamics, process_noise, noise, self.lags, self.spread)
 
-    def bonus(self) -> Tensor:
-        reflections, innovation = self._autoregression()
-        log_variance = innovation.log() - (1 - reflections.square()).log().sum(-1)
+    def bonus(self, noise: Disturbance, rows: int) -> Tensor:
+        """The pay for the variance that the disturbances gather over about `rows` rows."""
+        log_variance = noise.gathered(rows).log()
         # The pay stops at the variance of y itself, which a drift can hardly exceed.
         paid = log_variance - 5 * log_variance.clamp_min(0)
         return _DRIFT_BONUS * (paid.sum(-1) * self.drifts).sum()

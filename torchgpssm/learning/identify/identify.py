@@ -5,33 +5,24 @@ import warnings
 from numbers import Real
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data import Data, as_record, device_of
 from torchgpssm.errors import GPSSMWarning
-from torchgpssm.learning.identify.assemble import assemble
-from torchgpssm.learning.identify.disturbance import fit_disturbance
-from torchgpssm.learning.identify.pooling import Pool, choose_pool
-from torchgpssm.learning.identify.predictor import Predictors
+from torchgpssm.learning.identify.members import Members
+from torchgpssm.learning.identify.pooling import WARY_SHARE, Pool, choose_pools
 from torchgpssm.learning.identify.prepare import excerpt, in_units
 from torchgpssm.learning.identify.search import Search, choose_delay
-from torchgpssm.learning.identify.smoother import Disturbance, draw_states
 from torchgpssm.learning.identify.validation import Folds
 from torchgpssm.learning.outliers import without_spikes
-from torchgpssm.learning.psaem import PSAEM
-from torchgpssm.learning.sampling import draw_posterior
-from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.prediction.summary import STUCK_BELOW
 from torchgpssm.record import Record
-from torchgpssm.samplers.block_pgas import BlockPGAS
 
 _FEWEST_ROWS = 20
 # At effort 1 the search sees this many rows, and longer records get a smaller pool.
-_SEARCH_ROWS = 3072
-_POOL_SIZE, _ITERATIONS, _SAMPLES = 12, 10, 16
+_SEARCH_ROWS, _POOL_SIZE = 3072, 12
 
 
 @torch.no_grad()
@@ -80,24 +71,23 @@ def identify(
         search = Search(folds, state_dim or 99, effort, generator)
         for _ in search.stages():
             bar.update()
-        pool = choose_pool(search, size)
+        pools = choose_pools(search, size)
+        bar.total = 5 + sum(len(pool.candidates) + len(pool.wary) for pool in pools)
         bar.update()
-        models, noise = _with_noise(pool, folds, state_dim, effort)
-        states = draw_states(models, noise, unit, generator)
-        bar.update(1 + size - len(states))
+        work = Members(record, unit, units, delay, folds, state_dim, effort, generator)
+        groups: list[Posterior] = []
+        for pool in pools:
+            members = []
+            for member in work.learn(pool):
+                members.append(member)
+                bar.update()
+            count = len(pool.candidates)
+            groups.append(_pooled(members[:count], pool.handover, 1.0))
+            if pool.wary:
+                step = max(pool.handover, pool.persistence)
+                groups.append(_pooled(members[count:], step, WARY_SHARE))
 
-        members = []
-        for i, candidate in enumerate(pool.candidates):
-            own = slice(i, i + 1)
-            own_noise = Disturbance(*(part[own] for part in noise))
-            lag_states = int(own_noise.lags) * unit.y.shape[1]
-            order = candidate.order if state_dim is None else state_dim - lag_states
-            model, x = assemble(
-                models.select(own), own_noise, states[i], record.u, order, units, delay
-            )
-            members.append(_learn(model, record, x, effort, generator))
-            bar.update()
-
+    posterior, members = groups[0], groups[0]._members()
     if sum(member.update_rate.mean() for member in members) < STUCK_BELOW * len(members):
         warnings.warn(
             "The chains are stuck, so the error bars may be too narrow. Check them on data held "
@@ -105,51 +95,15 @@ def identify(
             GPSSMWarning,
             stacklevel=3,
         )
-    posterior = members[0]
-    posterior.others.extend(members[1:])
-    posterior.report = "\n".join([*notes, *_report(search, pool, members)])
+    posterior.long_range.extend(groups[1:])
+    posterior.report = "\n".join([*notes, *_report(search, pools, groups)])
     return posterior
 
 
-def _with_noise(
-    pool: Pool, folds: Folds, state_dim: int | None, effort: float
-) -> tuple[Predictors, Disturbance]:
-    models, channels = pool.models, folds.record.y.shape[1]
-    orders = folds.record.starts.new_tensor([candidate.order for candidate in pool.candidates])
-    room = torch.full_like(orders, max(1, 4 // channels))
-    if state_dim is not None:
-        room = torch.minimum(room, (state_dim - orders) // channels)
-        models = models.resized(state_dim, models.hidden.shape[1])
-    # Turn the states so that the observer's gain lies along axes, which a diagonal Q can express.
-    models = models.transformed(torch.linalg.qr(models.gain, mode="complete").Q.mT)
-    steps = max(15, round(50 * min(1, effort**0.5)))
-    held_out = pool.variances if folds.driven else None
-    return models, fit_disturbance(models, folds.record, held_out, room, steps)
-
-
-def _learn(
-    model: GPSSM, record: Record, x: Tensor, effort: float, generator: torch.Generator
-) -> Posterior:
-    iterations = max(2, round(_ITERATIONS * min(1, effort**0.5, 4 * _SEARCH_ROWS / len(record))))
-    learner = PSAEM(
-        model,
-        list(record.measured.split(record.lengths)),
-        list(record.u.split(record.lengths)),
-        # With Q this small, the two held ends of a long block would leave it no room to move.
-        sampler=BlockPGAS(num_particles=12, block_length=4),
-        seed=generator,
-        initial_trajectory=x,
-        burn_in=0,
-        distributed=False,
-    )
-    for _ in range(iterations):
-        learner.step()
-    # One stuck member among many does no harm; `identify` warns about the pool as a whole.
-    posterior = draw_posterior(
-        learner._chain, generator, _SAMPLES, 1, learner.history, False, warn=False
-    )
-    posterior.filter_method = "gaussian"
-    posterior.output_names, posterior.input_names = record.output_names, record.input_names
+def _pooled(members: list[Posterior], handover: int, share: float) -> Posterior:
+    posterior = members[0]
+    posterior.others.extend(members[1:])
+    posterior.handover, posterior.share = handover, share
     return posterior
 
 
@@ -165,14 +119,27 @@ def _announce_spikes(given: Record, cleaned: Record) -> list[str]:
     return [note]
 
 
-def _report(search: Search, pool: Pool, members: list[Posterior]) -> list[str]:
+def _report(search: Search, pools: list[Pool], groups: list[Posterior]) -> list[str]:
+    lines: list[str] = []
+    delay = groups[0].model.input_delay
+    for pool, group in zip(pools, groups, strict=False):
+        lines.append(
+            f"From about step {group.handover}, forecasts come from these, which simulate better:"
+            if lines
+            else f"Input delay {delay}. Chose and pooled {len(pool.candidates)} models:"
+        )
+        lines += [
+            f"  {candidate}; {member.model.state_dim} states with the noise"
+            for candidate, member in zip(pool.candidates, group._members(), strict=True)
+        ]
+    if pools[-1].wary:
+        lines.append(
+            f"From about step {groups[-1].handover}, {WARY_SHARE:.0%} of a forecast allows for "
+            f"{pools[-1].doubt:.1f} times the noise."
+        )
     ranked = sorted(search.tried, key=lambda candidate: float(candidate.scores.mean()))
     return [
-        f"Input delay {members[0].model.input_delay}. Chose and pooled {len(members)} models:",
-        *(
-            f"  {candidate}; {member.model.state_dim} states with the noise"
-            for candidate, member in zip(pool.candidates, members, strict=True)
-        ),
+        *lines,
         f"Tried {len(ranked)}. Held-out negative log predictive density, in scaled units:",
         *(f"  {float(candidate.scores.mean()):6.2f}  {candidate}" for candidate in ranked),
     ]

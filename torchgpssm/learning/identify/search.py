@@ -79,7 +79,8 @@ class Search:
             stable = [self._per_fold(starts.stable_models, o, memory) for o in orders[:3] if o > 1]
             guesses = [models.without_observer() for models in guesses] + stable
             linear = [Candidate("linear", m.state_dim, False, 1, m) for m in guesses]
-            self._try(linear + [Candidate(_SHORT, m.state_dim, False, 1, m) for m in stable], 36)
+            self._try(linear, 36)
+            self._try(self._short_filters(memory), 6)
         yield
         self._try(self._nonlinear(one_step=True) + self._narx(), 45)
         yield
@@ -97,6 +98,19 @@ class Search:
     def _per_fold(self, start: Callable[..., Predictors], *arguments: int) -> Predictors:
         weights = self.folds.fitted(self.folds.each).split(1, dim=1)
         return stack([start(self.folds.windows, w, *arguments, self.generator) for w in weights])
+
+    def _short_filters(self, longest: int) -> list[Candidate]:
+        """Filters of the input that forget within 2, 4, 8, … rows, fitted to simulation error.
+
+        Under feedback an integrator's slow motion hardly shows in its input. A longer memory then
+        only fits the disturbances, and the best simulation keeps little of the true dynamics.
+        """
+        order = min(self.channels + 1, self.most_states)
+        return [
+            Candidate(f"{_SHORT} ({rows} rows)", order, False, 1, models)
+            for rows in (2**power for power in range(1, longest.bit_length()) if order > 1)
+            for models in [self._per_fold(starts.stable_models, order, rows)]
+        ]
 
     def _nonlinear(self, one_step: bool) -> list[Candidate]:
         """Hidden layers on the linear fits, starting from the smallest order that did well."""

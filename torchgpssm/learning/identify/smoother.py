@@ -7,6 +7,7 @@ the companion form would need a singular Q, on which no particle sampler can mov
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,12 +27,21 @@ class Disturbance(NamedTuple):
     process_noise: Tensor  # (C, D + p·P)
     noise: Tensor  # (C, P)
     lags: Tensor  # (C,) how many each member uses
+    spread: Tensor  # (C, D + p·P) the variance of a state about which nothing is known yet
 
     def observation(self, models: Predictors) -> Tensor:
         """(C, P, D + p·P)."""
         first = identity(self.dynamics.shape[-1], self.noise)[: self.noise.shape[-1]]
         on_lags = first * (self.lags > 0)[:, None, None]
         return torch.cat([models.output[..., : models.state_dim], on_lags], dim=-1)
+
+    def gathered(self, rows: int) -> Tensor:
+        """(C, P) the variance that n gathers over the power of two nearest to `rows`."""
+        step = self.dynamics
+        total = torch.diag_embed(self.process_noise[:, -step.shape[-1] :])
+        for _ in range(round(math.log2(rows))):
+            total, step = total + step @ total @ step.mT, step @ step
+        return total.diagonal(dim1=-2, dim2=-1)[:, : self.noise.shape[-1]]
 
     def extend(self, jacobian: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
         """From the linearised step of x, (..., C, W, D, D) and (..., C, W, D), that of [x, n]."""
@@ -127,7 +137,7 @@ def _draw(
 
     if around is not None:
         matrix, offset = linearised(around, slice(None))
-    start = torch.zeros_like(white[0]), torch.ones_like(noise.process_noise)
+    start = torch.zeros_like(white[0]), noise.spread
     mean, covariance = map(torch.stack, kalman(models, noise, windows, step, *start)[:2])
     if around is None:
         matrix, offset = linearised(mean, slice(None))

@@ -25,6 +25,7 @@ class Verdict(NamedTuple):
     simulation: Tensor  # (L, 1, W, P), from the start of each segment
     next_step: Tensor  # (FOLDS,), the one-step score
     surcharge: Tensor  # (FOLDS,), for faults that the errors do not show
+    memory: Tensor  # (FOLDS,), the share of a change in the state that outlasts a stretch
 
 
 class Folds:
@@ -101,12 +102,13 @@ class Folds:
         held_out = self._held_out.repeat(1, count, 1, 1)
         whole = _bounded(run(models, models.initial, self.windows, observe=False).error) * held_out
         within = self._errors(models) * self._own.repeat(count, 1)[..., None]
-        next_step, surcharge = whole.new_zeros(2, count * FOLDS)
+        next_step, surcharge, memory = whole.new_zeros(3, count * FOLDS)
         if self.driven:
             next_step += self._next_step(models, held_out)
             surcharge += 0.5 * self._runs_away(models) + 2.0 * self.flattered(models)
+            memory += self._memory(models)
         errors = (part.unflatten(1, (count, FOLDS)).sum(2).split(1, 1) for part in (within, whole))
-        parts = (*errors, next_step.split(FOLDS), surcharge.split(FOLDS))
+        parts = (*errors, *(part.split(FOLDS) for part in (next_step, surcharge, memory)))
         return [Verdict(*own) for own in zip(*parts, strict=True)]
 
     def score(self, verdict: Verdict) -> Tensor:
@@ -122,8 +124,30 @@ class Folds:
         score = (_density(variance) * counts).sum((0, 2)) / counts.sum((0, 2)).clamp_min(1)
         if not self.driven:
             return score
-        whole = _density(mean_square(verdict.simulation, self._held_out)).mean(-1)
+        whole = _density(self.simulation_variance(verdict)).mean(-1)
         return 0.4 * score + 0.4 * whole + 0.2 * verdict.next_step + verdict.surcharge
+
+    def long_range_score(self, verdict: Verdict) -> Tensor:
+        """(FOLDS,) the like for simulation alone, over as many rows as the whole record.
+
+        A model that remembers across a stretch goes on gathering error beyond it, unseen here.
+        """
+        whole = _density(self.simulation_variance(verdict)).mean(-1)
+        return whole + 0.5 * verdict.memory + verdict.surcharge
+
+    def simulation_variance(self, verdict: Verdict) -> Tensor:
+        """(FOLDS, P) the mean squared error of simulation on each held-out stretch."""
+        return mean_square(verdict.simulation, self._held_out)
+
+    def persistence(self, verdict: Verdict) -> float:
+        """The rows of held-out simulation error that tell as much of its variance as one draw."""
+        errors = verdict.simulation[:, 0]
+        power = torch.fft.rfft(errors, 2 * len(errors), dim=0).abs().square().sum(1)
+        products = torch.fft.irfft(power, dim=0)[: len(errors) // 2]
+        correlation = products / products[0].clamp_min(1e-30)
+        # Past its first zero, an estimated autocorrelation is mostly noise.
+        squares = (correlation * (correlation > 0).cumprod(0)).square()
+        return float((2 * squares.sum(0) - 1).clamp_min(1).mean())
 
     def _next_step(self, models: Predictors, weight: Tensor) -> Tensor:
         """(C,) the one-step score that a member will have once its errors get a noise model."""
@@ -149,6 +173,10 @@ class Folds:
         The rows after a held-out stretch then pin its course through that stretch: it is judged on
         interpolation, and can have fitted a random drift that it will not foresee.
         """
+        return (self._memory(models) > 0.5) & ~models.gain.flatten(1).any(1)
+
+    def _memory(self, models: Predictors) -> Tensor:
+        """(C,) the effect of a nudge on y after a stretch, as a share of that within it, to 1."""
         stretch = len(self.record) // FOLDS
         windows = Windows(*(part[: 2 * stretch] for part in self.windows))
         plain, nudged = (
@@ -156,9 +184,9 @@ class Folds:
         )
         gap = (nudged - plain).abs().amax((2, 3))
         if len(gap) <= stretch:
-            return gap.new_zeros(gap.shape[1], dtype=torch.bool)
-        remembers = gap[stretch:].amax(0) > 0.5 * gap[:stretch].amax(0)
-        return remembers & ~models.gain.flatten(1).any(1)
+            return gap.new_zeros(gap.shape[1])
+        share = gap[stretch:].amax(0) / gap[:stretch].amax(0).clamp_min(1e-30)
+        return share.nan_to_num(1.0).clamp_max(1)
 
 
 def _bounded(error: Tensor) -> Tensor:
