@@ -4,12 +4,30 @@ import numpy as np
 from datasets import Split, halves
 from scipy.signal import butter, lfilter
 
-LINEAR = ("resonant", "thermal", "disturbed", "two_by_two")
+LINEAR = ("resonant", "thermal", "disturbed", "two_by_two", "drifting", "feedback", "random")
 NONLINEAR = ("hammerstein", "wiener", "duffing", "reactor")
 
 
 def steps(rng: np.random.Generator, rows: int, hold: int) -> np.ndarray:
     return np.repeat(rng.uniform(-1, 1, rows // hold + 1), hold)[:rows]
+
+
+def random_linear(
+    rng: np.random.Generator, noise: np.ndarray, colour: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """One to four poles and a delay. The noise is white, the plant's own, slow, or mixed."""
+    order, poles = rng.integers(1, 5), []
+    while len(poles) < order:
+        if order - len(poles) > 1 and rng.random() < 0.6:
+            pole = rng.uniform(0.7, 0.98) * np.exp(1j * rng.uniform(0.1, 1))
+            poles += [pole, pole.conjugate()]
+        else:
+            poles.append(rng.uniform(0.4, 0.97))
+    denominator, u = np.poly(poles).real, steps(rng, len(noise), rng.choice([1, 3, 8]))
+    y = lfilter([0] * rng.integers(1, 4) + [1, rng.uniform(-0.5, 1)], denominator, u)
+    slow = lfilter([1], [1, -rng.uniform(0.8, 0.97)], noise)
+    noise = (noise, lfilter([1], denominator, noise), slow, noise + 0.3 * slow)[colour]
+    return y / y.std() + rng.choice([0.05, 0.15, 0.4]) * noise / noise.std(), u
 
 
 def simulate(name: str, seed: int, rows: int = 1000) -> Split:
@@ -29,6 +47,21 @@ def simulate(name: str, seed: int, rows: int = 1000) -> Split:
         slow = lfilter([0, 0.1], [1, -0.92], u @ [1, 0.4])
         fast = lfilter([0, 0.3], [1, -1.3, 0.6], u @ [-0.3, 1])
         y = np.stack([slow + 0.3 * fast, fast - slow], 1) + 0.05 * rng.standard_normal((rows, 2))
+    elif name == "drifting":  # its offset is a random walk
+        u = steps(rng, rows, 4)
+        y = lfilter([0, 0.3, 0.2], [1, -1.3, 0.6], u) + 0.1 * noise
+        y += 0.02 * rng.standard_normal(rows).cumsum()
+    elif name == "feedback":  # a disturbed double integrator, which a controller steers
+        wanted = lfilter([0.08], [1, -0.92], steps(rng, rows, 60))
+        jitter = lfilter([0.05], np.poly([0.85, 0.85]), rng.standard_normal(rows))
+        push = lfilter([0.04], [1, -0.95], rng.standard_normal(rows))
+        y, u, position, speed = np.empty(rows), np.empty(rows), 0.0, 0.0
+        for t in range(rows):
+            y[t], u[t] = position + 0.005 * noise[t], wanted[t] - position - 5 * speed + jitter[t]
+            speed += 0.025 * (u[t] + push[t])
+            position += speed
+    elif name == "random":
+        y, u = random_linear(rng, noise, seed % 4)
     elif name == "hammerstein":
         u = 2 * steps(rng, rows, 6)
         dead_zone = np.sign(u) * np.clip(np.abs(u) - 0.5, 0, 1)

@@ -94,6 +94,10 @@ def block_fit(bench: Bench, model: tg.GPSSM, y, u, seed: int):
     )
 
 
+def errors(bench: Bench, name: str, method: str) -> list[float]:
+    return [row["rmse"] for row in bench.rows if (row["record"], row["method"]) == (name, method)]
+
+
 def main() -> None:
     others = {"outliers": outliers, "discoveries": counts}
     arguments = parser(__doc__, seeds=5)
@@ -117,10 +121,16 @@ def main() -> None:
                 )
                 compare(bench, name, split, seed, options.effort)
     bench.table("record", "method")
+    for name in (name for name in options.only if name in PLANTS):
+        ours, arx = (errors(bench, name, method) for method in ("identify", "ARX"))
+        ratios = [own / other for own, other in zip(ours, arx, strict=True)]
+        print(
+            f"{name}: RMSE / ARX's has the geometric mean {statistics.geometric_mean(ratios):.2f}, "
+            f"and is at most {max(ratios):.2f}"
+        )
     if set(BEST_PUBLISHED) <= set(options.only):
-        ours = [row for row in bench.rows if row["method"] == "identify"]
         ratios = [
-            statistics.mean(row["rmse"] for row in ours if row["record"] == name) / best
+            statistics.mean(errors(bench, name, "identify")) / best
             for name, best in BEST_PUBLISHED.items()
         ]
         print(f"Geometric mean of RMSE / best published: {statistics.geometric_mean(ratios):.2f}")
