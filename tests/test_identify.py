@@ -11,7 +11,15 @@ from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.learning.identify import predictor, smoother, starts, subspace, validation, vetting
+from torchgpssm.learning.identify import (
+    drift,
+    predictor,
+    smoother,
+    starts,
+    subspace,
+    validation,
+    vetting,
+)
 from torchgpssm.record import record_from
 
 
@@ -116,10 +124,41 @@ def test_the_persistence_of_an_autoregression(pole):
     assert rows == pytest.approx((1 + pole**2) / (1 - pole**2), rel=0.1)
 
 
-@pytest.mark.parametrize("pole", [0.5, 0.9999])
-def test_a_drift_is_measured_over_the_record_and_not_for_ever(pole):
-    noise = smoother.Disturbance(tensor([[[pole]]]), tensor([[7, 0.01]]), tensor([[1]]), None, None)
-    assert noise.gathered(128).item() == pytest.approx(0.01 * (1 - pole**256) / (1 - pole**2))
+def test_a_drift_has_its_size_under_any_disturbance_and_spares_other_members():
+    # Two channels with the autoregressions (0.5, 0.2) and (0.9, -0.3), in observer form.
+    both = tensor([[0.5, 0, 1, 0], [0, 0.9, 0, 1], [0.2, 0, 0, 0], [0, -0.3, 0, 0]])
+    first = torch.block_diag(both[:2, :2], both[2:, 2:])
+    process_noise = tensor([[7, 0.01, 0.04, 0.01, 0.04]]).repeat(3, 1)
+    dynamics, lags = torch.stack([both, first, both]), torch.tensor([2, 1, 2])
+    plain = smoother.Disturbance(dynamics, process_noise, None, lags, process_noise)
+    wanted = tensor([[3, 5], [2, 4], [0, 0]])
+    drifting = drift.with_drift(plain, wanted, 5000)
+
+    def gathered(noise):
+        total = 0 * noise.dynamics
+        for _ in range(5000):
+            total = noise.dynamics @ total @ noise.dynamics.mT
+            total += noise.process_noise[:, 1:].diag_embed()
+        return total.diagonal(dim1=1, dim2=2)[:, :2]
+
+    plain.process_noise[1, 3:] = drifting.process_noise[1, 5:]
+    assert torch.allclose(gathered(drifting) - gathered(plain), wanted, rtol=0.01)
+    assert drifting.lags.tolist() == [3, 2, 2]
+
+
+def test_a_lasting_offset_is_carried_on_and_a_passing_one_is_not():
+    y, u = plant(700, bend=lambda v: v + lfilter([0.04], [1, -0.8], randn(700).numpy()))
+    posterior = identify(y[:300], u[:300])
+
+    def moved(rows):
+        shifted = y[:600] + (np.arange(600) >= 600 - rows)
+        before, after = (posterior.forecast(past, u, steps=100).mean for past in (y[:600], shifted))
+        return (after - before)[50:].mean()
+
+    # Half the pool drifts, so at most half of an offset lasts. A disturbance that is itself a
+    # random walk would carry on nearly as much after 2 rows as after 300.
+    lasting, passing = moved(300), moved(2)
+    assert lasting > 0.3 and passing < lasting / 4
 
 
 def test_a_slow_mode_must_earn_its_place():

@@ -15,10 +15,6 @@ _WINDOW, _SETTLING = 96, 12
 _LONG_WEIGHT = 0.3
 # The sampler moves only if no state's noise is below about this share of another's.
 _EVENNESS = 0.02
-# A short record cannot tell a slow disturbance from a drift. So one member in four is paid this
-# many nats for each e-fold of its disturbance's variance. More such members would carry too much
-# of a passing offset into the pool's mean.
-_DRIFT_BONUS, _DRIFT_EVERY = 1.0, 4
 
 
 def fit_disturbance(
@@ -40,9 +36,7 @@ def fit_disturbance(
     for step in range(steps):
         optimiser.param_groups[0]["lr"] = 0.4 * (1 - step / steps)
         with torch.enable_grad():
-            noise = parameters.disturbance()
-            bonus = parameters.bonus(noise, len(record)) / likelihood.counted.sum().clamp_min(1)
-            loss = likelihood.loss(noise, parameters.drifts) - 2 * bonus
+            loss = likelihood.loss(parameters.disturbance())
             gradients = torch.autograd.grad(loss, parameters.free, materialize_grads=True)
         for parameter, gradient in zip(parameters.free, gradients, strict=True):
             parameter.grad = gradient.nan_to_num(0.0, 0.0, 0.0)
@@ -65,28 +59,19 @@ class _Parameters:
         self.spread = pad(squares, (0, reflections[0].numel()), value=1.0)
         self.innovation, self.lags = innovation, lags
         self.used = torch.arange(reflections.shape[-1], device=lags.device) < lags[:, None, None]
-        self.drifts = (torch.arange(len(lags), device=lags.device) % _DRIFT_EVERY == 1) & (lags > 0)
         self.level = innovation.mean(-1, keepdim=True)
-        # With white residuals the lag is free to start as a faint, slow drift.
-        faint = self.drifts[:, None] & (reflections.abs().amax(-1) < 0.3)
-        reflections = reflections.clamp(-0.999, 0.999)
-        reflections[..., 0] = torch.where(faint, 0.97, reflections[..., 0])
         self.free = [
             ((models.gain.square() * innovation[:, None]).sum(-1) + 1e-3 * self.level).log(),
-            (innovation * torch.where(faint, 0.01, 0.5)).log(),
-            (innovation * torch.where((lags > 0)[:, None] & ~faint, 0.2, 0.5)).log(),
-            reflections.atanh(),
+            (innovation * 0.5).log(),
+            (innovation * torch.where((lags > 0)[:, None], 0.2, 0.5)).log(),
+            reflections.clamp(-0.999, 0.999).atanh(),
         ]
         for parameter in self.free:
             parameter.requires_grad_()
 
-    def _autoregression(self) -> tuple[Tensor, Tensor]:
-        """Its reflection coefficients (C, P, p) and innovation variance (C, P)."""
-        floor = self.innovation * torch.where(self.drifts, 1e-3, 0.1)[:, None]
-        return 0.9999 * self.free[3].tanh() * self.used, self.free[1].exp() + floor
-
     def disturbance(self) -> Disturbance:
-        reflections, innovation = self._autoregression()
+        reflections = 0.9999 * self.free[3].tanh() * self.used
+        innovation = self.free[1].exp() + 0.1 * self.innovation
         each = innovation / self.lags.clamp_min(1)[:, None]
         lag_noise = (each[..., None] * torch.where(self.used, 1.0, 1e-12)).mT.flatten(1)
         own = self.free[0].exp()
@@ -95,13 +80,6 @@ class _Parameters:
         dynamics = _observer_form(reflections, self.used)
         process_noise = torch.cat([own, lag_noise], dim=-1)
         return Disturbance(dynamics, process_noise, noise, self.lags, self.spread)
-
-    def bonus(self, noise: Disturbance, rows: int) -> Tensor:
-        """The pay for the variance that the disturbances gather over about `rows` rows."""
-        log_variance = noise.gathered(rows).log()
-        # The pay stops at the variance of y itself, which a drift can hardly exceed.
-        paid = log_variance - 5 * log_variance.clamp_min(0)
-        return _DRIFT_BONUS * (paid.sum(-1) * self.drifts).sum()
 
 
 class _Likelihood:
@@ -136,7 +114,7 @@ class _Likelihood:
             late = (ahead >= min(len(held_out), rows) // 3)[:, None, None, None]
             self.far = windows.scored * (blind & late)
 
-    def loss(self, noise: Disturbance, drifts: Tensor) -> Tensor:
+    def loss(self, noise: Disturbance) -> Tensor:
         """Twice the negative log-density an entry, summed over the members."""
         matrices, offsets = (part.unbind() for part in noise.extend(*self.tangent))
         extra, states = noise.dynamics.shape[-1], self.models.state_dim
@@ -152,10 +130,7 @@ class _Likelihood:
         total = _mean_density(result.errors.square(), result.variances, self.counted)
         if self.wanted is None:
             return total
-        # A member that allows for drift may be less sure than validation was, but not more.
-        capped = torch.minimum(result.variances, self.wanted)
-        variances = torch.where(drifts[:, None, None], capped, result.variances)
-        return total + _LONG_WEIGHT * _mean_density(self.wanted, variances, self.far)
+        return total + _LONG_WEIGHT * _mean_density(self.wanted, result.variances, self.far)
 
 
 def _mean_density(squares: Tensor, variances: Tensor, weight: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgpssm.learning.identify.assemble import assemble
 from torchgpssm.learning.identify.coordinates import for_diagonal_noise
 from torchgpssm.learning.identify.disturbance import fit_disturbance
+from torchgpssm.learning.identify.drift import with_drift
 from torchgpssm.learning.identify.pooling import Pool
 from torchgpssm.learning.identify.predictor import Predictors
 from torchgpssm.learning.identify.prepare import Units
@@ -24,6 +25,9 @@ from torchgpssm.samplers.block_pgas import BlockPGAS
 # Records of more rows than this get fewer iterations.
 _ITERATIONS, _FULL_ROWS = 10, 12288
 _SAMPLES = 16
+# Over the length of the record, the offset of every second member wanders by this many held-out
+# errors. Less leaves bands too narrow on plants that drift, and more costs steady ones accuracy.
+_DRIFT = 1.5
 
 
 @dataclass
@@ -48,6 +52,7 @@ class Members:
         models, noise = models.select(index), Disturbance(*(part[index] for part in noise))
         noise.process_noise[count:] *= pool.doubt**2
         noise.noise[count:] *= pool.doubt**2
+        noise = with_drift(noise, self._drift(pool, noise.lags), len(self.unit))
         states = draw_states(models, noise, self.unit, self.generator)
         for i, source in enumerate(sources):
             own = slice(i, i + 1)
@@ -70,6 +75,15 @@ class Members:
         steps = max(15, round(50 * min(1, self.effort**0.5)))
         held_out = pool.variances if folds.driven else None
         return models, fit_disturbance(models, folds.record, held_out, room, steps)
+
+    def _drift(self, pool: Pool, lags: Tensor) -> Tensor:
+        """(members, P) the variance of each drift; zero for wary members, or if out of states."""
+        variance = pool.variances.new_zeros(len(lags), pool.variances.shape[-1])
+        for i in range(1, len(pool.candidates), 2):
+            needed = pool.candidates[i].order + (int(lags[i]) + 1) * variance.shape[-1]
+            if lags[i] > 0 and needed <= (self.state_dim or needed):
+                variance[i] = _DRIFT**2 * pool.variances[-1]
+        return variance
 
     def _posterior(self, model: GPSSM, x: Tensor, maximize: bool) -> Posterior:
         record = self.record

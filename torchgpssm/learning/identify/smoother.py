@@ -7,7 +7,6 @@ the companion form would need a singular Q, on which no particle sampler can mov
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,14 +33,6 @@ class Disturbance(NamedTuple):
         first = identity(self.dynamics.shape[-1], self.noise)[: self.noise.shape[-1]]
         on_lags = first * (self.lags > 0)[:, None, None]
         return torch.cat([models.output[..., : models.state_dim], on_lags], dim=-1)
-
-    def gathered(self, rows: int) -> Tensor:
-        """(C, P) the variance that n gathers over the power of two nearest to `rows`."""
-        step = self.dynamics
-        total = torch.diag_embed(self.process_noise[:, -step.shape[-1] :])
-        for _ in range(round(math.log2(rows))):
-            total, step = total + step @ total @ step.mT, step @ step
-        return total.diagonal(dim1=-2, dim2=-1)[:, : self.noise.shape[-1]]
 
     def extend(self, jacobian: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
         """From the linearised step of x, (..., C, W, D, D) and (..., C, W, D), that of [x, n]."""
