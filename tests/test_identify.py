@@ -13,6 +13,7 @@ import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.learning.identify import (
     drift,
+    pooling,
     predictor,
     smoother,
     starts,
@@ -20,6 +21,7 @@ from torchgpssm.learning.identify import (
     validation,
     vetting,
 )
+from torchgpssm.learning.identify.search import Candidate, Search
 from torchgpssm.record import record_from
 
 
@@ -175,6 +177,39 @@ def test_a_slow_mode_must_earn_its_place():
     everyone = torch.ones(4, dtype=torch.bool)
     assert vetting.needlessly_slow(search, everyone).tolist() == [False, True, False, False]
     assert not vetting.needlessly_slow(search, torch.arange(4) > 0).any()
+
+
+def empty_search():
+    y, u = (tensor(part)[:, None] for part in plant())
+    return Search(validation.Folds(record_from(y, u, (400,))), 99, 1.0, generator())
+
+
+def candidate(search, structure, order, one_step, score):
+    models = subspace.linear_models(search.folds.record, [order]).select(search.folds.each * 0)
+    scores = tensor([score] * 4)
+    return Candidate(structure, order, one_step, 1, models, scores, scores)
+
+
+@pytest.mark.parametrize(("seeds", "expected"), [((0, 1, 2), {1, 2, 3}), ((0, 0, 0), {0})])
+def test_nonlinear_models_may_earn_their_place_together(seeds, expected):
+    # Each errs 3% less than the linear one, which is luck. Independent errors average out.
+    search, zeros = empty_search(), tensor([0] * 4)
+    for structure, size, seed in [("linear", 1, 0), *(("general", 0.97, seed) for seed in seeds)]:
+        scored = (search.folds.forecasts.scored, search.folds.windows.scored)
+        errors = (size * part * randn(*part.shape, seed=seed).sign() for part in scored)
+        search.verdicts.append(validation.Verdict(*errors, zeros, zeros, zeros))
+        score = float(search.folds.score(search.verdicts[-1]).mean())
+        search.tried.append(candidate(search, structure, 2, True, score))
+    assert set(pooling._earned(search, 3)[0]) == expected
+
+
+def test_states_spent_on_noise_do_not_raise_the_order_of_simulation_fits():
+    search = empty_search()
+    for order in (1, 2, 3, 4):
+        search.tried.append(candidate(search, "linear", order, True, -order))
+        search.tried.append(candidate(search, "linear", order, False, -min(order, 2)))
+    orders = [{c.order for c in search._nonlinear(one_step)} for one_step in (True, False)]
+    assert orders == [{3, 4}, {2, 3}]
 
 
 def test_an_integrator_stays_one():

@@ -50,10 +50,10 @@ def choose_pools(search: Search, size: int) -> list[Pool]:
     simulating, and no single model does both well.
     """
     folds = search.folds
-    picks = _greedy(search, folds.score, size)
     if not folds.driven:
-        return [_pool(search, picks, folds.score)]
-    distant = _greedy(search, folds.long_range_score, max(1, size // 3))
+        return [_pool(search, _greedy(search, folds.score, size), folds.score)]
+    picks, barred = _earned(search, size)
+    distant = _greedy(search, folds.long_range_score, max(1, size // 3), barred)
     near, far = _pooled(search, picks), _pooled(search, distant)
     gain = (folds.long_range_score(near) - folds.long_range_score(far)).mean()
     if gain <= vetting.CLEAR_GAIN:
@@ -64,6 +64,21 @@ def choose_pools(search: Search, size: int) -> list[Pool]:
     return [first, second._replace(handover=max(2, int(ahead.cumprod(0).sum())))]
 
 
+def _earned(search: Search, size: int) -> tuple[list[int], Tensor | None]:
+    """The picks, and the nonlinear candidates if they are barred for want of a clear gain.
+
+    Several that are each no better than a linear model may earn their place together.
+    """
+    score, barred = search.folds.score, vetting.unearned(search)
+    free = _greedy(search, score, size)
+    if barred.any():
+        linear = _greedy(search, score, size, barred)
+        gain = (score(_pooled(search, linear)) - score(_pooled(search, free))).mean()
+        if gain < vetting.CLEAR_GAIN:
+            return linear, barred
+    return free, None
+
+
 def _with_doubt(pool: Pool, verdict: Verdict, folds: Folds) -> Pool:
     rows = folds.persistence(verdict)
     doubt = 1 + _DOUBT * (rows / int(folds.record.observed.any(-1).sum())) ** 0.5
@@ -72,7 +87,7 @@ def _with_doubt(pool: Pool, verdict: Verdict, folds: Folds) -> Pool:
     return pool._replace(doubt=min(doubt, limit), persistence=max(2, round(rows)))
 
 
-def _greedy(search: Search, score: Score, size: int) -> list[int]:
+def _greedy(search: Search, score: Score, size: int, barred: Tensor | None = None) -> list[int]:
     """Add, one at a time, the candidate that most improves the pool's held-out score.
 
     Flexible models err in different directions and so are better together than alone, which
@@ -80,8 +95,8 @@ def _greedy(search: Search, score: Score, size: int) -> list[int]:
     """
     folds = search.folds
     overall = torch.stack([score(verdict).mean() for verdict in search.verdicts])
-    if folds.driven:
-        overall = overall.masked_fill(vetting.unearned(search), torch.inf)
+    if barred is not None:
+        overall = overall.masked_fill(barred, torch.inf)
     tolerated = overall <= overall.min() + math.log(vetting.TOLERATED_RATIO)
     # A growing mode fits a drifting offset well, so it is believed only if nothing else will do.
     growing = torch.stack(

@@ -113,8 +113,11 @@ class Search:
         ]
 
     def _nonlinear(self, one_step: bool) -> list[Candidate]:
-        """Hidden layers on the linear fits, starting from the smallest order that did well."""
-        linear = [candidate for candidate in self.tried if candidate.structure == "linear"]
+        """Hidden layers on the linear fits, starting from the smallest order that did well.
+
+        Each criterion has its own order, since a one-step fit spends states on the noise.
+        """
+        linear = [c for c in self.tried if (c.structure, c.one_step) == ("linear", one_step)]
         least = min(float(candidate.scores.mean()) for candidate in linear)
         enough = min(c.order for c in linear if c.scores.mean() <= least + 0.1)
         available = sorted({candidate.order for candidate in linear})
@@ -128,7 +131,7 @@ class Search:
         ]
         candidates = []
         for structure, order, decay in islice(cycle(plans), self._count(8)):
-            bases = [c for c in linear if (c.order, c.one_step) == (order, one_step)]
+            bases = [candidate for candidate in linear if candidate.order == order]
             best = torch.stack([base.losses for base in bases]).argmin(0) * FOLDS + self.folds.each
             models = stack([base.models for base in bases]).select(best)
             static = structure == "Hammerstein"
