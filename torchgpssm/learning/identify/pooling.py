@@ -57,7 +57,10 @@ def choose_pools(search: Search, size: int) -> list[Pool]:
     near, far = _pooled(search, picks), _pooled(search, distant)
     gain = (folds.long_range_score(near) - folds.long_range_score(far)).mean()
     if gain <= vetting.CLEAR_GAIN:
-        return [_with_doubt(_pool(search, picks, folds.score), near, folds)]
+        if 2 * sum(search.tried[pick].is_linear for pick in picks) <= size:
+            # Nonlinear fits scatter, so more of them average better. Tiny pools stay, for speed.
+            picks = _greedy(search, folds.score, size + 2 * (size // 4))
+        return [_with_doubt(_pool(search, picks, folds.score), _pooled(search, picks), folds)]
     first = _pool(search, picks[: max(1, size - len(distant))], folds.score)
     second = _with_doubt(_pool(search, distant, folds.long_range_score), far, folds)
     ahead = (first.variances / folds.simulation_variance(far).mean(0)).mean(-1) < 1
