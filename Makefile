@@ -9,7 +9,7 @@ demo: $(VENV)/.package
 	$(BIN)/python -m torchgpssm.demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import os
 import platform
 import resource
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -19,8 +21,36 @@ def parser(description: str, seeds: int | None) -> argparse.ArgumentParser:
     if seeds is not None:
         options.add_argument("--seeds", type=int, default=seeds)
     options.add_argument("--threads", type=int, default=1, help="torch's CPU threads")
+    options.add_argument("--backend", choices=("auto", "torch", "compiled"), default="auto")
     options.add_argument("--output", type=Path, default=Path("results"), help="folder for files")
     return options
+
+
+def contenders(options: argparse.Namespace) -> dict[str, tuple[str, Path | None]]:
+    """The back end and the checkout of each, by name."""
+    found = {"torch": ("torch", None)}
+    if options.device.type == "cpu":
+        found["compiled"] = ("compiled", None)
+    return found | ({"beside": ("auto", options.beside)} if options.beside else {})
+
+
+def add_beside(options: argparse.ArgumentParser) -> None:
+    options.add_argument(
+        "--beside",
+        type=lambda text: Path(text).resolve(),
+        help="another checkout, to time in the same run",
+    )
+
+
+def in_new_process(
+    options: argparse.Namespace, command: list[str], checkout: Path | None = None, **changed: object
+) -> dict:
+    """The JSON that a Python `command` prints last, given the shared options or `changed` ones."""
+    shared = {name: getattr(options, name) for name in ("device", "threads", "backend", "output")}
+    flags = [f"--{name}={value}" for name, value in (shared | changed).items()]
+    path = {"PYTHONPATH": str(checkout)} if checkout else {}
+    printed = subprocess.check_output([sys.executable, *command, *flags], env=os.environ | path)
+    return json.loads(printed.splitlines()[-1])
 
 
 def peak_memory(device: torch.device) -> float:
@@ -38,12 +68,18 @@ class Bench:
         torch.set_num_threads(options.threads)
         options.output.mkdir(parents=True, exist_ok=True)
         self.device, self.path, self.rows = options.device, options.output / f"{name}.json", []
-        cuda = self.device.type == "cuda"
+        self.options, cuda = options, self.device.type == "cuda"
         self.setting = {
             "device": torch.cuda.get_device_name(self.device) if cuda else platform.machine(),
             "threads": options.threads,
+            "backend": options.backend,
             "torch": torch.__version__,
         }
+
+    def prepared(self, model):
+        """The model, on the device and the back end that were asked for."""
+        model.to(self.device).backend = self.options.backend
+        return model
 
     def time(self, work: Callable[[], object]) -> tuple[float, object]:
         """Seconds and the result, with the device idle at both ends."""

@@ -8,7 +8,7 @@ from torchgpssm import systems
 from torchgpssm.prediction.diagnostics import effective_sample_size
 
 
-def tuned_problem(rows: int, inducing: int | None, device: torch.device, seed: int = 0):
+def tuned_problem(rows: int, inducing: int | None, bench: Bench | None = None, seed: int = 0):
     """A model with the true noises and a kernel of about the learned size, and x, y and u."""
     model = systems.nonlinear_model(inducing)
     in_x, in_u = model.kernel.base_kernel.kernels
@@ -20,7 +20,10 @@ def tuned_problem(rows: int, inducing: int | None, device: torch.device, seed: i
         setattr(part, name, torch.tensor(value, dtype=torch.float64))
     model.process_noise, model.likelihood.noise = 10.0, 1.0
     model.initial.covariance.set(25.0)
-    return model.to(device), *(part.to(device) for part in systems.nonlinear().simulate(rows, seed))
+    data = systems.nonlinear().simulate(rows, seed)
+    if bench is None:
+        return model, *data
+    return bench.prepared(model), *(part.to(bench.device) for part in data)
 
 
 def mixing(bench: Bench, sampler, problem, sweeps: int, seed: int = 0) -> dict:

@@ -82,7 +82,7 @@ def piecewise(bench: Bench, fit: Callable, seed: int) -> None:
 
 
 def timed_fit(bench: Bench, model: tg.GPSSM, data: systems.Simulation, seed: int, **lengths: int):
-    model = model.to(bench.device)
+    model = bench.prepared(model)
     return bench.time(lambda: tg.fit(model, data.y, data.u, seed=seed, progress=False, **lengths))
 
 

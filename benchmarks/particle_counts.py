@@ -19,7 +19,7 @@ def learning_curve(bench: Bench, sampler, inducing, options, seed: int) -> dict:
     """The RMSE of f at about ten iterations, and the time spent learning up to each."""
     system = systems.nonlinear()
     train, test = system.simulate(options.rows, seed), system.simulate(500, 1000 + seed)
-    model = systems.nonlinear_model(inducing).to(bench.device)
+    model = bench.prepared(systems.nonlinear_model(inducing))
     learner = tg.PSAEM(
         model, train.y, train.u, sampler=sampler, seed=seed, burn_in=options.iterations * 3 // 5
     )
@@ -94,7 +94,7 @@ def main() -> None:
         kind, inducing = SAMPLERS[name]
         for count in options.particles:
             for seed in range(options.seeds):
-                problem = tuned_problem(options.rows, inducing, bench.device, seed)
+                problem = tuned_problem(options.rows, inducing, bench, seed)
                 try:
                     seconds = bench.time(partial(kind(count), *problem))[0]
                 except ValueError as error:

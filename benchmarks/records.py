@@ -88,7 +88,7 @@ def counts(bench: Bench, folder: Path, seed: int) -> None:
 
 
 def block_fit(bench: Bench, model: tg.GPSSM, y, u, seed: int):
-    model = model.to(bench.device)
+    model = bench.prepared(model)
     return bench.time(
         lambda: tg.fit(model, y, u, sampler=tg.BlockPGAS(), seed=seed, progress=False)
     )

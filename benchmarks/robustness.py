@@ -7,7 +7,6 @@ import warnings
 
 import numpy as np
 import plants
-import torch
 from common import Bench, parser
 
 import torchgpssm as tg
@@ -60,14 +59,14 @@ def awkward(case: str, seed: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     return [y], [u]
 
 
-def one_step_error(case: str, seed: int, device: torch.device) -> float:
+def one_step_error(case: str, seed: int, bench: Bench) -> float:
     """The median one-step error, as a share of the outputs' mean distance from their median."""
     (inducing, sampler, full), (y, u) = SETTINGS[seed % len(SETTINGS)], awkward(case, seed)
     outputs = y[0].shape[1]
     likelihood = tg.GaussianLikelihood(tg.Affine(4, outputs) if outputs > 2 else None, outputs)
     model = tg.GPSSM(2, 2, likelihood=likelihood, inducing_points=inducing, full_process_noise=full)
     posterior = tg.fit(
-        model.to(device),
+        bench.prepared(model),
         y,
         u,
         sampler=sampler,
@@ -100,7 +99,7 @@ if __name__ == "__main__":
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", tg.GPSSMWarning)
             try:
-                error = one_step_error(name, run_seed, options.device)
+                error = one_step_error(name, run_seed, bench)
             except Exception:
                 traceback.print_exc()
                 failures, error = failures + 1, float("nan")

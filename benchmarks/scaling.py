@@ -1,4 +1,4 @@
-"""Time and memory of a short fit against the record's length, and against the number of ranks.
+"""Time and memory of a fit against the record's length, the back end, threads and ranks.
 
 Each fit has a process of its own, so that its peak memory is its own.
 """
@@ -6,15 +6,14 @@ Each fit has a process of its own, so that its peak memory is its own.
 import json
 import os
 import socket
-import subprocess
-import sys
 from argparse import SUPPRESS
 from operator import itemgetter
+from pathlib import Path
 
 import numpy as np
 import torch
-from common import Bench, parser, peak_memory
-from scipy.signal import lfilter
+from common import Bench, add_beside, contenders, in_new_process, parser, peak_memory, rmse
+from workloads import saturating_record
 
 import torchgpssm as tg
 
@@ -24,32 +23,25 @@ def one_fit(options) -> None:
     if options.device.type == "cuda":
         options.device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.cuda.set_device(options.device)
-    bench, rng = Bench("scaling", options), np.random.default_rng(0)
-    u = rng.standard_normal(rows)
-    y = lfilter(
-        [0, 1], [1, -0.7], np.tanh(u) + 0.1 * rng.standard_normal(rows)
-    ) + 0.1 * rng.standard_normal(rows)
-    model = tg.GPSSM(states, 1, inducing_points=inducing).to(bench.device)
+    bench, (_, y, u) = Bench("scaling", options), saturating_record(rows)
+    model = bench.prepared(tg.GPSSM(states, 1, inducing_points=inducing))
     idle = peak_memory(bench.device)
-    start, learner = bench.time(lambda: tg.PSAEM(model, y, u, burn_in=0))
+    # As in `fit`, two thirds of the iterations are burn-in.
+    start, learner = bench.time(lambda: tg.PSAEM(model, y, u, burn_in=iterations * 2 // 3))
     steps = [bench.time(learner.step)[0] for _ in range(iterations)]
-    peak = peak_memory(bench.device)
-    bench.time(lambda: learner.posterior(2).transition(torch.zeros(states), [0.0]))
-    peak = max(peak, peak_memory(bench.device))
+    figures = {"start": start, "iteration": np.mean(steps), "peak_GiB": peak_memory(bench.device)}
+    posterior = learner.posterior(2)
+    x, _, u = map(torch.from_numpy, saturating_record(2000, seed=1))
+    found = posterior(x.expand(-1, states), u)
+    if states == 1:
+        figures["rmse_of_f"] = rmse(found, 0.7 * x + u.tanh()).item()
+        figures["process_noise"] = model.process_noise.item()
+    figures["peak_GiB"] = max(figures["peak_GiB"], peak_memory(bench.device))
     if os.environ.get("RANK", "0") == "0":
-        print(
-            json.dumps(
-                {
-                    "start": start,
-                    "iteration": np.mean(steps),
-                    "peak_GiB": peak,
-                    "added_GiB": peak - idle,
-                }
-            )
-        )
+        print(json.dumps(figures | {"added_GiB": figures["peak_GiB"] - idle}))
 
 
-def launch(options, *fit: int, ranks: int = 1) -> dict:
+def launch(options, *fit: int, ranks: int = 1, checkout: Path | None = None, **changed) -> dict:
     launcher = []
     if ranks > 1:
         with socket.socket() as probe:
@@ -62,20 +54,17 @@ def launch(options, *fit: int, ranks: int = 1) -> dict:
             "--master-addr=127.0.0.1",
             f"--master-port={port}",
         ]
-    shared = [f"--{name}={getattr(options, name)}" for name in ("device", "threads", "output")]
-    command = [sys.executable, *launcher, __file__, *shared, "--fit", *map(str, fit)]
-    return json.loads(
-        subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
-    )
+    command = [*launcher, __file__, "--fit", *map(str, fit)]
+    return in_new_process(options, command, checkout, **changed)
 
 
 def lengths(bench: Bench, options) -> None:
     previous = None
     for rows in (10_000, 100_000, 1_000_000):
-        figures = launch(options, rows, 1, 30, 3)
+        figures = launch(options, rows, 1, 30, 6)
         ratios = {
             f"{key}_ratio": figures[key] / previous[key]
-            for key in ("iteration", "added_GiB")
+            for key in ("start", "iteration", "added_GiB")
             if previous
         }
         bench.add(what=f"T = {rows}, 1 state, 30 inducing points", **figures, **ratios)
@@ -88,23 +77,37 @@ def large(bench: Bench, options) -> None:
     )
 
 
-def ranks(bench: Bench, options) -> None:
-    if bench.device.type == "cuda" and torch.cuda.device_count() < 2:
-        print("Two ranks need two GPUs.")
-        return
+def backends(bench: Bench, options) -> None:
+    """The same iterations on each back end and checkout, beside the error of f that they reach."""
+    for who, (backend, checkout) in contenders(options).items():
+        figures = launch(options, 100_000, 1, 30, 45, checkout=checkout, backend=backend)
+        bench.add(what=f"T = 100000, 45 iterations, {who}", **figures)
+
+
+def parallel(bench: Bench, options) -> None:
+    cuda, ways = bench.device.type == "cuda", {"one thread": {"threads": 1}}
+    if not cuda:
+        ways["two threads"] = {"threads": 2}
+    if not cuda or torch.cuda.device_count() > 1:
+        ways["two ranks"] = {"threads": 1, "ranks": 2}
     # They take turns, and each keeps its best, so that a slow spell cannot decide the ratio.
-    rounds = [[launch(options, 50_000, 1, 60, 8, ranks=n) for n in (1, 2)] for _ in range(3)]
-    one, two = (min(runs, key=itemgetter("iteration")) for runs in zip(*rounds, strict=True))
-    bench.add(what="T = 50000, one rank", **one)
-    bench.add(what="T = 50000, two ranks", **two, speed_up=one["iteration"] / two["iteration"])
+    rounds = [
+        [launch(options, 100_000, 1, 30, 24, **way) for way in ways.values()] for _ in range(3)
+    ]
+    best = [min(runs, key=itemgetter("iteration")) for runs in zip(*rounds, strict=True)]
+    for name, run in zip(ways, best, strict=True):
+        bench.add(
+            what=f"T = 100000, {name}", **run, speed_up=best[0]["iteration"] / run["iteration"]
+        )
 
 
-SECTIONS = {run.__name__: run for run in (lengths, large, ranks)}
+SECTIONS = {run.__name__: run for run in (lengths, large, backends, parallel)}
 
 if __name__ == "__main__":
     arguments = parser(__doc__, seeds=None)
     arguments.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     arguments.add_argument("--fit", nargs=4, type=int, help=SUPPRESS)
+    add_beside(arguments)
     parsed = arguments.parse_args()
     if parsed.fit:
         one_fit(parsed)

@@ -4,25 +4,25 @@ import copy
 import dataclasses
 import importlib.util
 import os
+import subprocess
+import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import rivals
 import torch
-from common import Bench, parser, rmse
+from common import Bench, add_beside, contenders, in_new_process, parser, rmse
+from gpytorch.kernels import LinearKernel
 from mixing import mixing, tuned_problem
 from textbook import textbook_sweep
 from torch.utils._python_dispatch import TorchDispatchMode
+from workloads import WORKLOADS, block_sweep
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.linalg import piece_size
 from torchgpssm.model import sparse
-from torchgpssm.model.normal import Normal
-from torchgpssm.model.regression import Regression
 from torchgpssm.record import join
-from torchgpssm.samplers.blocks import MarkovModel
-from torchgpssm.samplers.filters import particle_filter
 
 
 def sweep(sampler, problem):
@@ -31,7 +31,7 @@ def sweep(sampler, problem):
 
 def samplers(bench: Bench) -> None:
     """T = 200, N = 20. The textbook sampler is the same Markov kernel as PGAS, so mixes like it."""
-    exact, blocks = tuned_problem(200, None, bench.device), tuned_problem(200, 96, bench.device)
+    exact, blocks = tuned_problem(200, None, bench), tuned_problem(200, 96, bench)
     generator = torch.Generator(bench.device).manual_seed(0)
     textbook, marginal, block = bench.race(
         partial(textbook_sweep, *exact, 20, generator),
@@ -54,24 +54,79 @@ def samplers(bench: Bench) -> None:
     )
 
 
-@torch.no_grad()
-def floor(bench: Bench) -> None:
-    """A sweep at T = 10,000 against its N·T·M kernel values and their whitening alone."""
-    problem = model, x, _, u = tuned_problem(10_000, 96, bench.device)
-    sweep(tg.BlockPGAS(), problem)()
-    basis, z = model._prior().basis, join(x, u).repeat(20, 1)
+def backends(bench: Bench) -> None:
+    """Each workload on each back end and checkout. They take turns, and each keeps its best."""
+    script, options = str(Path(__file__).with_name("workloads.py")), bench.options
+    for name in options.workloads:
+        rounds = [
+            {
+                who: in_new_process(options, [script, name], checkout, backend=backend)
+                for who, (backend, checkout) in contenders(options).items()
+            }
+            for _ in range(options.rounds)
+        ]
+        row = {who: min(run[who]["seconds"] for run in rounds) for who in rounds[0]}
+        if "compiled" in row:
+            row |= {f"over_{who}": row[who] / row["compiled"] for who in row if who != "compiled"}
+        peaks = {f"{who}_GiB": max(run[who]["peak_GiB"] for run in rounds) for who in rounds[0]}
+        bench.add(what=name, **row, **peaks)
 
-    def features(size: int) -> None:
-        for piece in z.split(size):
-            basis.features(piece)
 
-    sizes = [piece_size(96, x) // share for share in (1, 2, 4)]
-    whole, *least = bench.race(
-        sweep(tg.BlockPGAS(), problem), *(partial(features, n) for n in sizes)
+def peak_share(bench: Bench) -> None:
+    """A sweep's arithmetic a second, over that of a large matrix product."""
+    matrix = torch.randn(768, 768, dtype=torch.float64).numpy()
+    for states, points in ((1, 30), (4, 50), (1, 200)):
+        work = block_sweep(10_000, states, points, bench.prepared)
+        seconds, product = bench.race(work, lambda: matrix @ matrix)
+        # For each particle, step and state: distances, 30 flops a kernel value, its whitening, and
+        # two dot products. Every 16th step has one parent.
+        each = points * (4 * (states + 1) + 30) + points**2 + 4 * points
+        rate, peak = 10_000 * 20 * 15 / 16 * states * each / seconds, 2 * len(matrix) ** 3 / product
+        bench.add(
+            what=f"sweep, {states} states, {points} points: share of the peak",
+            seconds=seconds,
+            ratio=rate / peak,
+            peak_Gflops=peak / 1e9,
+        )
+
+
+def first_use(bench: Bench) -> None:
+    """A new process's first small fit, with nothing cached, then with the cache, then on torch."""
+    program = (
+        "import sys, torchgpssm as tg; model = tg.GPSSM(1, inducing_points=5); "
+        "model.backend = sys.argv[1]; "
+        "tg.fit(model, list(range(9)), num_iterations=1, num_samples=1, progress=False)"
     )
-    bench.add(
-        what="BlockPGAS at T = 10,000: times its floor", seconds=whole, ratio=whole / min(least)
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(backend: str, checkout: Path | None) -> None:
+            places = {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(checkout or "")}
+            command = [sys.executable, "-c", program, backend]
+            subprocess.run(command, env=os.environ | places, cwd=folder, check=True)
+
+        works = {who: partial(run, *how) for who, how in contenders(bench.options).items()}
+        cold = bench.time(works.get("compiled", works["torch"]))[0]
+        warm = dict(zip(works, bench.race(*works.values()), strict=True))
+    bench.add(what="a new process's first fit", cold=cold, **warm)
+
+
+def _known(bench: Bench, problem) -> tg.Posterior:
+    """The model with its true f as the mean, and a GP of no size."""
+    model, x, y, u = problem
+    truth, kernel = systems.nonlinear().transition, LinearKernel()
+    known = tg.GPSSM(
+        1,
+        1,
+        kernel=kernel,
+        mean=lambda z: truth(z[:, :1], z[:, 1:]),
+        likelihood=model.likelihood,
+        process_noise=10.0,
+        initial_variance=25.0,
+        inducing_points=1,
     )
+    kernel.variance = 1e-12
+    options = {"initial_trajectory": x, "burn_in": 0, "num_samples": 1}
+    return tg.smooth(bench.prepared(known), y, u, **options)
 
 
 @torch.no_grad()
@@ -80,23 +135,17 @@ def libraries(bench: Bench) -> None:
     if not importlib.util.find_spec("particles"):
         print("Install particles to compare with it.")
         return
-    problem = model, _, y, u = tuned_problem(1000, 30, bench.device)
+    problem = model, _, y, u = tuned_problem(1000, 30, bench)
     arrays = [part[:, 0].cpu().numpy() for part in problem[1:]]
     ours, theirs = bench.race(sweep(tg.BlockPGAS(), problem), rivals.particles_sweep(*arrays, 20))
     bench.add(what="sweep: times faster than particles", seconds=ours, ratio=theirs / ours)
 
-    truth, noise = systems.nonlinear().transition, model.process_noise
-    known = MarkovModel(
-        model.initial(), lambda z: Normal(truth(z[:, :1], z[:, 1:]), noise), model.likelihood
-    )
+    known = _known(bench, problem)
     posterior = tg.smooth(model, y, u, initial_trajectory=problem[1], burn_in=0, num_samples=5)
-    generator = torch.Generator(bench.device).manual_seed(0)
     for count in (20, 100, 1000, 10_000):
         works = {
             "particles": rivals.particles_filter(*arrays[1:], count),
-            "ours, f known": partial(
-                particle_filter, known, model._record(y, u), None, count, generator
-            ),
+            "ours, f known": partial(known.filter, y, u, num_particles=count),
             "ours, with the GP": partial(posterior.filter, y, u, num_particles=count),
         }
         if importlib.util.find_spec("smcx"):
@@ -113,7 +162,7 @@ def libraries(bench: Bench) -> None:
 
 def late_iteration(bench: Bench) -> None:
     """On the kink. `paper.py` times whole fits, beside their accuracy."""
-    data, kink = systems.kink().simulate(600), tg.GPSSM(1, inducing_points=30).to(bench.device)
+    data, kink = systems.kink().simulate(600), bench.prepared(tg.GPSSM(1, inducing_points=30))
     learners = [tg.PSAEM(copy.deepcopy(kink), data.y, burn_in=20) for _ in range(2)]
     for learner, steps in zip(learners, (50, 1000), strict=True):
         for _ in range(steps):
@@ -141,7 +190,7 @@ def operations(bench: Bench) -> None:
         (tg.PGAS(), None, (100,)),
     ):
         for rows in lengths:
-            model, *data = tuned_problem(rows, inducing, torch.device("cpu"))
+            model, *data = tuned_problem(rows, inducing)
             model._place_inducing(data[0], model._record(*data[1:]))
             with _Count() as count:
                 sampler(model.to("meta"), *(part.to("meta") for part in data))
@@ -154,7 +203,8 @@ def operations(bench: Bench) -> None:
 @torch.no_grad()
 def single_precision(bench: Bench) -> None:
     """float32 against float64, up to the largest signal-to-noise ratio that the library accepts."""
-    problem = model, x, y, u = tuned_problem(10_000, 96, bench.device)
+    problem = model, x, y, u = tuned_problem(10_000, 96, bench)
+    model.backend = "torch"  # The compiled loops compute in float64 whatever the model's dtype.
     sweep(tg.BlockPGAS(), problem)()
     rounded = copy.deepcopy(model).float()
     double, single = bench.race(
@@ -179,46 +229,27 @@ def single_precision(bench: Bench) -> None:
         )
 
 
-def compiled(bench: Bench) -> None:
-    """What `torch.compile` on the GP step would give a fit of 200 iterations, start-up included."""
-    plain, start_up = Regression._moments, 0.0
-    for rows in (1000, 20_000):
-        model, x, y, u = tuned_problem(rows, 96, bench.device)
-        learner = tg.PSAEM(model, y, u, initial_trajectory=x, burn_in=200)
-        fused = torch.compile(plain)
-
-        def steps(moments, learner=learner) -> None:
-            Regression._moments = moments
-            try:
-                learner.step(), learner.step()
-            finally:
-                Regression._moments = plain
-
-        first = bench.time(partial(steps, fused))[0]
-        # Only the first length meets an empty compiler cache, as a user's fit would.
-        start_up = max(start_up, first)
-        before, after = bench.race(partial(steps, plain), partial(steps, fused), rounds=3)
-        ratio = 100 * before / (start_up + 99 * after)
-        bench.add(
-            what=f"compiled fit, T = {rows}: times faster",
-            seconds=start_up,
-            ratio=ratio,
-            steady_ratio=before / after,
-        )
-
-
 SECTIONS = {
     run.__name__: run
-    for run in (samplers, floor, libraries, late_iteration, operations, single_precision, compiled)
+    for run in (
+        backends,
+        peak_share,
+        first_use,
+        samplers,
+        libraries,
+        late_iteration,
+        operations,
+        single_precision,
+    )
 }
 
 if __name__ == "__main__":
     arguments = parser(__doc__, seeds=None)
     arguments.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    options = arguments.parse_args()
-    results = Bench("speed", options)
-    with tempfile.TemporaryDirectory() as empty_cache:
-        os.environ["TORCHINDUCTOR_CACHE_DIR"] = empty_cache
-        for section in options.only:
-            SECTIONS[section](results)
+    arguments.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
+    arguments.add_argument("--rounds", type=int, default=2)
+    add_beside(arguments)
+    results = Bench("speed", arguments.parse_args())
+    for section in results.options.only:
+        SECTIONS[section](results)
     results.table("what")

@@ -12,3 +12,8 @@ torch.set_num_threads(1)
 def fitted(request):
     """A short fit with two states and one input, and its data. Tests must not change it."""
     return small_fit(request.param)
+
+
+@pytest.fixture(params=["torch", "compiled"])
+def backend(request):
+    return request.param

@@ -147,14 +147,16 @@ def test_the_watch_catches_planted_faults():
     assert copies[0] < copies[1]
 
 
-def test_float32_stays_close_to_float64_or_says_that_it_cannot():
+def test_float32_stays_close_to_float64_or_says_that_it_cannot(backend):
     y, u = wavy_record(200)
     exact = tg.GPSSM(1, 1, kernel=scaled_rbf(1.0), process_noise=0.01, inducing_points=randn(20, 2))
     rounded = copy.deepcopy(exact).float()
     assert rounded.log_prob(y, y, u).item() == pytest.approx(
         exact.log_prob(y, y, u).item(), abs=0.2
     )
-    posterior = quick_fit(tg.GPSSM(1, 1, inducing_points=15).float(), y, u, num_iterations=10)
+    posterior = quick_fit(
+        tg.GPSSM(1, 1, inducing_points=15, backend=backend).float(), y, u, num_iterations=10
+    )
     one_step = posterior.filter(y, u).one_step.mean
     assert one_step.dtype == torch.float32 and (one_step - y).square().mean().sqrt() < 0.25
     rounded.process_noise = 1e-7

@@ -11,8 +11,8 @@ import torch
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "arguments", "share", "linalg", "record", "data", "model", "samplers", "prediction",
-    "learning", "systems", "plots", "__init__", "demo",
+    "errors", "arguments", "share", "linalg", "record", "data", "compiled", "model", "samplers",
+    "prediction", "learning", "systems", "plots", "__init__", "demo",
 ]  # fmt: skip
 
 

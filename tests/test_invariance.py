@@ -5,14 +5,17 @@ the chains themselves must have. The same check is shown to reject samplers with
 """
 
 import functools
+import inspect
 
 import numpy as np
 import pytest
 import torch
 from examples import generator, scaled_rbf, tensor
 from gpytorch.kernels import MultitaskKernel, RBFKernel
+from numba.core.caching import NullCache
 
 import torchgpssm as tg
+from torchgpssm.compiled import jit, sweep
 from torchgpssm.linalg import half_log_det
 from torchgpssm.samplers import block_pgas, blocks, proposals
 from torchgpssm.samplers.marginal import Histories
@@ -38,7 +41,6 @@ def inducing_points(size):
     return np.array([[-1.0] * size + [0.0], [0.2] * size + [0.2], [1.2] * size + [0.0]])
 
 
-@functools.cache
 def brute_force(case, sparse):
     """Weighted draws: simulate the prior by the paper's one-step formulas, weigh by p(y | x)."""
     coupling, noise, direct, lengths = CASES[case]
@@ -85,7 +87,18 @@ def statistics(x):
     return np.hstack([flat, flat[:, i] * flat[:, j], near * apart])
 
 
-def worst_z_score(sampler, case, sparse):
+@functools.cache
+def reference(case, sparse):
+    """The chains' starts, the statistics' true means, and the errors of a comparison with them."""
+    draws, weights = brute_force(case, sparse)
+    start = torch.from_numpy(draws[np.random.default_rng(1).choice(len(draws), CHAINS, p=weights)])
+    values = statistics(draws)
+    mean = weights @ values
+    squares = (values - mean) ** 2
+    return start, mean, np.sqrt(weights @ squares / CHAINS + weights**2 @ squares)
+
+
+def worst_z_score(sampler, case, sparse, backend="torch"):
     coupling, noise, direct, lengths = CASES[case]
     size = len(noise)
     if size == 1:
@@ -104,19 +117,14 @@ def worst_z_score(sampler, case, sparse):
         initial_mean=0.0,
         initial_variance=1.0,
         inducing_points=inducing_points(size) if sparse else None,
+        backend=backend,
     )
-    draws, weights = brute_force(case, sparse)
-    start = torch.from_numpy(draws[np.random.default_rng(1).choice(len(draws), CHAINS, p=weights)])
+    start, mean, error = reference(case, sparse)
     y, u = (np.split(values, np.cumsum(lengths)[:-1]) for values in (Y[:, :size], U))
     x, source = start, generator()
     for _ in range(SWEEPS):
         x = sampler(model, x, y, u, generator=source)
     assert (x != start).any(-1).double().mean(0).min() > 0.5
-
-    values = statistics(draws)
-    mean = weights @ values
-    squares = (values - mean) ** 2
-    error = np.sqrt(weights @ squares / CHAINS + weights**2 @ squares)
     return np.abs((statistics(x.numpy()).mean(0) - mean) / error).max()
 
 
@@ -130,12 +138,24 @@ SAMPLERS = {
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("sparse", [False, True], ids=["exact", "sparse"])
 @pytest.mark.parametrize("case", CASES)
-def test_sampler_leaves_the_posterior_invariant(sampler, case, sparse):
-    assert worst_z_score(SAMPLERS[sampler], case, sparse) < LIMIT
+def test_sampler_leaves_the_posterior_invariant(sampler, case, sparse, backend):
+    assert worst_z_score(SAMPLERS[sampler], case, sparse, backend) < LIMIT
 
 
-def test_one_block_longer_than_the_record_is_invariant_too():
-    assert worst_z_score(tg.BlockPGAS(4, block_length=16), "direct", True) < LIMIT
+def test_one_block_longer_than_the_record_is_invariant_too(backend):
+    assert worst_z_score(tg.BlockPGAS(4, block_length=16), "direct", True, backend) < LIMIT
+
+
+def test_a_compiled_sweep_that_ignores_its_closing_state_is_rejected(monkeypatch):
+    right = "last = pick(future, count, blocks.uniforms[t - 1, chain, block, 0])"
+    source, names = inspect.getsource(sweep.advance.function), dict(vars(sweep))
+    assert source.count(right) == 1
+    exec(
+        source.replace(right, "last = int(count * blocks.uniforms[t - 1, chain, block, 0])"), names
+    )
+    monkeypatch.setattr(jit, "cache_for", lambda function: NullCache())
+    monkeypatch.setattr(sweep, "advance", names["advance"])
+    assert worst_z_score(SAMPLERS["BlockPGAS"], "direct", True, "compiled") > 2 * LIMIT
 
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["exact", "sparse"])

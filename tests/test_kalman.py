@@ -66,8 +66,9 @@ def problem(request):
     return kalman, tg.smooth(model, ys, us, num_samples=3, burn_in=0), ys, us, method
 
 
-def test_filter(problem):
+def test_filter(problem, backend):
     kalman, posterior, ys, us, method = problem
+    posterior.model.backend = backend
     tolerance = {"particle": 0.1, "gaussian": 1e-8}[method]
     result = posterior.filter(ys, us, num_particles=20000, method=method)
     runs = [kalman.filter(y, u) for y, u in zip(ys, us, strict=True)]

@@ -1,10 +1,12 @@
 """PSAEM, its M-step, and what `fit` learns."""
 
+import copy
+
 import gpytorch
 import numpy as np
 import pytest
 import torch
-from examples import quick_fit, randn, same_state, tensor, wavy_record
+from examples import generator, quick_fit, randn, same_state, scaled_rbf, tensor, wavy_record
 from gpytorch import kernels
 from torch import nn
 
@@ -12,6 +14,8 @@ import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.m_step import minimise
+from torchgpssm.learning.objective import bind_loss, m_step_objective
+from torchgpssm.learning.running_q import Gradients
 
 
 def gradient(value, model):
@@ -32,6 +36,32 @@ def test_running_q_has_the_gradient_of_the_papers_recursion(kept):
         )
     torch.testing.assert_close(gradient(-learner.loss(), model), expected)
     assert len(learner.state_dict()["q"]["trajectories"]) == (kept or 5)
+
+
+def test_on_a_long_record_the_m_step_sees_a_sample_and_finds_the_whole_optimum(backend):
+    y, u = (part.repeat(30, 1) for part in wavy_record(400))
+    y, model = y + 0.05 * randn(12000, 1), tg.GPSSM(1, 1, inducing_points=8, backend=backend)
+    learner = tg.PSAEM(model, y, u, initial_trajectory=y + 0.1 * randn(12000, 1, seed=3), burn_in=0)
+    for _ in range(3):
+        learner.step()
+    learner.step(maximize=False)
+    chain, q = learner._chain, learner._q
+    whole = Gradients(model, lambda: q.complete(chain.record, chain.share))
+    objective = m_step_objective(q, chain, whole, generator())
+    expected = gradient(learner.loss(), model)
+    torch.testing.assert_close(gradient(objective(), model), expected, rtol=1e-6, atol=1e-4)
+    untilted = bind_loss(
+        q, model, q.complete(chain.record, chain.share, randn(4096).sigmoid()), True
+    )
+    assert not torch.allclose(gradient(untilted(), model), expected, rtol=0.1)
+
+    start, gains = copy.deepcopy(model.state_dict()), []
+    for loss in (objective, learner.loss):
+        model.load_state_dict(start)
+        before = learner.loss().item()
+        minimise(loss, Coordinates(model, len(y)), 10)
+        gains.append(before - learner.loss().item())
+    assert 0.9 * gains[1] < gains[0] != gains[1]
 
 
 def test_an_optimiser_of_your_own_can_take_the_m_step():
@@ -226,6 +256,8 @@ def test_full_noises_and_the_initial_state_are_learned():
     likelihood = tg.GaussianLikelihood(output_dim=2, noise=0.01).requires_grad_(False)
     model = tg.GPSSM(
         2,
+        # A free kernel with a short lengthscale could not be told from Q on these white data.
+        kernel=scaled_rbf(1e-4).requires_grad_(False),
         likelihood=likelihood,
         full_process_noise=True,
         learn_initial_state=True,

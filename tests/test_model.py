@@ -10,7 +10,7 @@ from references import dense_kernel, prior_covariance, sequential_log_prob
 from scipy import stats
 
 import torchgpssm as tg
-from torchgpssm.model.hyperparameters import log_prior
+from torchgpssm.model.hyperparameters import log_priors
 
 FULL_Q = [[0.3, 0.1], [0.1, 0.2]]
 
@@ -179,7 +179,7 @@ def test_a_shared_kernel_counts_its_prior_once_and_priors_follow_the_dtype():
     shared = kernels.RBFKernel(lengthscale_prior=gpytorch.priors.LogNormalPrior(0.0, 1.0))
     model = tg.GPSSM(1, kernel=kernels.ScaleKernel(shared) + shared)
     assert shared.lengthscale_prior.base_dist.loc.dtype == torch.float64
-    assert log_prior(model).item() == pytest.approx(stats.lognorm.logpdf(np.log(2), 1))
+    assert sum(log_priors(model)()).item() == pytest.approx(stats.lognorm.logpdf(np.log(2), 1))
 
 
 @pytest.mark.parametrize("sparse", [False, True])

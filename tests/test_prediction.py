@@ -76,12 +76,13 @@ def test_a_forecast_keeps_one_function_for_the_whole_horizon(inducing):
 
 @pytest.mark.parametrize("method", ["particle", "gaussian"])
 @pytest.mark.parametrize(("inducing", "delay"), [(None, 0), (8, 3)])
-def test_sixty_samples_and_then_forty_equal_a_hundred_at_once(method, inducing, delay):
+def test_sixty_samples_and_then_forty_equal_a_hundred_at_once(method, inducing, delay, backend):
     y, u = wavy_record(100)
     y[60] = torch.nan
     posterior = quick_fit(
         tg.GPSSM(1, 1, inducing_points=inducing, input_delay=delay), y[:50], u[:50]
     )
+    posterior.model.backend = backend
     whole = posterior.filter(y, u, num_particles=200, seed=3, method=method)
     parts = [posterior.filter(y[:60], u[:60], num_particles=200, seed=3, method=method)]
     for rows in (slice(60, 61), slice(61, 100)):

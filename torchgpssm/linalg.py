@@ -56,6 +56,16 @@ def rand(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Te
     return torch.rand(shape, dtype=like.dtype, device=like.device, generator=generator)
 
 
+def normal_rows(rows: int, count: int, like: Tensor, generator: torch.Generator) -> Tensor:
+    """(rows, `count` or a few more) standard normal draws in float32, on the device of `like`.
+
+    float32 is four times as quick to draw, and its rounding is far below any Monte Carlo error.
+    A CPU draws sixteen at a time, so whole sixteens give the same rows singly as together.
+    """
+    shape = (rows, -(-count // 16) * 16)
+    return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator)
+
+
 def piece_size(numbers_per_item: int, like: Tensor, cpu_numbers: int = 2**17) -> int:
     """How many items to work on at once: a cache-full on a CPU, 1 GiB elsewhere."""
     budget = cpu_numbers if like.device.type == "cpu" else 2**27

@@ -66,10 +66,14 @@ class Record:
         """(T, output_dim) y with NaN where it was not measured."""
         return self.y.masked_fill(~self.observed, torch.nan)
 
-    def pairs(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Split x (..., T, D) into GP inputs [x, u] (..., n, D + U) and next states (..., n, D)."""
-        now = x.index_select(-2, self.sources)
-        return join(now, self.u[self.sources]), x.index_select(-2, self.sources + 1)
+    def pairs(self, x: Tensor, sources: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Split x (..., T, D) into GP inputs [x, u] (..., n, D + U) and next states (..., n, D).
+
+        `sources` (n,) picks some of the transitions.
+        """
+        sources = self.sources if sources is None else sources
+        now = x.index_select(-2, sources)
+        return join(now, self.u.index_select(0, sources)), x.index_select(-2, sources + 1)
 
     def rows(self, start: int, stop: int) -> Record:
         """Rows start to stop, keeping the joins between experiments that fall among them."""

@@ -11,11 +11,13 @@ from torchgpssm.errors import GPSSMWarning
 from torchgpssm.linalg import randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
+from torchgpssm.model.process import lower_process
 from torchgpssm.record import Record, join
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
-from torchgpssm.samplers.blocks import MarkovModel, sweep_blocks
+from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.filters import particle_filter
+from torchgpssm.samplers.markov import MarkovModel
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.samplers.proposals import linear_slope
 from torchgpssm.share import Share
@@ -90,11 +92,12 @@ class Chain:
     def extend(self, record: Record, generator: torch.Generator) -> None:
         """Append experiments, with states sampled under the f that the present ones imply."""
         model = self.model
-        function = model._prior().condition(*self.record.pairs(self.x[:1]))
+        function = model._prior(quick=True).condition(*self.record.pairs(self.x[:1]))
         markov = MarkovModel(
             model.initial(),
             lambda z: function.predict(z, noise=True).map(lambda values: values[0]),
             model.likelihood,
+            lower_process(function),
         )
         parts = [
             particle_filter(markov, part, None, 256, generator) for part in record.experiments()

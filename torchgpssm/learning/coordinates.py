@@ -6,6 +6,7 @@ worst case: it is linear for large values, so a variance of 1e12 has no gradient
 
 import math
 
+import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.means import ConstantMean, LinearMean
@@ -37,25 +38,32 @@ class Coordinates:
         stretched = set()
         for module in model.modules():
             for name, parameter in module.named_parameters(recurse=False):
-                constraint = getattr(module, "_constraints", {}).get(f"{name}_constraint")
+                constraint = vars(module).get("_constraints", {}).get(f"{name}_constraint")
                 if isinstance(constraint, GreaterThan) and _is_softplus(constraint):
                     stretched.add(id(parameter))
                 elif isinstance(module, (ConstantMean, LinearMean)) and name != "weights":
                     units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
-        self._units = [units.get(id(parameter), sharp) for parameter in self.parameters]
-        self._stretched = [id(parameter) in stretched for parameter in self.parameters]
-        self.origin = model._like.new_zeros(sum(p.numel() for p in self.parameters)).double()
+        self._sizes = [parameter.numel() for parameter in self.parameters]
+        self.origin = model._like.new_zeros(sum(self._sizes), dtype=torch.float64)
+        # One vector of each, since the count of operations is what a short record's M-step costs.
+        kinds = [(units.get(id(p), sharp), id(p) in stretched) for p in self.parameters]
+        each = np.repeat(np.reshape(kinds, (-1, 2)), self._sizes, 0)
+        self._units, flags = self.origin.new_tensor(each).unbind(1)
+        self._stretched = flags > 0
+        self._first = torch.cat([self.origin[:0], *(part.flatten() for part in self.start)])
+        self._raw = self._first
+        self._compressed = _compress(self._first).where(self._stretched, self._first)
 
     @torch.no_grad()
     def move_to(self, point: Tensor) -> None:
-        steps = point.split([parameter.numel() for parameter in self.parameters])
-        parts = zip(self.parameters, self.start, steps, self._units, self._stretched, strict=True)
-        for parameter, start, step, unit, stretched in parts:
-            step = unit * step.view(start.shape)
-            parameter.copy_(_stretch(_compress(start) + step) if stretched else start + step)
+        moved = torch.addcmul(self._compressed, self._units, point)
+        self._raw = _stretch(moved).where(self._stretched, moved)
+        for parameter, values in zip(self.parameters, self._raw.split(self._sizes), strict=True):
+            parameter.copy_(values.view(parameter.shape))
 
     @torch.no_grad()
     def restore(self) -> None:
+        self._raw = self._first
         for parameter, start in zip(self.parameters, self.start, strict=True):
             parameter.copy_(start)
 
@@ -64,13 +72,8 @@ class Coordinates:
         if not value.requires_grad:
             return self.origin.clone()
         slopes = torch.autograd.grad(value, self.parameters, materialize_grads=True)
-        parts = zip(slopes, self.parameters, self._units, self._stretched, strict=True)
-        return torch.cat(
-            [
-                (unit * slope * (parameter.detach().clamp_min(1) if stretched else 1)).flatten()
-                for slope, parameter, unit, stretched in parts
-            ]
-        ).double()
+        flat = self._units * torch.cat([slope.flatten() for slope in slopes])
+        return (flat * self._raw.clamp_min(1)).where(self._stretched, flat)
 
 
 def _typical_deviation(covariance: Covariance) -> float:

@@ -11,8 +11,9 @@ from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.record import Record, column_moments
-from torchgpssm.samplers.blocks import MarkovModel, sweep_blocks
+from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
+from torchgpssm.samplers.markov import MarkovModel
 
 _ROUNDS, _PARTICLES, _BLOCK_LENGTH = 60, 24, 8
 _KNOTS = 9

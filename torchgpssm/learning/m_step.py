@@ -1,5 +1,6 @@
 """The M-step: a few guarded iterations of torch's LBFGS."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -21,21 +22,21 @@ def minimise(
     best: list[tuple[float, Tensor]] = []
 
     def closure() -> Tensor:
-        value, gradient = point.new_tensor(torch.inf), torch.full_like(point, torch.nan)
+        found = None
         if not best:
-            value, gradient = evaluate()
-            require_finite(value + gradient.sum(), "The M-step's objective or its gradient")
-        elif point.isfinite().all():
+            found = evaluate()
+            require_finite(found[0] + found[1].sum(), "The M-step's objective or its gradient")
+        elif math.isfinite(point.detach().sum()):
             coordinates.move_to(point)
             # A trial point may lie outside the support of a prior or of a user's distribution.
             with suppress(ValueError, torch.linalg.LinAlgError):
-                value, gradient = evaluate()
-        if not (value + gradient.sum()).isfinite():
+                found = evaluate()
+        if found is None or not math.isfinite(found[0] + found[1].sum()):
             # The one answer from which the line search reliably backs off.
-            value, gradient = point.new_tensor(torch.inf), torch.full_like(point, torch.nan)
-        elif not best or float(value) < best[-1][0]:
-            best.append((float(value), point.detach().clone()))
-        point.grad = gradient
+            found = point.new_tensor(torch.inf), torch.full_like(point, torch.nan)
+        elif not best or float(found[0]) < best[-1][0]:
+            best.append((float(found[0]), point.detach().clone()))
+        value, point.grad = found
         return value
 
     def evaluate() -> tuple[Tensor, Tensor]:

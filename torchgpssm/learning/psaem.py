@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,12 +18,12 @@ from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.distributed import find_share, require_same
 from torchgpssm.learning.m_step import minimise
-from torchgpssm.learning.running_q import RunningQ
+from torchgpssm.learning.objective import bind_loss, m_step_objective
+from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import keep_noise_resolvable, start_chain
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.hyperparameters import log_prior
 from torchgpssm.prediction import archive
 from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.record import Record
@@ -87,6 +88,8 @@ class PSAEM:
         self._seed = None if seed is None or isinstance(seed, torch.Generator) else int(seed)
         self._chain = Chain(model, record, sampler, num_particles, self._share)
         self._q = RunningQ()
+        # During an M-step `loss` is this quicker form, so that a subclass can still add to it.
+        self._objective: Callable[[], Tensor] | None = None
         self._history: list[dict[str, Tensor]] = []
         self._check_memory(record)
         resumed = None if state is None else state["iteration"]
@@ -110,9 +113,11 @@ class PSAEM:
             chain.advance(self._generator)
             if self.iteration == 0:
                 chain.leave_start(self._generator)
-            self._q = self._q.updated(chain.x, self.step_size(self.iteration + 1))
-            self._q = self._q.bounded(self.max_trajectories, self.model, chain.record, self._share)
+            q = self._q.updated(chain.x, self.step_size(self.iteration + 1))
+            gradients = Gradients(self.model, partial(q.complete, chain.record, self._share))
+            self._q = q.bounded(self.max_trajectories, gradients)
             if maximize:
+                self._objective = m_step_objective(self._q, chain, gradients, self._generator)
                 coordinates = Coordinates(self.model, len(chain.record))
                 minimise(self.loss, coordinates, self.lbfgs_iterations, self._share)
                 keep_noise_resolvable(chain)
@@ -126,9 +131,10 @@ class PSAEM:
 
     def loss(self) -> Tensor:
         """−(running Q + log priors), up to a constant: a scalar, differentiable in the model."""
+        if self._objective is not None:
+            return self._objective()
         q = self._q if self._q.weights else self._q.updated(self._chain.x, 1)
-        priors = self._share.once(log_prior(self.model))
-        return -(q.value(self.model, self._chain.record, self._share) + priors)
+        return bind_loss(q, self.model, q.complete(self._chain.record, self._share), quick=False)()
 
     @property
     def trajectory(self) -> Tensor:
@@ -230,6 +236,8 @@ class PSAEM:
             self._generator.set_state(random_state)
             del self._history[iteration:]
             raise
+        finally:
+            self._objective = None
 
 
 def require_model(model: object) -> None:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.joint import Complete, complete_data
 from torchgpssm.record import Record
 from torchgpssm.share import Share
 
@@ -38,36 +41,46 @@ class RunningQ:
         slopes = {name: keep * slope for name, slope in self.slopes.items()}
         return RunningQ([*self.trajectories, x], weights, slopes, self.anchors)
 
-    def bounded(self, size: int | None, model: GPSSM, record: Record, share: Share) -> RunningQ:
+    def bounded(self, size: int | None, gradients: Gradients) -> RunningQ:
         """With at most `size` trajectories, and the same gradient at the model's present θ."""
         if size is None or len(self.weights) <= size:
             return self
         rest = self.weights[-size:]
         kept = [weight / sum(rest) for weight in rest]
         lost = self.weights[:-size] + [old - new for old, new in zip(rest, kept, strict=True)]
-        named = {name: p for name, p in model.named_parameters() if p.requires_grad}
-        with torch.enable_grad():
-            difference = replace(self, weights=lost)._weighted(model, record, share)
-        if not difference.requires_grad:
-            return RunningQ(self.trajectories[-size:], kept)
-        gradients = torch.autograd.grad(difference, list(named.values()), materialize_grads=True)
-        slopes = {
-            name: share.total(gradient) + self._slope(name, parameter.detach())
-            for (name, parameter), gradient in zip(named.items(), gradients, strict=True)
-        }
-        anchors = {name: parameter.detach().clone() for name, parameter in named.items()}
-        return RunningQ(self.trajectories[-size:], kept, slopes, anchors)
+        shorter = replace(self, trajectories=self.trajectories[-size:], weights=kept)
+        return shorter.tilted(gradients.of(lost), gradients.model)
 
-    def value(self, model: GPSSM, record: Record, share: Share) -> Tensor:
-        """Q̂ at the model's θ, up to a constant. Its gradient, summed over ranks, is the whole."""
-        total = self._weighted(model, record, share)
-        for name, parameter in model.named_parameters() if self.slopes else ():
-            if name in self.slopes:
-                # Linear near the anchor but bounded, or a flat direction would run off for ever.
-                reach = self._reach(name)
-                shift = reach * ((parameter - self.anchors[name]) / reach).tanh()
-                total = total + share.once((self.slopes[name] * shift).sum())
-        return total
+    def tilted(self, gradient: dict[str, Tensor], model: GPSSM) -> RunningQ:
+        """With `gradient`, by parameter name, added at the model's present θ."""
+        anchors = {n: p.detach().clone() for n, p in model.named_parameters() if n in gradient}
+        slopes = {name: gradient[name] + self._slope(name, anchors[name]) for name in gradient}
+        return replace(self, slopes=slopes, anchors=anchors)
+
+    def complete(self, record: Record, share: Share, sample: Tensor | None = None) -> Complete:
+        """The trajectories with their data, on all the rows or on a `sample` of them."""
+        return complete_data(torch.stack(self.trajectories), record, share, sample)
+
+    def bind(self, model: GPSSM, data: Complete, quick: bool) -> Callable[[], Tensor]:
+        """Gives Q̂ at the model's θ, up to a constant. Its gradient, summed over ranks, is whole."""
+        log_joint = model._bind_log_joint(data) if quick else partial(model._log_joint, data)
+        weights = _for_each_chain(self.weights, data)
+        folded = {name: p for name, p in model.named_parameters() if name in self.slopes}
+        if not folded:
+            return lambda: (log_joint() * weights).sum()
+        slopes, anchors, reach = (
+            torch.cat([part(name).flatten() for name in folded])
+            for part in (self.slopes.__getitem__, self.anchors.__getitem__, self._reach)
+        )
+        heights = slopes * reach
+
+        def value() -> Tensor:
+            # Linear near the anchor but bounded, or a flat direction would run off for ever.
+            shift = (torch.cat([p.flatten() for p in folded.values()]) - anchors) / reach
+            rest = data.share.once(heights @ shift.tanh())
+            return (log_joint() * weights).sum() + rest
+
+        return value
 
     def _reach(self, name: str) -> Tensor:
         return self.anchors[name].clamp_min(1)
@@ -80,6 +93,35 @@ class RunningQ:
             self.slopes[name] / ((value - self.anchors[name]) / self._reach(name)).cosh().square()
         )
 
-    def _weighted(self, model: GPSSM, record: Record, share: Share) -> Tensor:
-        values = model._log_joint(torch.stack(self.trajectories), record, share).mean(-1)
-        return values @ values.new_tensor(self.weights)
+
+class Gradients:
+    """Of weighted sums of some trajectories' log-densities at the present θ, all from one pass."""
+
+    def __init__(self, model: GPSSM, data: Callable[[], Complete]) -> None:
+        self.model, self._data = model, data
+
+    @cached_property
+    def _values(self) -> tuple[Tensor, Complete]:
+        data = self._data()
+        return self.model._bind_log_joint(data)(), data
+
+    @torch.enable_grad()
+    def of(self, weights: list[float]) -> dict[str, Tensor]:
+        """By parameter name, with `weights` for as many of the newest trajectories."""
+        named = {name: p for name, p in self.model.named_parameters() if p.requires_grad}
+        if not named:
+            return {}
+        values, data = self._values
+        total = (values[-len(weights) :] * _for_each_chain(weights, data)).sum()
+        if not total.requires_grad:
+            return {}
+        slopes = torch.autograd.grad(
+            total, list(named.values()), retain_graph=True, materialize_grads=True
+        )
+        return {name: data.share.total(slope) for name, slope in zip(named, slopes, strict=True)}
+
+
+def _for_each_chain(weights: list[float], data: Complete) -> Tensor:
+    """(trajectories, 1) weights that average the chains."""
+    chains = data.first.shape[1]
+    return torch.tensor(weights, dtype=torch.float64, device=data.first.device)[:, None] / chains

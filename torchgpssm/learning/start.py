@@ -8,8 +8,9 @@ from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.first_states import first_states
 from torchgpssm.learning.m_step import minimise
+from torchgpssm.learning.objective import bind_loss
 from torchgpssm.learning.outliers import without_suspects
-from torchgpssm.model.hyperparameters import log_prior
+from torchgpssm.learning.running_q import RunningQ
 from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.record import join
 
@@ -50,12 +51,9 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
         # The likelihood sits this out: states copied from y would teach it that there is no noise.
         held = {id(p) for part in (model.likelihood, model.initial) for p in part.parameters()}
         moved = [parameter for parameter in model.parameters() if id(parameter) not in held]
-        minimise(
-            lambda: -model._log_joint(chain.x, record, share).mean() - share.once(log_prior(model)),
-            Coordinates(model, len(record), moved),
-            _FIRST_M_STEP,
-            share,
-        )
+        q = RunningQ().updated(chain.x, 1)
+        loss = bind_loss(q, model, q.complete(record, share), quick=True)
+        minimise(loss, Coordinates(model, len(record), moved), _FIRST_M_STEP, share)
         keep_noise_resolvable(chain)
     chain.follow_states(generator)
     if learning and not untuned and given is None:

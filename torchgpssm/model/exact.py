@@ -17,17 +17,25 @@ class ExactPrior:
     def __init__(self, gp: GP) -> None:
         self.gp = gp
 
-    def log_prob(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Tensor:
-        """(...) the product of the paper's one-step densities, as one Gaussian density."""
-        residual = self.gp.group(following - self.gp.mean(z))
-        return gaussian_log_density(self.gp.gram(z), residual).sum(-1)
+    def log_prob(
+        self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
+    ) -> Tensor:
+        """(...) the product of the paper's one-step densities, as one Gaussian density.
+
+        It is no sum over the transitions, so it can be neither shared nor weighted.
+        """
+        residual = self.gp.group(self.gp.residuals(z, following))
+        return gaussian_log_density(self._gram(z), residual).sum(-1)
 
     def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
         """f given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
-        whitener = invert_lower(cholesky(self.gp.gram(z.double()).double()))
-        residual = self.gp.group(following - self.gp.mean(z)).double()
+        whitener = invert_lower(cholesky(self._gram(z.double()).double()))
+        residual = self.gp.group(self.gp.residuals(z, following)).double()
         weights = residual.unsqueeze(-2) @ whitener.mT
         return Regression(Basis(self.gp, z, whitener.to(z)), weights.to(z))
+
+    def _gram(self, z: Tensor) -> Tensor:
+        return self.gp.gram(z)
 
 
 def matrix_bytes(gp: GP, rows: int) -> int:

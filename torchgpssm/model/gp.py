@@ -12,7 +12,8 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from torchgpssm.linalg import identity
-from torchgpssm.model.kernels import bind
+from torchgpssm.model.kernels import BoundKernel, bind
+from torchgpssm.model.lowering import lower_kernel
 from torchgpssm.model.normal import Normal
 
 
@@ -20,35 +21,54 @@ class GP:
     """A model's mean, kernel and Q at their present values, ready for many calls.
 
     A kernel shared by the groups gives a group axis of size 1, which broadcasts.
+
+    Args:
+        width: the columns of z, if compiled loops are to work with this GP.
+
+    Attributes:
+        lowered: the kernel as those loops take it, or None where all the work is torch's.
     """
 
     def __init__(
-        self, mean: Callable[[Tensor], Tensor], kernel: Kernel, noise: Tensor, multitask: bool
+        self,
+        mean: Callable[[Tensor], Tensor],
+        kernel: Kernel,
+        noise: Tensor,
+        multitask: bool,
+        width: int | None = None,
     ) -> None:
         self.state_dim = len(noise)
         self.noise = noise
         self.coupled = (multitask or noise.ndim == 2) and self.state_dim > 1
         self.groups, self.outputs = (1, self.state_dim) if self.coupled else (self.state_dim, 1)
-        self._mean = None if type(mean) is ZeroMean else mean
-        self._kernel = bind(kernel)
+        self.mean_module = None if type(mean) is ZeroMean else mean
+        # Compiled work seldom needs the kernel in torch, and reading it takes time.
+        self._bound = bind(kernel) if width is None else None
+        self._module = kernel
         self._expand = self.coupled and not multitask
+        self.lowered = None if width is None else lower_kernel(kernel, width, self.outputs)
         if self.coupled:
             self.noise_blocks = (noise if noise.ndim == 2 else noise.diag())[None, None]
         else:
             self.noise = noise.reshape(-1)
             self.noise_blocks = noise.reshape(-1, 1, 1, 1)  # (G, 1, B, B)
 
+    def bound_kernel(self) -> BoundKernel:
+        """A GP that outlives a call must ask for this at once, outside inference mode."""
+        self._bound = self._bound or bind(self._module)
+        return self._bound
+
     def mean(self, z: Tensor) -> Tensor:
         """m(z), (..., D), for z (..., d)."""
         size = self.state_dim
-        if self._mean is None:
+        if self.mean_module is None:
             return z.new_zeros(*z.shape[:-1], size)
         flat = z.reshape(-1, z.shape[-1])
         count = len(flat)
         # GPyTorch's batched means give (D, n) and modules (n, D): keep the two apart.
         if count == size > 1:
             flat = torch.cat([flat, flat[:1]])
-        value = self._mean(flat)
+        value = self.mean_module(flat)
         rows = len(flat)
         if value.shape == (rows,):
             value = value[:, None].expand(rows, size)
@@ -61,12 +81,16 @@ class GP:
             )
         return value[:count].reshape(*z.shape[:-1], size)
 
+    def residuals(self, z: Tensor, following: Tensor) -> Tensor:
+        """The next states (..., D) less the mean at z."""
+        return following if self.mean_module is None else following - self.mean(z)
+
     def cross(self, a: Tensor, b: Tensor) -> Tensor:
         """k(a, b), (..., G, n·B, m·B), for (..., n, d) and (..., m, d); finite points first."""
         if a.shape[-2] == 0 or b.shape[-2] == 0:
             batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
             return a.new_zeros(*batch, 1, a.shape[-2] * self.outputs, b.shape[-2] * self.outputs)
-        matrix = self._kernel.cross(a.unsqueeze(-3), b.unsqueeze(-3))
+        matrix = self.bound_kernel().cross(a.unsqueeze(-3), b.unsqueeze(-3))
         if not self._expand:
             return matrix
         blocks = self._on_diagonal(matrix).transpose(-3, -2)
@@ -74,7 +98,7 @@ class GP:
 
     def own(self, z: Tensor) -> Tensor:
         """k(z, z) point by point, broadcastable to (..., G, n, B, B)."""
-        blocks = self._kernel.own(z.unsqueeze(-3))
+        blocks = self.bound_kernel().own(z.unsqueeze(-3))
         blocks = blocks if blocks.ndim > 3 else blocks[None]
         return self._on_diagonal(blocks[..., 0]).transpose(-4, -3) if self._expand else blocks
 

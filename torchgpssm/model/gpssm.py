@@ -14,17 +14,24 @@ from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data import Data, as_inputs, as_record, as_trajectory
 from torchgpssm.linalg import randn, require_finite
 from torchgpssm.model import checks
+from torchgpssm.model.backend import choose_backend, prior_of
 from torchgpssm.model.exact import ExactPrior, require_memory
 from torchgpssm.model.gp import GP
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
 from torchgpssm.model.inducing import InducingPoints
+from torchgpssm.model.joint import (
+    Complete,
+    bind_own_terms,
+    complete_data,
+    log_joint,
+    with_transitions,
+)
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.noise import Covariance, InitialState
-from torchgpssm.model.observation import observation_log_prob, output_distribution, sample_outputs
+from torchgpssm.model.observation import output_distribution, sample_outputs
 from torchgpssm.model.paths import sample_paths
 from torchgpssm.model.sparse import SparsePrior, require_precision
 from torchgpssm.record import Record, join
-from torchgpssm.share import ALONE, Share
 
 
 class GPSSM(nn.Module):
@@ -48,7 +55,10 @@ class GPSSM(nn.Module):
         inducing_points: None for the exact GP. For the sparse (FITC) prior a count, placed on the
             states during burn-in, or (M, d) points that stay where they are.
         input_delay: the inputs act this many rows late: f and the likelihood see u[t - delay].
+        backend: "compiled" loops, "torch", or "auto" for the first wherever it can serve.
     """
+
+    _backend = "auto"
 
     def __init__(
         self,
@@ -65,6 +75,7 @@ class GPSSM(nn.Module):
         learn_initial_state: bool = False,
         inducing_points: Data = None,
         input_delay: int = 0,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.state_dim = whole_number(state_dim, "state_dim", 1)
@@ -87,6 +98,17 @@ class GPSSM(nn.Module):
         )
         self.inducing = None if inducing_points is None else InducingPoints(inducing_points, width)
         self.double()
+        self.backend = backend
+
+    @property
+    def backend(self) -> str:
+        """ "auto", "torch" or "compiled". It may be set at any time, and is not saved."""
+        return self._backend
+
+    @backend.setter
+    def backend(self, wanted: str) -> None:
+        choose_backend(wanted, self.kernel, self._like.device)
+        self._backend = wanted
 
     @property
     def process_noise(self) -> Tensor:
@@ -122,7 +144,7 @@ class GPSSM(nn.Module):
             require_memory(self._gp(), len(record), 6 * states.shape[:-2].numel(), "log_prob")
         self._place_inducing(states, record)
         self._require_precision()
-        value = self._log_joint(states, record).to(states)
+        value = self._log_joint(complete_data(states, record)).to(states)
         require_finite(value, "log_prob")
         return value
 
@@ -149,7 +171,7 @@ class GPSSM(nn.Module):
         start = self.initial().draw(randn(shape, like, generator))
         # Until inducing points are placed there is only the exact prior to draw from.
         placed = self.inducing is not None and self.inducing.is_set
-        prior = self._prior() if placed else ExactPrior(self._gp())
+        prior = self._prior(quick=True) if placed else ExactPrior(self._gp())
         if not placed:
             require_memory(prior.gp, len(inputs), 3 * num_samples, "sample")
         nothing = like.new_zeros(1, 0, self.state_dim + self.input_dim)
@@ -205,15 +227,15 @@ class GPSSM(nn.Module):
             ) from None
         return join(x.expand(*leading, -1), u)
 
-    def _gp(self) -> GP:
-        multitask = (
-            checks.outputs_per_input(self.kernel, self._like, self.state_dim + self.input_dim) > 1
-        )
-        return GP(self.mean, self.kernel, self.process_noise, multitask)
+    def _gp(self, quick: bool = False) -> GP:
+        """With `quick`, work on it goes to the chosen back end and has no second derivatives."""
+        like, width = self._like, self.state_dim + self.input_dim
+        multitask = checks.outputs_per_input(self.kernel, like, width) > 1
+        lowered = quick and choose_backend(self.backend, self.kernel, like.device).is_compiled
+        return GP(self.mean, self.kernel, self.process_noise, multitask, width if lowered else None)
 
-    def _prior(self) -> ExactPrior | SparsePrior:
-        gp = self._gp()
-        return ExactPrior(gp) if self.inducing is None else SparsePrior(gp, self.inducing.points)
+    def _prior(self, quick: bool = False) -> ExactPrior | SparsePrior:
+        return prior_of(self._gp(quick), self.inducing_points)
 
     def _require_precision(self) -> None:
         """For likelihoods and sweeps; a posterior in float32 asks less."""
@@ -226,16 +248,14 @@ class GPSSM(nn.Module):
         if self.inducing is not None and not self.inducing.is_set:
             self.inducing.follow(record.pairs(x)[0])
 
-    def _log_joint(self, x: Tensor, record: Record, share: Share = ALONE) -> Tensor:
+    def _log_joint(self, data: Complete, quick: bool = False) -> Tensor:
         """`log_prob` in float64, which is NaN where a factorisation fails."""
-        rows = slice(*share.span(len(record)))
-        starts = record.starts[slice(*share.span(len(record.lengths)))]
-        outputs = observation_log_prob(
-            self.likelihood, x[..., rows, :], record.u[rows], record.y[rows], record.observed[rows]
-        )
-        first = self.initial().log_prob(x.index_select(-2, starts))
-        local = outputs.sum(-1, dtype=torch.float64) + first.sum(-1)
-        return share.total(local) + self._prior().log_prob(*record.pairs(x), share)
+        return log_joint(self._prior(quick), self.likelihood, self.initial(), data)
+
+    def _bind_log_joint(self, data: Complete) -> Callable[[], Tensor]:
+        """Gives the quick `_log_joint` up to a constant, for many values of the parameters."""
+        own = bind_own_terms(self.likelihood, self.initial, data)
+        return lambda: with_transitions(self._prior(quick=True), data, own())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> GPSSM:
         super()._apply(fn, *args, **kwargs)

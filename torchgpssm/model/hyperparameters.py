@@ -41,13 +41,14 @@ def _own_values(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
             yield (plain, value) if isinstance(value, Tensor) else (name, parameter)
 
 
-def log_prior(model: nn.Module) -> Tensor:
-    """The summed log-density of all GPyTorch priors; a shared kernel counts once."""
-    total = next(model.parameters()).new_zeros(())
-    for module in model.modules():
-        for prior, value_of, _ in getattr(module, "_priors", {}).values():
-            total = total + prior.log_prob(value_of(module)).sum()
-    return total
+def log_priors(model: nn.Module) -> Callable[[], list[Tensor]]:
+    """Gives the log-density of each GPyTorch prior when called; a shared kernel counts once."""
+    found = [
+        (prior, value_of, module)
+        for module in model.modules()
+        for prior, value_of, _ in vars(module).get("_priors", {}).values()
+    ]
+    return lambda: [prior.log_prob(value_of(module)).sum() for prior, value_of, module in found]
 
 
 def follow_dtype(model: nn.Module, convert: Callable[[Tensor], Tensor]) -> None:

@@ -77,8 +77,12 @@ class Normal:
     def draw(self, white: Tensor) -> Tensor:
         """Map standard normal draws (..., D) to draws of these Gaussians."""
         if self.full:
-            return self.mean + matvec(self.root, white)
+            return self.mean + self.deviation(white)
         return torch.addcmul(self.mean, self.root, white)
+
+    def deviation(self, white: Tensor) -> Tensor:
+        """The same draws less their means."""
+        return matvec(self.root, white) if self.full else self.root * white
 
     def log_prob(self, value: Tensor, observed: Tensor | None = None) -> Tensor:
         """The log-density (...) of value (..., D), or of its `observed` entries only."""

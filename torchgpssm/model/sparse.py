@@ -41,18 +41,25 @@ class SparsePrior:
         whitener = invert_lower(cholesky(gram + torch.diag_embed(jitter)))
         self.basis = Basis(gp, points, whitener.to(points))
 
-    def log_prob(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Tensor:
-        """(...) log-density of the next states with w marginalised, in float64."""
-        factor, white, rest = self._solve(z, following, share)
+    def log_prob(
+        self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
+    ) -> Tensor:
+        """(...) log-density of the next states with w marginalised, in float64.
+
+        Each transition counts `weight` times.
+        """
+        factor, white, rest = self._solve(z, following, share, weight)
         return (0.5 * white.square().sum((-2, -1)) - half_log_det(factor) - 0.5 * rest).sum(-1)
 
     def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
         """w given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
-        factor, white, _ = self._solve(z, following, share)
+        factor, white, _ = self._solve(z, following, share, 1.0)
         root = invert_lower(factor)
         return Regression(self.basis, (white.mT @ root).to(z), root.to(z))
 
-    def _solve(self, z: Tensor, following: Tensor, share: Share) -> tuple[Tensor, Tensor, Tensor]:
+    def _solve(
+        self, z: Tensor, following: Tensor, share: Share, weight: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The factor of w's precision, the whitened ΦΛ⁻¹r, and rᵀΛ⁻¹r + log det 2πΛ."""
         start, stop = share.span(z.shape[-2])
         z, following = z[..., start:stop, :], following[..., start:stop, :]
@@ -68,7 +75,7 @@ class SparsePrior:
                 )
             else:
                 sums = sums + self._sums(*piece)
-        sums = share.total(sums)
+        sums = weight * share.total(sums)
         factor = cholesky(sums[..., :size, :size] + identity(size, sums))
         return factor, solve_lower(factor, sums[..., :size, size:]), sums[..., size, size]
 
@@ -77,7 +84,7 @@ class SparsePrior:
         gp = self.gp
         features = self.basis.features(z)
         root = cholesky(gp.unexplained(z, features) + gp.noise_blocks)
-        residual = gp.group(following - gp.mean(z)).unsqueeze(-2)
+        residual = gp.group(gp.residuals(z, following)).unsqueeze(-2)
         both = torch.cat([features.expand(*residual.shape[:-2], -1, -1), residual], dim=-2).double()
         root = root.double()
         if gp.coupled:

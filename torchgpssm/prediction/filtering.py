@@ -15,7 +15,8 @@ from torchgpssm.model.normal import Normal, concatenate
 from torchgpssm.prediction.prediction import Prediction, SampledMixture, end_to_end
 from torchgpssm.prediction.snapshot import Snapshot
 from torchgpssm.record import Record, join
-from torchgpssm.samplers.filters import Filtered, gaussian_filter, particle_filter
+from torchgpssm.samplers.filters import gaussian_filter, particle_filter
+from torchgpssm.samplers.markov import Filtered
 
 METHODS = ("particle", "gaussian")
 

@@ -33,7 +33,7 @@ def roll_out(
         )
     controls = _controls(u, policy, steps, model.input_dim, like)
     regression, each = spread_over_draws(snapshot.regression, count)
-    walker = Walker(regression, generator)
+    walker = Walker(regression, each, generator)
     states = [x.expand(count, size)]
     for control in controls:
         z = model._points(states[-1], control(states[-1]))

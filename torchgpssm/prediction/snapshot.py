@@ -15,11 +15,13 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import output_distribution
+from torchgpssm.model.process import lower_process
 from torchgpssm.model.regression import concatenate
 from torchgpssm.model.sparse import require_precision
 from torchgpssm.prediction.prediction import LikelihoodMixture, Prediction, SampledMixture
 from torchgpssm.record import Record, join
-from torchgpssm.samplers.blocks import MarkovModel
+from torchgpssm.samplers.markov import MarkovModel
+from torchgpssm.samplers.proposals import linear_slope
 
 # Under the exact prior each draw has its own T × T factor; the draws are thinned to fit in this.
 _EXACT_BYTES = 2**30
@@ -34,7 +36,8 @@ class Snapshot:
         if model._like.dtype != torch.float64:
             checks.check_dtype(model._like.dtype, sparse=True)
             require_precision(model._gp(), join(trajectories[0], record.u))
-        prior = self.model._prior()
+        prior = self.model._prior(quick=True)
+        prior.gp.bound_kernel()
         if isinstance(prior, ExactPrior):
             room = max(1, _EXACT_BYTES // matrix_bytes(prior.gp, len(record)))
             trajectories = trajectories[evenly_spaced(len(trajectories), room, trajectories)]
@@ -52,6 +55,7 @@ class Snapshot:
         same_kinds = [type(m) for m in self.model.modules()] == [type(m) for m in model.modules()]
         return (
             same_kinds
+            and self.model.backend == model.backend
             and self.record.lengths == record.lengths
             and all(_same(a, b) for a, b in zip(mine, theirs, strict=True))
         )
@@ -59,7 +63,8 @@ class Snapshot:
     @cached_property
     def markov(self) -> MarkovModel:
         """The model for a particle filter: each step has f's posterior spread afresh."""
-        return MarkovModel(self.model.initial(), self._particle_step, self.model.likelihood)
+        model, lowered = self.model, lower_process(self.merged)
+        return MarkovModel(model.initial(), self._particle_step, model.likelihood, lowered)
 
     @cached_property
     def averaged(self) -> MarkovModel:
@@ -86,6 +91,12 @@ class Snapshot:
         assert isinstance(likelihood, GaussianLikelihood)
         if isinstance(states, Tensor):
             return likelihood.normal(states, u[:, None])
+        if (slope := linear_slope(likelihood, self.model.state_dim)) is not None:
+            outputs = likelihood.normal(states.mean, u[:, None])
+            if len(slope) == 1 and not states.full:
+                return Normal(outputs.mean, states.spread @ slope.T.square() + outputs.variance)
+            spread = slope @ states.covariance @ slope.T + outputs.covariance
+            return Normal(outputs.mean, spread, True)
         points = states.cubature_points()
         return likelihood.normal(points, u[:, None, None]).merged(2)
 

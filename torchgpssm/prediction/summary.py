@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.errors import GPSSMWarning
+from torchgpssm.model.backend import choose_backend
+from torchgpssm.model.joint import complete_data
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.prediction.diagnostics import effective_sample_size, r_hat, whiteness
 from torchgpssm.prediction.filtering import collapse_message, pooled_outputs, run_filter
@@ -30,6 +32,8 @@ class Summary:
         whiteness: for each output, the Ljung-Box p-value of its one-step residuals.
         warnings: what is wrong and what to do about it.
         report: what `identify` tried and chose.
+        backend: "compiled" or "torch", whichever serves the model as it now is.
+        backend_reason: why that one.
     """
 
     hyperparameters: dict[str, Tensor]
@@ -39,6 +43,8 @@ class Summary:
     whiteness: dict[str, float]
     warnings: tuple[str, ...]
     report: str
+    backend: str
+    backend_reason: str
 
     @property
     def residuals_are_white(self) -> bool:
@@ -50,6 +56,7 @@ class Summary:
         lines = [self.report, ""] if self.report else []
         lines += ["Hyper-parameters"]
         lines += [f"  {name:{width}}  {_brief(v)}" for name, v in self.hyperparameters.items()]
+        lines += [f"Back end: {self.backend}, since {self.backend_reason}"]
         lines += ["Sampler", f"  update rate {self.update_rate:.2f}"]
         lines += [
             f"  {name}: effective sample size {size:.0f}, R-hat {self.r_hat[name]:.2f}"
@@ -101,7 +108,9 @@ def summarise(
     names = record.output_names or [f"y[{i}]" for i in range(record.y.shape[1])]
     p_values = whiteness(torch.cat(residuals), record.first.cumsum(0)).tolist()
     white = dict(zip(names, p_values, strict=True))
-    summary = Summary(lead.model.hyperparameters(), rate, sizes, ratios, white, (), report)
+    model = lead.model
+    backend = choose_backend(model.backend, model.kernel, record.y.device)
+    summary = Summary(model.hyperparameters(), rate, sizes, ratios, white, (), report, *backend)
     if max(ratios.values(), default=1.0) > 1.2:
         problems.append(
             "R-hat is above 1.2: the draws have not settled, or are too few to tell. "
@@ -119,5 +128,7 @@ def _traces(snapshot: Snapshot) -> dict[str, Tensor]:
         "log p(y | x)": torch.stack(
             [observation_log_prob(model.likelihood, x, *data).sum() for x in snapshot.trajectories]
         ),
-        "log p(y, x)": torch.stack([model._log_joint(x, record) for x in snapshot.trajectories]),
+        "log p(y, x)": torch.stack(
+            [model._log_joint(complete_data(x, record), quick=True) for x in snapshot.trajectories]
+        ),
     }

@@ -6,15 +6,18 @@ from torch import Tensor
 from torchgpssm.arguments import whole_number
 from torchgpssm.data import Data
 from torchgpssm.linalg import rand, require_finite
+from torchgpssm.model.backend import prior_of
 from torchgpssm.model.checks import check_dtype
 from torchgpssm.model.exact import ExactPrior, require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import checked_points, cover, is_count
+from torchgpssm.model.process import lower_process
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.record import Record
 from torchgpssm.samplers.base import Sampler
-from torchgpssm.samplers.blocks import MarkovModel, sweep_blocks
+from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
+from torchgpssm.samplers.markov import MarkovModel
 from torchgpssm.share import ALONE, Share
 
 
@@ -54,10 +57,10 @@ class BlockPGAS(Sampler):
         share: Share = ALONE,
     ) -> Tensor:
         model._require_precision()
-        prior = model._prior()
+        prior = model._prior(quick=True)
         if isinstance(prior, SparsePrior):
             return self._sparse_sweep(model, prior, x, record, generator, share)
-        stand_in = SparsePrior(prior.gp, self._stand_in_points(model, record, generator))
+        stand_in = prior_of(prior.gp, self._stand_in_points(model, record, generator))
         moved = self._sparse_sweep(model, stand_in, x, record, generator, share)
         # The sweep is reversible for the stand-in's posterior, which leaves this ratio to test.
         before, after = _log_ratio(prior, stand_in, record, torch.stack([x, moved]))
@@ -68,14 +71,19 @@ class BlockPGAS(Sampler):
     def _sparse_sweep(
         self,
         model: GPSSM,
-        prior: SparsePrior,
+        prior: ExactPrior | SparsePrior,
         x: Tensor,
         record: Record,
         generator: torch.Generator,
         share: Share,
     ) -> Tensor:
         function = prior.condition(*record.pairs(x), share).draw(generator)
-        markov = MarkovModel(model.initial(), lambda z: function.predict(z, True), model.likelihood)
+        markov = MarkovModel(
+            model.initial(),
+            lambda z: function.predict(z, noise=True),
+            model.likelihood,
+            lower_process(function),
+        )
         return sweep_blocks(
             markov, x, record, self.num_particles, self.block_length, generator, share
         )
@@ -91,6 +99,8 @@ class BlockPGAS(Sampler):
         return cover(z, min(self.inducing_points, 8 * len(record)))
 
 
-def _log_ratio(exact: ExactPrior, sparse: SparsePrior, record: Record, x: Tensor) -> Tensor:
+def _log_ratio(
+    exact: ExactPrior, sparse: ExactPrior | SparsePrior, record: Record, x: Tensor
+) -> Tensor:
     pairs = record.pairs(x)
     return exact.log_prob(*pairs) - sparse.log_prob(*pairs)

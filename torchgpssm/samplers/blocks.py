@@ -1,26 +1,18 @@
 """PGAS for a Markov model, run in all blocks of time at once."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchgpssm.arguments import make_generator, spawn_seed
-from torchgpssm.linalg import piece_size, rand, require_finite
+from torchgpssm.compiled.resampling import HALF_STEP
+from torchgpssm.linalg import piece_size, require_finite
 from torchgpssm.model.normal import Normal
 from torchgpssm.record import Record, join
+from torchgpssm.samplers.compiled_blocks import sweep_pieces
+from torchgpssm.samplers.markov import MarkovModel, Piece
 from torchgpssm.samplers.proposals import best_proposal, conditional_step
 from torchgpssm.samplers.resampling import pick, trace_back
 from torchgpssm.share import ALONE, Share
-
-
-class MarkovModel(NamedTuple):
-    """A state-space model with f known; each of C chains may have its own."""
-
-    initial: Normal
-    transition: Callable[[Tensor], Normal]  # from z (C, n, d) to the next state (C, n, D)
-    likelihood: nn.Module
 
 
 def sweep_blocks(
@@ -37,27 +29,32 @@ def sweep_blocks(
     length = min(length, rows + 1)
     offset = torch.randint(length, (), generator=generator, device=x.device)
     cuts = torch.arange((rows + 2 * length - 2) // length, device=x.device) * length - offset
-    mine = cuts[slice(*share.span(len(cuts)))]
+    low, high = share.span(len(cuts))
     if share.size > 1:
         generator = make_generator(spawn_seed(generator) + share.rank, x.device)
 
-    # Row `rows` takes what the first and last block hold beyond the record.
-    moved = x.new_zeros(len(x), rows + 1, x.shape[-1])
-    steps = torch.arange(length + 1, device=x.device)
-    size = piece_size(len(x) * length * particles * x.shape[-1], x, 2**21)
-    for start in range(0, len(mine), size):
-        times = steps[:, None] + mine[start : start + size]
-        blocks = _sweep_chunk(model, x, record, record.first, times, particles, generator)
-        covered = times[:-1].T.flatten()
-        inside = (covered >= 0) & (covered < rows)
-        moved.index_copy_(1, torch.where(inside, covered, rows), blocks.flatten(1, 2))
-    moved = share.total(moved[:, :rows].contiguous())
+    times = torch.arange(length + 1, device=x.device)[:, None] + cuts[low:high]
+    size, first = piece_size(len(x) * length * particles * x.shape[-1], x, 2**18), record.first
+    pieces = (
+        _piece(model, x, record, first, times[:, start : start + size], particles, generator)
+        for start in range(0, high - low, size)
+    )
+    if model.lowered is None:
+        blocks = [_sweep_piece(model, piece) for piece in pieces]
+    else:
+        blocks = sweep_pieces(model.lowered, model.initial, pieces)
+
+    # The first and last block reach beyond the record, and other processes have the other blocks.
+    around = (0, 0, 0, 0, low, len(cuts) - high)
+    moved = torch.cat(blocks, dim=1) if blocks else x.new_zeros(len(x), 0, length, x.shape[-1])
+    moved = share.total(torch.nn.functional.pad(moved.to(x.dtype), around)).flatten(1, 2)
+    moved = moved.index_select(1, torch.arange(rows, device=x.device) + offset)
     require_finite(moved, "The transition or likelihood of the present states")
     return moved
 
 
 @torch.inference_mode()
-def _sweep_chunk(
+def _piece(
     model: MarkovModel,
     x: Tensor,
     record: Record,
@@ -65,35 +62,51 @@ def _sweep_chunk(
     times: Tensor,
     particles: int,
     generator: torch.Generator,
-) -> Tensor:
-    """Blocks (C, B, L, D) at `times` (L + 1, B), whose first and last rows are held."""
+) -> Piece:
+    """The blocks at `times` (L + 1, B)."""
     index = times.clamp(0, len(record) - 1)
     outside = (index != times)[..., None, None]
     # A row beyond the record acts as an unmeasured experiment of its own, and so has no effect.
     restart = first[index][..., None, None] | outside
     y, observed, u = (part[index].unsqueeze(-2) for part in (record.y, record.observed, record.u))
     proposal = best_proposal(model.likelihood, x.shape[-1], y, observed & ~outside, u)
-    reference = x[:, index].unsqueeze(-2).unbind(1)
-    shape = (len(x), times.shape[1], particles)
+    steps, shape = len(times) - 1, (len(x), times.shape[1], particles)
+    # float32 is several times as quick to draw, and its rounding is far below Monte Carlo error.
+    uniforms, white = (
+        draw(size, dtype=torch.float32, device=x.device, generator=generator)
+        for draw, size in (
+            (torch.rand, (steps, *shape)),
+            (torch.randn, (steps - 1, *shape, x.shape[-1])),
+        )
+    )
+    return Piece(x[:, index].transpose(0, 1).unsqueeze(-2), u, restart, proposal, uniforms, white)
+
+
+@torch.inference_mode()
+def _sweep_piece(model: MarkovModel, piece: Piece) -> Tensor:
+    """The blocks' new states (C, B, L, D)."""
+    reference, dtype = piece.reference.unbind(), piece.reference.dtype
+    uniforms, white = piece.uniforms.to(dtype) + HALF_STEP, piece.white.to(dtype)
+    shape = uniforms.shape[1:]
 
     def predict(t: int, previous: Tensor) -> Normal:
-        step = model.transition(join(previous, u[t - 1]).flatten(1, 2))
+        step = model.transition(join(previous, piece.u[t - 1]).flatten(1, 2))
         step = step.map(lambda values: values.unflatten(1, previous.shape[1:3]).expand(*shape, -1))
-        return model.initial.where(restart[t], step)
+        return model.initial.where(piece.restart[t], step)
 
-    log_weights, health = x.new_zeros(shape), x.new_zeros(shape[:2])
+    log_weights, health = uniforms.new_zeros(shape), uniforms.new_zeros(shape[:2])
     states, ancestors = [reference[0]], []
-    for t in range(1, len(times) - 1):
-        step = predict(t, states[-1])
+    for t in range(1, len(uniforms)):
+        step, draws = predict(t, states[-1]), (uniforms[t - 1], white[t - 1])
         log_future = step.log_prob(reference[t])
         state, parents, log_weights = conditional_step(
-            proposal, t, step, log_weights, log_future, reference[t], generator
+            piece.proposal, t, step, log_weights, log_future, reference[t], *draws
         )
         health += (log_future[..., -1] + log_weights[..., -1]).clamp(0, 0)
         states.append(state)
         ancestors.append(parents)
-    closing = predict(len(times) - 1, states[-1]).log_prob(reference[-1])
-    last = pick(log_weights + closing, rand((*shape[:2], 1), x, generator))
+    closing = predict(len(uniforms), states[-1]).log_prob(reference[-1])
+    last = pick(log_weights + closing, uniforms[-1, ..., :1])
     blocks = torch.cat([reference[0], trace_back(states[1:], ancestors, last)], dim=-2)
     # Zero, unless the reference's own weight was NaN: that must not pass for a chain at rest.
     return blocks + health[..., None, None]

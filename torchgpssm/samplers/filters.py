@@ -2,32 +2,20 @@
 
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgpssm.linalg import piece_size
+from torchgpssm.linalg import normal_rows, piece_size
 from torchgpssm.model.normal import Normal, concatenate
 from torchgpssm.record import Record, join
-from torchgpssm.samplers.blocks import MarkovModel
+from torchgpssm.samplers.compiled_filters import filter_gaussian, filter_particles
+from torchgpssm.samplers.markov import Filtered, MarkovModel, thinning
 from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, best_proposal
 from torchgpssm.samplers.resampling import systematic_resampler
 
-# A filter keeps about this many numbers for its results, thinning the particles if it must.
-_KEPT_NUMBERS = 2**24
 
-
-class Filtered(NamedTuple):
-    """A filter's pass over T rows. Each row is a mixture of K equally likely parts."""
-
-    predicted: Normal | Tensor  # (T, K, D) given earlier outputs: Gaussians, or particles
-    states: Normal | Tensor  # (T, K, D) given that row's output as well
-    log_likelihood: Tensor  # (T,)
-    survival: Tensor  # (T,) effective sample size as a share of the particles
-    last: Tensor  # (N, D) points that stand for the last state
-
-
+@torch.no_grad()
 def particle_filter(
     model: MarkovModel,
     record: Record,
@@ -39,25 +27,24 @@ def particle_filter(
     size = model.initial.mean.shape[-1]
     proposal = best_proposal(model.likelihood, size, record.y, record.observed, record.u)
     step = step or model.initial.map(lambda values: values.expand(particles, -1))
-    stride = -(-particles // max(64, _KEPT_NUMBERS // (len(record) * size)))
-    inputs, uniform = record.u.unbind(), record.y.new_empty(())
-    resample = systematic_resampler(particles, record.y)
+    stride = thinning(particles, len(record), size)
+    if model.lowered is not None:
+        return filter_particles(model.lowered, proposal, record, step, stride, generator)
+    inputs, resample = record.u.unbind(), systematic_resampler(particles, record.y)
     steps, predicted, states, tally = [], [], [], _Tally(particles, record.y)
-    dtype, last_row = record.y.dtype, len(record) - 1
-    # Many normal draws are thrice as quick in float32, whose rounding is far below 1 / sqrt(N).
-    white = record.y.new_empty((particles, size), dtype=torch.float32 if particles > 256 else dtype)
+    dtype, last_row, count = record.y.dtype, len(record) - 1, particles * size
     with torch.inference_mode():
         for t in range(len(record)):
+            draws = normal_rows(1, count + 1, record.y, generator)[0].to(dtype)
+            white, uniform = draws[:count].view(particles, size), torch.special.ndtr(draws[-1])
             if isinstance(proposal, Bootstrap):
-                x = step.draw(white.normal_(generator=generator).to(dtype))
+                x = step.draw(white)
                 predicted.append(_thinned(x, stride))
-                weights = tally.normalise(proposal.weigh(t, x))
-                x = x.index_select(0, resample(weights, uniform.uniform_(generator=generator)))
+                x = x.index_select(0, resample(tally.normalise(proposal.weigh(t, x)), uniform))
             else:
                 steps.append(step.map(partial(_thinned, stride=stride)))
-                weights = tally.normalise(proposal.look_ahead(t, step))
-                ancestors = resample(weights, uniform.uniform_(generator=generator))
-                x = proposal.draw(t, step.map(itemgetter(ancestors)), generator)
+                ancestors = resample(tally.normalise(proposal.look_ahead(t, step)), uniform)
+                x = proposal.draw(t, step.map(itemgetter(ancestors)), white)
             states.append(_thinned(x, stride))
             if t < last_row:
                 step = model.transition(join(x, inputs[t]))
@@ -114,24 +101,34 @@ def gaussian_filter(model: MarkovModel, record: Record, step: Normal | None) -> 
             'method="gaussian" needs a GaussianLikelihood whose function is None or an Affine. '
             'Use method="particle".'
         )
-    step = step or model.initial.map(lambda values: values[None])
-    predicted, states = [], []
-    with torch.inference_mode():
-        for t, u in enumerate(record.u):
-            predicted.append(step.merged(0))
-            states.append(evidence.condition(t, predicted[-1]))
-            points = states[-1].cubature_points()
-            if t + 1 < len(record):
-                step = model.transition(join(points, u))
-    before, after = (
-        Normal(torch.stack([n.mean for n in part]), torch.stack([n.spread for n in part]), True)
-        for part in (predicted, states)
-    )
-    log_likelihood = evidence.look_ahead(slice(None), before)
+    first = (step or model.initial.map(lambda values: values[None])).merged(0)
+    if model.lowered is None:
+        before, after, log_likelihood, last = _cubature(model, evidence, record, first)
+    else:
+        before, after, log_likelihood, last = filter_gaussian(
+            model.lowered, evidence, record, first
+        )
     return Filtered(
         before.map(lambda values: values[:, None]),
         after.map(lambda values: values[:, None]),
         log_likelihood,
         torch.ones_like(log_likelihood),
-        points.clone(),
+        last,
     )
+
+
+def _cubature(
+    model: MarkovModel, evidence: FullyAdapted, record: Record, first: Normal
+) -> tuple[Normal, Normal, Tensor, Tensor]:
+    predicted, states = [first], []
+    with torch.inference_mode():
+        for t, u in enumerate(record.u):
+            states.append(evidence.condition(t, predicted[-1]))
+            points = states[-1].cubature_points()
+            if t + 1 < len(record):
+                predicted.append(model.transition(join(points, u)).merged(0))
+    before, after = (
+        Normal(torch.stack([n.mean for n in part]), torch.stack([n.spread for n in part]), True)
+        for part in (predicted, states)
+    )
+    return before, after, evidence.look_ahead(slice(None), before), points.clone()

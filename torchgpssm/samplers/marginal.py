@@ -27,22 +27,25 @@ class Histories:
     ) -> None:
         self.gp, self.basis, self.done = gp, basis, 0
         self.chains, self.pairs, self.particles = *z.shape[:2], particles
-        batch, size = (self.chains * particles, gp.groups), self.pairs * gp.outputs
 
         # Per particle, the reference's inputs give way to the particle's own as time passes.
         self.points = self._describe(z).repeat_interleave(particles, 0)
-        # Row block s of `past` is [L⁻¹ | L⁻¹ K(past, future) | L⁻¹ residual], L = chol(K + Q).
-        self._past_stores = [z.new_empty(*batch, size, size + 1) for _ in range(2)]
-        self.past = self._past_stores[0][..., :0, :]
-
         # The future is in reverse order, so that the pair to drop next is the last.
         backwards = z.flip(-2)
         whitener = invert_lower(cholesky(self._gram(backwards)))
         residual = gp.group(following.flip(-2) - gp.mean(backwards)).unsqueeze(-2)
-        self.future = whitener.mT.repeat_interleave(particles, 0).contiguous()
-        self.white = (residual @ whitener.mT).repeat_interleave(particles, 0)
+        self._start(whitener, residual @ whitener.mT)
+
+    def _start(self, whitener: Tensor, white: Tensor) -> None:
+        """From each chain's future: its whitener (C, G, n·B, n·B) and residuals (C, G, 1, n·B)."""
+        batch, size = (len(self.points), self.gp.groups), self.pairs * self.gp.outputs
+        # Row block s of `past` is [L⁻¹ | L⁻¹ K(past, future) | L⁻¹ residual], L = chol(K + Q).
+        self._past_stores = [white.new_empty(*batch, size, size + 1) for _ in range(2)]
+        self.past = self._past_stores[0][..., :0, :]
+        self.future = whitener.mT.repeat_interleave(self.particles, 0).contiguous()
+        self.white = white.repeat_interleave(self.particles, 0)
         self._future_store = self.future.view(-1)
-        self._scratch = z.new_empty(len(self._future_store) * gp.outputs)
+        self._scratch = white.new_empty(len(self._future_store) * self.gp.outputs)
 
     def _describe(self, z: Tensor) -> Tensor:
         """(..., n, ·) what the covariance needs of each input: itself, or its FITC features."""
@@ -65,13 +68,21 @@ class Histories:
         blocks = self.gp.unexplained(z, features) + self.gp.noise_blocks
         return features.mT @ features + self.gp.block_diagonal(blocks, z.shape[-2])
 
+    def _enter(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Take the particles' inputs (C, N, d). Gives them flat, and their covariance with all."""
+        z = z.flatten(0, 1).unsqueeze(-2)
+        point = self._describe(z)
+        self.points[:, self.done] = point[:, 0]
+        return z, self._cross(point, self.points)
+
+    def _flat(self, ancestors: Tensor) -> Tensor:
+        offset = torch.arange(self.chains, device=ancestors.device)[:, None] * self.particles
+        return (ancestors + offset).flatten()
+
     def predict(self, z: Tensor) -> Normal:
         """The paper's one-step density (C, N, D) of the next state, at inputs z (C, N, d)."""
         gp, width = self.gp, self.gp.outputs
-        z = z.flatten(0, 1).unsqueeze(-2)
-        point, now = self._describe(z), self.done * width
-        self.points[:, self.done] = point[:, 0]
-        covariance = self._cross(point, self.points)
+        (z, covariance), now = self._enter(z), self.done * width
         self.past[..., now : now + width].zero_()
         link = covariance[..., :now] @ self.past[..., :now].mT
         row = -(link @ self.past)
@@ -129,8 +140,7 @@ class Histories:
 
     def resample(self, ancestors: Tensor) -> None:
         """Give each particle the history of its ancestor (C, N)."""
-        offset = torch.arange(self.chains, device=ancestors.device)[:, None] * self.particles
-        self._index = index = (ancestors + offset).flatten()
+        self._index = index = self._flat(ancestors)
         self._past_stores.reverse()
         target = self._past_stores[0][..., : self.past.shape[-2], :]
         self.past = torch.index_select(self.past, 0, index, out=target)

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchgpssm.linalg import rand, require_finite
+from torchgpssm.linalg import rand, randn, require_finite
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.record import Record, join
 from torchgpssm.samplers.base import Sampler
+from torchgpssm.samplers.compiled_marginal import CompiledHistories
 from torchgpssm.samplers.marginal import Histories
 from torchgpssm.samplers.proposals import best_proposal, conditional_step
 from torchgpssm.samplers.resampling import pick, trace_back
@@ -40,9 +41,10 @@ class PGAS(Sampler):
         generator: torch.Generator,
         share: Share = ALONE,
     ) -> Tensor:
-        prior = model._prior()
+        prior = model._prior(quick=True)
         basis = prior.basis if isinstance(prior, SparsePrior) else None
-        histories = Histories(prior.gp, basis, *record.pairs(x), self.num_particles)
+        kind = Histories if prior.gp.lowered is None else CompiledHistories
+        histories = kind(prior.gp, basis, *record.pairs(x), self.num_particles)
         proposal = best_proposal(
             model.likelihood, model.state_dim, record.y, record.observed, record.u
         )
@@ -58,8 +60,9 @@ class PGAS(Sampler):
                     initial if t in starts else histories.predict(join(states[-1], record.u[t - 1]))
                 )
                 log_future = histories.log_future(None if t in starts else reference)
+                draws = rand(log_weights.shape, x, generator), randn(step.mean.shape, x, generator)
                 particles, parents, log_weights = conditional_step(
-                    proposal, t, step, log_weights, log_future, reference, generator
+                    proposal, t, step, log_weights, log_future, reference, *draws
                 )
                 histories.resample(parents)
                 if t not in starts:

@@ -3,20 +3,21 @@
 The data y, observed and u have time as axis 0, and each row broadcasts against the particles.
 """
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchgpssm.compiled.proposals import Evidence
 from torchgpssm.linalg import (
     LOG_2PI,
     cholesky,
     half_log_det,
     identity,
     matvec,
-    rand,
-    randn,
     solve_lower,
 )
 from torchgpssm.model.likelihoods import GaussianLikelihood
+from torchgpssm.model.lowering import as_array
 from torchgpssm.model.normal import Normal, restrict
 from torchgpssm.model.observation import bind_observations
 from torchgpssm.samplers.resampling import conditional_ancestors, take
@@ -28,8 +29,8 @@ class Bootstrap:
     def __init__(self, likelihood: nn.Module, y: Tensor, observed: Tensor, u: Tensor) -> None:
         self.weigh = bind_observations(likelihood, u, y, observed)
 
-    def draw(self, t: int, step: Normal, generator: torch.Generator) -> Tensor:
-        return step.draw(randn(step.mean.shape, step.mean, generator))
+    def draw(self, t: int, step: Normal, white: Tensor) -> Tensor:
+        return step.draw(white)
 
 
 class FullyAdapted:
@@ -84,13 +85,13 @@ class FullyAdapted:
         spread = torch.addmm(gain @ gain.T, keep @ step.spread, keep.T)
         return Normal(torch.addmv(keep @ step.mean, gain, self.values[t]), spread, True)
 
-    def draw(self, t: int, step: Normal, generator: torch.Generator) -> Tensor:
-        # Correcting a draw from the transition needs no factor of the posterior covariance.
-        x = step.draw(randn(step.mean.shape, step.mean, generator))
-        error = self.values[t] - matvec(self.rows[t], x)
-        error = error + randn(error.shape, error, generator)
-        cross, root = self._innovation(t, step)
-        return x + (solve_lower(root, cross) * solve_lower(root, error.unsqueeze(-1))).sum(-2)
+    def draw(self, t: int, step: Normal, white: Tensor) -> Tensor:
+        """By Andrews' square-root update, which needs no factor of the covariance given y."""
+        rows, (cross, root) = self.rows[t], self._innovation(t, step)
+        deviation = step.deviation(white)
+        error = solve_lower(root, (self.values[t] - matvec(rows, step.mean)).unsqueeze(-1))
+        error = error - solve_lower(root + self._identity, matvec(rows, deviation).unsqueeze(-1))
+        return step.mean + deviation + (solve_lower(root, cross) * error).sum(-2)
 
 
 Proposal = Bootstrap | FullyAdapted
@@ -105,6 +106,17 @@ def best_proposal(
     return Bootstrap(likelihood, y, observed, u)
 
 
+def lower_evidence(proposal: Proposal, rows: int, state_dim: int) -> Evidence:
+    """Its `rows` rows as the compiled loops take them."""
+    if isinstance(proposal, Bootstrap):
+        return Evidence(np.zeros((rows, 0, state_dim)), np.zeros((rows, 0)), np.zeros(rows))
+    return Evidence(
+        as_array(proposal.rows).reshape(rows, -1, state_dim),
+        as_array(proposal.values).reshape(rows, -1),
+        as_array(proposal.constant).reshape(rows),
+    )
+
+
 def linear_slope(likelihood: nn.Module, state_dim: int) -> Tensor | None:
     """dy/dx if y is known to be linear-Gaussian in x; a subclass may not be."""
     return likelihood.slope(state_dim) if type(likelihood) is GaussianLikelihood else None
@@ -117,7 +129,8 @@ def conditional_step(
     log_weights: Tensor,
     log_future: Tensor,
     reference: Tensor,
-    generator: torch.Generator,
+    uniforms: Tensor,
+    white: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One step of conditional SMC with ancestor sampling; the reference is the last particle.
 
@@ -126,13 +139,13 @@ def conditional_step(
         log_weights: (..., N), after step t - 1.
         log_future: (..., N), the density of the reference from t on, given each particle's past.
         reference: (..., 1, D), its state at t.
+        uniforms, white: (..., N) and (..., N, D), the step's random numbers.
 
     Returns:
         The particles (..., N, D), their ancestors and their log-weights, each (..., N).
     """
     ahead = proposal.look_ahead(t, step) if isinstance(proposal, FullyAdapted) else log_weights
-    uniforms = rand(log_weights.shape, log_weights, generator)
     ancestors = conditional_ancestors(ahead, log_weights + log_future, uniforms)
-    x = proposal.draw(t, step.map(lambda values: take(values, ancestors)), generator)
+    x = proposal.draw(t, step.map(lambda values: take(values, ancestors)), white)
     x[..., -1:, :] = reference
     return x, ancestors, proposal.weigh(t, x) if isinstance(proposal, Bootstrap) else log_weights

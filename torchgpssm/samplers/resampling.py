@@ -38,7 +38,9 @@ def systematic_resampler(count: int, like: Tensor) -> Callable[[Tensor, Tensor],
 
     def by_counting(weights: Tensor, uniform: Tensor) -> Tensor:
         # Particle i's children end before edges[i]; a child's ancestor is the edges it has passed.
-        edges = torch.add(uniform, weights[:-1].cumsum(0), alpha=count).long().clamp_(0, count)
+        edges = (
+            torch.add(-uniform, weights[:-1].cumsum(0), alpha=count).ceil_().long().clamp_(0, count)
+        )
         return edges.new_zeros(count + 1).index_add_(0, edges, ones)[:-1].cumsum(0)
 
     # Searching takes fewer operations, and counting less arithmetic.

@@ -1,0 +1,313 @@
+"""Given the same random numbers, the compiled loops compute what the torch ones do."""
+
+import os
+from contextlib import contextmanager
+from typing import NamedTuple
+from unittest import mock
+
+import gpytorch
+import pytest
+import torch
+from examples import generator, kernel_zoo, quick_fit, randn, same_state, wavy_record
+from gpytorch import kernels as k
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import torchgpssm as tg
+from torchgpssm.compiled import jit, threads
+from torchgpssm.model.joint import complete_data
+from torchgpssm.model.sparse import JITTER
+
+BACKENDS = ("torch", "compiled")
+
+
+def spread(examples):
+    """Seeded examples. test_compiled.py runs the first third again with bounds checks on."""
+    count = examples // 3 if os.environ.get("NUMBA_BOUNDSCHECK") else examples
+    seeded = settings(
+        max_examples=count, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
+    )
+    return lambda test: pytest.mark.bounds(seeded(test))
+
+
+class Problem(NamedTuple):
+    model: tg.GPSSM
+    x: torch.Tensor
+    y: list
+    u: list
+
+
+def some_kernel(draw, size, width, depth, each):
+    batch = {"batch_shape": torch.Size([size] if each and draw(st.booleans()) else [])}
+    form = draw(st.sampled_from(["primitive", "scale", "sum", "product"][: 4 if depth else 1]))
+    if form == "scale":
+        base = some_kernel(draw, size, width, depth - 1, each)
+        return k.ScaleKernel(base, batch_shape=batch["batch_shape"] or base.batch_shape)
+    if form != "primitive":
+        parts = [some_kernel(draw, size, width, depth - 1, each) for _ in range(2)]
+        return (k.AdditiveKernel if form == "sum" else k.ProductKernel)(*parts)
+    dims = draw(st.none() | st.lists(st.integers(0, width - 1), min_size=1, max_size=width))
+    ard = draw(st.sampled_from([None, len(dims) if dims else width]))
+    kind = draw(st.sampled_from([2.5, 1.5, 0.5, k.RBFKernel, k.RQKernel, k.LinearKernel]))
+    options = {"active_dims": dims, "ard_num_dims": ard, **batch}
+    return k.MaternKernel(kind, **options) if isinstance(kind, float) else kind(**options)
+
+
+def some_mean(name, size, width):
+    each = torch.Size([size])
+    return {
+        "zero": lambda: None,
+        "affine": lambda: tg.Affine(width, size),
+        "constant": lambda: gpytorch.means.ConstantMean(batch_shape=each),
+        "linear": lambda: gpytorch.means.LinearMean(width, batch_shape=each),
+        "multitask": lambda: gpytorch.means.MultitaskMean(gpytorch.means.LinearMean(width), size),
+        "own": lambda: torch.nn.Sequential(torch.nn.Linear(width, size), torch.nn.Tanh()),
+    }[name]()
+
+
+def some_likelihood(name, width, outputs):
+    if name == "student":
+        return tg.StudentTLikelihood(tg.Affine(width, outputs), outputs, 0.5)
+    if name == "bent":
+        return tg.GaussianLikelihood(
+            lambda x, u: x[..., :1].sin().expand(*x.shape[:-1], outputs), outputs, 0.5
+        )
+    return tg.GaussianLikelihood(tg.Affine(width, outputs), outputs, 0.5, full_noise=name == "full")
+
+
+@st.composite
+def problems(draw, likelihoods=("affine", "full", "student", "bent")):
+    size, inputs, outputs = (draw(st.integers(low, 3)) for low in (1, 0, 1))
+    width, seed = size + inputs, draw(st.integers(0, 99))
+    lengths = draw(st.lists(st.sampled_from([12, 37, 1, 2, 5]), min_size=1, max_size=3))
+    points = draw(st.sampled_from([9, None, 1, 4, 35]))
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        multitask = size > 1 and draw(st.integers(0, 3)) == 3
+        kernel = some_kernel(draw, size, width, 2, each=not multitask)
+        if multitask:
+            kernel = k.MultitaskKernel(kernel, size) + k.MultitaskKernel(k.RBFKernel(), size)
+        means = ["zero", "affine", "constant", "linear", "multitask", "own"]
+        model = tg.GPSSM(
+            size,
+            inputs,
+            kernel=kernel,
+            mean=some_mean(draw(st.sampled_from(means)), size, width),
+            likelihood=some_likelihood(draw(st.sampled_from(likelihoods)), width, outputs),
+            process_noise=0.3,
+            full_process_noise=draw(st.booleans()),
+            initial_mean=0.2,
+            initial_variance=torch.eye(size) + 0.3 if draw(st.booleans()) else 1.0,
+            learn_initial_state=True,
+            inducing_points=points and randn(points, width, seed=seed),
+        )
+        for parameter in model.parameters():
+            parameter.detach().add_(0.3 * torch.randn_like(parameter))
+    rows, chains = sum(lengths), draw(st.integers(1, 3))
+    y = randn(rows, outputs, seed=seed + 1)
+    y[1:][randn(rows - 1, outputs, seed=seed + 2) > draw(st.sampled_from([9.0, 0.5]))] = torch.nan
+    u = list(randn(rows, inputs, seed=seed + 3).split(lengths))
+    return Problem(model, randn(chains, rows, size, seed=seed + 4), list(y.split(lengths)), u)
+
+
+def assert_backends_agree(model, work, tolerance=1e-6):
+    results = []
+    # Random points give K_ZZ any condition. A large jitter bounds it, and shows in the gradient.
+    with mock.patch.dict(JITTER, {torch.float64: 1e-4}):
+        for model.backend in BACKENDS:
+            results.append(work())
+    torch.testing.assert_close(*results, rtol=tolerance, atol=tolerance)
+    return results[0]
+
+
+def posterior_of(problem):
+    model, x, y, u = problem
+    return tg.Posterior(model, model._record(y, u), x, x[0, :, 0], {})
+
+
+@spread(60)
+@given(problems(), st.booleans())
+def test_log_density_and_gradient(problem, sampled):
+    model, x, y, u = problem
+    record = model._record(y, u)
+    sampled = sampled and model.inducing is not None and len(record.sources) > 0
+    data = complete_data(x, record, sample=torch.linspace(0, 0.99, 7) if sampled else None)
+
+    def work():
+        return model._log_joint(data, quick=True), gradient(model._bind_log_joint(data)())
+
+    def gradient(values):
+        total = values @ randn(len(x))
+        return torch.autograd.grad(total, [*model.parameters()], materialize_grads=True)
+
+    assert_backends_agree(model, work)
+    model.backend = "torch"
+    torch.testing.assert_close(work()[1], gradient(model._log_joint(data)))
+
+
+@spread(60)
+@given(problems(), st.sampled_from([5, 2, 8, 21, 170]), st.sampled_from([4, 2, 16]))
+def test_block_sweep(problem, particles, length):
+    sampler = tg.BlockPGAS(particles, length, inducing_points=20)
+    assert_backends_agree(problem.model, lambda: sampler(*problem, generator=generator()))
+
+
+@spread(25)
+@given(problems(), st.sampled_from([5, 2, 9]))
+def test_marginal_sweep(problem, particles):
+    sampler = tg.PGAS(particles)
+    assert_backends_agree(problem.model, lambda: sampler(*problem, generator=generator()))
+
+
+def filtered(posterior, problem, **options):
+    result = posterior.filter(problem.y, problem.u, **options)
+    parts = (result.states, result.one_step)
+    moments = [(part.mean, part.variance) for part in parts]
+    return moments, result.log_likelihood, result.survival, result.state.points
+
+
+@spread(40)
+@given(problems(), st.sampled_from([7, 2, 40, 530]))
+@pytest.mark.filterwarnings("ignore:The particle filter collapsed")
+def test_particle_filter(problem, particles):
+    posterior = posterior_of(problem)
+    assert_backends_agree(
+        problem.model, lambda: filtered(posterior, problem, num_particles=particles)
+    )
+
+
+@spread(30)
+@given(problems(likelihoods=("affine", "full")))
+def test_gaussian_filter(problem):
+    posterior = posterior_of(problem)
+    assert_backends_agree(problem.model, lambda: filtered(posterior, problem, method="gaussian"))
+
+
+@spread(30)
+@given(problems(), st.sampled_from([7, 2, 70]))
+@pytest.mark.filterwarnings("ignore:From step")
+def test_forecast(problem, paths):
+    posterior, y = posterior_of(problem), problem.y[0]
+    u = randn(len(y) + 3, problem.model.input_dim)
+
+    def work():
+        forecast = posterior.forecast(y, u, 3, num_samples=paths, num_particles=9)
+        return forecast.mean, forecast.variance
+
+    assert_backends_agree(problem.model, work)
+
+
+@pytest.mark.bounds
+@pytest.mark.parametrize("own", [False, True], ids=["whole loops", "own parts"])
+@pytest.mark.parametrize("points", [None, 12], ids=["exact", "sparse"])
+def test_work_cut_into_many_pieces_and_tasks_agrees_too(own, points, monkeypatch):
+    monkeypatch.setattr(threads, "_TASK_COST", 2**15)
+    y, u = wavy_record(70)
+    parts = {"mean": lambda z: z[:, :1].tanh(), "likelihood": tg.StudentTLikelihood(noise=0.1)}
+    model = tg.GPSSM(1, 1, process_noise=0.1, inducing_points=points, **(parts if own else {}))
+    problem = Problem(model, y + 0.1 * randn(3, 70, 1), [y], [u])
+    model.log_prob(*problem[1:])
+
+    def work():
+        with using_threads(3):
+            posterior, data = posterior_of(problem), complete_data(problem.x, model._record(y, u))
+            return (
+                tg.BlockPGAS(2000, 4, inducing_points=20)(*problem, generator=generator()),
+                tg.PGAS(4)(*problem, generator=generator()),
+                torch.autograd.grad(
+                    model._bind_log_joint(data)().sum(), [*model.kernel.parameters()]
+                ),
+                filtered(posterior, problem, num_particles=100),
+                posterior.forecast(y[:5], u, 65, num_samples=2100 if points else 9).mean,
+            )
+
+    assert_backends_agree(model, work)
+
+
+@contextmanager
+def using_threads(count):
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(1)
+
+
+@pytest.mark.parametrize("rows", [3000, 40_000])
+def test_a_fit_has_the_same_bits_on_any_number_of_threads(rows):
+    y, u = (part.repeat(rows // 500, 1) for part in wavy_record(500))
+    # On a long record the start's sums are torch's, which round by the number of threads.
+    learner = tg.PSAEM(tg.GPSSM(1, 1, inducing_points=30), y, u, burn_in=1)
+    state, results = learner.state_dict() if rows > 10_000 else None, []
+    for count in (1, 2, 3):
+        with using_threads(count):
+            learner = tg.PSAEM(tg.GPSSM(1, 1, inducing_points=30), y, u, burn_in=1, state=state)
+            for _ in range(4):
+                learner.step()
+            posterior = learner.posterior(1)
+            results.append((posterior, posterior.forecast(y[:20], u[:400], 380).mean))
+    for posterior, forecast in results[1:]:
+        assert same_state(posterior, results[0][0]) and torch.equal(forecast, results[0][1])
+
+
+def test_a_whole_fit_agrees():
+    def fit(backend):
+        return quick_fit(tg.GPSSM(2, 1, inducing_points=8, backend=backend), *wavy_record())
+
+    slow, quick = map(fit, BACKENDS)
+    torch.testing.assert_close(quick.state_dict(), slow.state_dict(), rtol=1e-5, atol=1e-5)
+    assert not same_state(quick, slow)
+    assert (slow.summary().backend, quick.summary().backend) == BACKENDS
+
+
+def test_the_torch_back_end_calls_no_compiled_loop(monkeypatch):
+    y, u = wavy_record()
+    posterior = quick_fit(tg.GPSSM(1, 1, inducing_points=8), y, u)
+    posterior.filter(y, u)
+    monkeypatch.delattr(jit.Loop, "__call__")
+    with pytest.raises(TypeError, match="not callable"):
+        posterior.filter(y, u)
+    posterior.model.backend = "torch"
+    assert 'torch, since the model has backend="torch"' in str(posterior.summary())
+    quick_fit(posterior.model, y, u).forecast(y[:50], u, 10)
+
+
+def test_what_is_in_the_way_of_compiled_loops_is_named():
+    periodic = kernel_zoo(1, 2)["periodic_each"]
+    with pytest.raises(ValueError, match="PeriodicKernel has no compiled loops"):
+        tg.GPSSM(1, 1, kernel=periodic, backend="compiled")
+    summary = quick_fit(tg.GPSSM(1, 1, kernel=periodic), *wavy_record(20)).summary()
+    assert summary.backend == "torch" and "PeriodicKernel" in summary.backend_reason
+
+    class Altered(k.RBFKernel):
+        pass
+
+    model = tg.GPSSM(1, 1, kernel=k.ScaleKernel(Altered()))
+    for wanted, message in (("compiled", "Altered"), ("numba", "must be one of")):
+        with pytest.raises(ValueError, match=message):
+            model.backend = wanted
+    assert model.backend == "auto"
+    y, u = (part.to("meta") for part in wavy_record(5))
+    with pytest.raises(ValueError, match="the model is on meta"):
+        tg.PGAS()(tg.GPSSM(1, 1, backend="compiled").to("meta"), y, y, u)
+
+
+def test_the_back_end_is_no_part_of_a_file(tmp_path):
+    y, u = wavy_record()
+    options = {"checkpoint": tmp_path / "run.pt", "burn_in": 2}
+    quick_fit(tg.GPSSM(1, 1, inducing_points=8, backend="torch"), y, u, **options)
+    model = tg.GPSSM(1, 1, inducing_points=8, backend="compiled")
+    quick_fit(model, y, u, num_iterations=6, **options).save(tmp_path / "fit.pt")
+    assert model.backend == "compiled" and tg.load(tmp_path / "fit.pt").model.backend == "auto"
+
+
+def test_public_densities_keep_their_second_derivatives():
+    (y, u), model = wavy_record(20), tg.GPSSM(1, 1, inducing_points=5, backend="compiled")
+    learner = tg.PSAEM(model, y, u, initial_trajectory=y)
+    noise = model.process_covariance.log_variance
+    for value in (lambda: model.log_prob(y, y, u), learner.loss):
+        slope = torch.autograd.grad(value(), noise, create_graph=True)[0]
+        second = torch.autograd.grad(slope, noise)[0]
+        noise.detach().add_(1e-6)
+        numeric = (torch.autograd.grad(value(), noise)[0] - slope) / 1e-6
+        torch.testing.assert_close(second, numeric.detach(), rtol=1e-3, atol=0)

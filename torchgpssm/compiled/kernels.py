@@ -1,0 +1,258 @@
+"""Kernels as sums of products of primitives, on a tile of inputs; and their gradients."""
+
+from typing import NamedTuple
+
+from torchgpssm.compiled.elementary import decay, log
+from torchgpssm.compiled.jit import Array, Indexes, helper, inlined
+from torchgpssm.compiled.vectors import (
+    WIDTH,
+    Vector,
+    aligned,
+    entry,
+    full,
+    if_below,
+    load,
+    padded,
+    sqrt,
+    store,
+    total,
+)
+
+# The inputs worked on at once. With their kernel values they stay in the first-level cache.
+TILE = 32
+# Each is a function of s = Σ rates · (a − b)², but for LINEAR, which is s = Σ rates · a · b.
+RBF, MATERN_12, MATERN_32, MATERN_52, RATIONAL_QUADRATIC, LINEAR = range(6)
+# Subnormal values, or their squares, would slow every later product many times over.
+_DEEPEST_DECAY = 150.0
+
+
+class Kernel(NamedTuple):
+    """K kernels of one form, with B × B values: Σ over terms of size · Π primitives."""
+
+    kinds: Indexes  # (F,) each primitive's kind
+    edges: Indexes  # (terms + 1,) where each term's primitives start and stop
+    rates: Array  # (K, F, d + 1) a rate for each column, and then the rational quadratic's α
+    sizes: Array  # (K, terms, B, B)
+
+
+class Tile(NamedTuple):
+    """Room for the kernel between M points and `TILE` inputs. Point M is each input itself."""
+
+    z: Array  # (d, TILE)
+    values: Array  # (F, M + 1, TILE) of each primitive
+    slopes: Array  # (F, M + 1, TILE) their derivatives in s
+    term: Array  # (M + 1, TILE)
+    cross: Array  # ((M + 1)·B, B·TILE); output b of the inputs starts at column b · lanes
+
+
+class Sizes(NamedTuple):
+    """All that decides how much room the work on a kernel needs."""
+
+    factors: int
+    width: int  # d
+    points: int  # M
+    groups: int
+    outputs: int  # B
+
+    @staticmethod
+    def of(kernel: Kernel, points: int, groups: int = 1) -> "Sizes":
+        _, factors, columns = kernel.rates.shape
+        return Sizes(factors, columns - 1, points, groups, kernel.sizes.shape[-1])
+
+
+def new_tile(sizes: Sizes) -> Tile:
+    factors, width, points, _, outputs = sizes
+    return Tile(
+        aligned(width, TILE),
+        aligned(factors, points + 1, TILE),
+        aligned(factors, points + 1, TILE),
+        aligned(points + 1, TILE),
+        aligned((points + 1) * outputs, outputs * TILE),
+    )
+
+
+def kernel_cost(kernel: Kernel) -> int:
+    """About the multiply-adds of one B × B value."""
+    _, factors, width = kernel.rates.shape
+    return factors * (24 + 2 * width) + kernel.sizes[0].size
+
+
+@inlined
+def fill_tile(rows: Array, first: int, count: int, tile: Array) -> int:
+    """Transpose `count` rows into `tile`, repeating the last to fill a vector; give the lanes."""
+    lanes = padded(count)
+    for lane in range(lanes):
+        for c in range(rows.shape[1]):
+            tile[c, lane] = rows[first + min(lane, count - 1), c]
+    return lanes
+
+
+@helper
+def evaluate(
+    kernel: Kernel, which: int, points: Array, lanes: int, tile: Tile, with_slopes: bool
+) -> None:
+    """Fill `tile.cross` from `tile.z`, for kernel `which` of the K."""
+    rates, count, outputs = kernel.rates[which], len(points) + 1, kernel.sizes.shape[-1]
+    for f in range(len(kernel.kinds)):
+        kind, values = kernel.kinds[f], tile.values[f]
+        _sum_columns(kind, rates[f : f + 1], points, tile.z, lanes, values)
+        _shape(kind, rates[f, -1], count, lanes, values, tile.slopes[f], with_slopes)
+    for t in range(len(kernel.edges) - 1):
+        first, stop = kernel.edges[t], kernel.edges[t + 1]
+        product = tile.values[first]
+        for f in range(first + 1, stop):
+            _multiply_values(product, tile.values[f], count, lanes, tile.term)
+            product = tile.term
+        for a in range(outputs):
+            for b in range(outputs):
+                size = full(kernel.sizes[which, t, a, b])
+                for lane in range(0, lanes, WIDTH):
+                    column = b * lanes + lane
+                    for m in range(count):
+                        value = size * load(product, m, lane)
+                        if t > 0:
+                            value += load(tile.cross, m * outputs + a, column)
+                        store(tile.cross, m * outputs + a, column, value)
+
+
+@inlined
+def _multiply_values(left: Array, right: Array, count: int, lanes: int, out: Array) -> None:
+    for lane in range(0, lanes, WIDTH):
+        for m in range(count):
+            store(out, m, lane, load(left, m, lane) * load(right, m, lane))
+
+
+@inlined
+def _column_part(linear: bool, z: Vector, point: Vector) -> Vector:
+    return z * point if linear else (z - point) * (z - point)
+
+
+@helper
+def _sum_columns(kind: int, rates: Array, points: Array, z: Array, lanes: int, out: Array) -> None:
+    """Fill `out` with s, from rates (1, d); for a Matérn kernel with its root, to keep all busy."""
+    count, linear, rooted = len(points), kind == LINEAR, MATERN_12 <= kind <= MATERN_52
+    for lane in range(0, lanes, WIDTH):
+        for first in range(0, count, 2):
+            second = min(first + 1, count - 1)
+            one = other = full(0.0)
+            for c in range(len(z)):
+                own, rate = load(z, c, lane), entry(rates, 0, c)
+                if linear:
+                    one += rate * own * entry(points, first, c)
+                    other += rate * own * entry(points, second, c)
+                else:
+                    near, far = own - entry(points, first, c), own - entry(points, second, c)
+                    one, other = one + rate * near * near, other + rate * far * far
+            if rooted:
+                one, other = _capped(sqrt(one)), _capped(sqrt(other))
+            store(out, first, lane, one)
+            store(out, second, lane, other)
+        itself = full(0.0)
+        for c in range(len(z)):
+            itself += entry(rates, 0, c) * _column_part(linear, load(z, c, lane), load(z, c, lane))
+        store(out, count, lane, itself)
+
+
+@inlined
+def _capped(exponent: Vector) -> Vector:
+    return if_below(_DEEPEST_DECAY, exponent, _DEEPEST_DECAY, exponent)
+
+
+@helper
+def _shape(
+    kind: int, alpha: float, count: int, lanes: int, values: Array, slopes: Array, with_slopes: bool
+) -> None:
+    """Turn what `_sum_columns` left in `values` into the primitive's values."""
+    linear = 0.0 if kind == MATERN_12 else 1.0
+    square = 1 / 3 if kind == MATERN_52 else 0.0
+    for lane in range(0, lanes, WIDTH):
+        if kind == LINEAR:
+            for m in range(count):
+                store(slopes, m, lane, full(1.0))
+        elif kind == RBF:
+            for m in range(count):
+                value = decay(_capped(load(values, m, lane)))
+                store(values, m, lane, value)
+                store(slopes, m, lane, -1.0 * value)
+        elif kind == RATIONAL_QUADRATIC:
+            for m in range(count):
+                base = 1.0 + load(values, m, lane) / alpha
+                value = decay(_capped(alpha * log(base)))
+                store(values, m, lane, value)
+                store(slopes, m, lane, -1.0 * value / base)
+        else:
+            for m in range(count):
+                r = load(values, m, lane)
+                value = decay(r)
+                store(values, m, lane, value * (1.0 + r * (linear + r * square)))
+                if with_slopes:
+                    store(slopes, m, lane, value * _matern_slope(kind, r))
+
+
+@inlined
+def _matern_slope(kind: int, r: Vector) -> Vector:
+    if kind == MATERN_52:
+        return -1 / 6 - r * (1 / 6)
+    # Where two points coincide the roughest kernel has no slope, but no rate can move it either.
+    return full(-0.5) if kind == MATERN_32 else if_below(r, 1e-15, 0.0, -0.5 / r)
+
+
+@helper
+def add_gradient(
+    kernel: Kernel, which: int, points: Array, lanes: int, tile: Tile, gradient: Kernel
+) -> None:
+    """Carry a gradient back to the kernel, from `tile.cross`, where it replaces `evaluate`'s."""
+    count, outputs = len(points) + 1, kernel.sizes.shape[-1]
+    for t in range(len(kernel.edges) - 1):
+        first, stop = kernel.edges[t], kernel.edges[t + 1]
+        for lane in range(0, lanes, WIDTH):
+            for m in range(count):
+                store(tile.term, m, lane, full(0.0))
+        for a in range(outputs):
+            for b in range(outputs):
+                size, sums = full(kernel.sizes[which, t, a, b]), full(0.0)
+                for lane in range(0, lanes, WIDTH):
+                    for m in range(count):
+                        upstream = load(tile.cross, m * outputs + a, b * lanes + lane)
+                        store(tile.term, m, lane, load(tile.term, m, lane) + size * upstream)
+                        for f in range(first, stop):
+                            upstream *= load(tile.values[f], m, lane)
+                        sums += upstream
+                gradient.sizes[which, t, a, b] += total(sums)
+        for f in range(first, stop):
+            pull, out = tile.slopes[f], gradient.rates[which, f]
+            for other in range(first, stop):
+                if other != f:
+                    _multiply_values(pull, tile.values[other], count, lanes, pull)
+            _multiply_values(pull, tile.term, count, lanes, pull)
+            _add_rates(kernel.kinds[f] == LINEAR, pull, points, tile.z, lanes, out)
+            if kernel.kinds[f] == RATIONAL_QUADRATIC:
+                _add_alpha(kernel.rates[which, f], pull, points, tile.z, lanes, out)
+
+
+@helper
+def _add_rates(linear: bool, pull: Array, points: Array, z: Array, lanes: int, out: Array) -> None:
+    """`pull` is the gradient in a primitive's s."""
+    for c in range(len(z)):
+        sums = full(0.0)
+        for lane in range(0, lanes, WIDTH):
+            own = load(z, c, lane)
+            part = load(pull, len(points), lane) * _column_part(linear, own, own)
+            for m in range(len(points)):
+                part += load(pull, m, lane) * _column_part(linear, own, entry(points, m, c))
+            sums += part
+        out[c] += total(sums)
+
+
+@inlined
+def _add_alpha(rates: Array, pull: Array, points: Array, z: Array, lanes: int, out: Array) -> None:
+    """With b = 1 + s / α, the slope in α is that in s times b log b − (b − 1)."""
+    sums = full(0.0)
+    for lane in range(0, lanes, WIDTH):
+        for m in range(len(points)):
+            excess = full(0.0)
+            for c in range(len(z)):
+                gap = load(z, c, lane) - entry(points, m, c)
+                excess += rates[c] / rates[-1] * gap * gap
+            sums += load(pull, m, lane) * ((1.0 + excess) * log(1.0 + excess) - excess)
+    out[-1] += total(sums)

@@ -1,0 +1,60 @@
+"""Sample paths under a sparse GP, each with its own draw of the weights."""
+
+from typing import NamedTuple
+
+from torchgpssm.compiled import transition
+from torchgpssm.compiled.jit import Array, Draws, Loop
+from torchgpssm.compiled.kernels import TILE, Sizes, fill_tile
+from torchgpssm.compiled.proposals import Algebra, deviate, new_algebra
+from torchgpssm.compiled.transition import Transition, predict_tile
+from torchgpssm.compiled.vectors import WIDTH, aligned, full, store
+
+
+class Paths(NamedTuple):
+    """J paths over n steps."""
+
+    states: Array  # (n + 1, J, D), of which row 0 is given
+    weights: Array  # (G, J, M·B)
+    u: Array  # (n, U)
+    white: Draws  # (n, J·D or more)
+    own_mean: Array  # (J, D) that the caller adds to f, a step at a time; or empty
+
+
+class Scratch(NamedTuple):
+    transition: transition.Scratch
+    algebra: Algebra
+    deviation: Array  # (D, TILE)
+
+
+def new_scratch(sizes: Sizes) -> Scratch:
+    size = sizes.groups * sizes.outputs
+    return Scratch(transition.new_scratch(sizes), new_algebra(size), aligned(size, TILE))
+
+
+@Loop
+def advance(
+    model: Transition, paths: Paths, span: tuple[int, int], steps: tuple[int, int], scratch: Scratch
+) -> None:
+    """Take a range of the paths through a range of the steps."""
+    size, room, deviation = paths.states.shape[-1], scratch.transition, scratch.deviation
+    z, own = room.features.tile.z, len(paths.own_mean) > 0
+    for first in range(span[0], span[1], TILE):
+        count = min(TILE, span[1] - first)
+        for g in range(len(paths.weights)):
+            fill_tile(paths.weights[g], first, count, room.weights[g])
+        for t in range(steps[0], steps[1]):
+            lanes = fill_tile(paths.states[t], first, count, z)
+            for c in range(paths.u.shape[1]):
+                for lane in range(0, lanes, WIDTH):
+                    store(z, size + c, lane, full(paths.u[t, c]))
+            predict_tile(model, 0, lanes, room)
+            for c in range(size):
+                for lane in range(count):
+                    deviation[c, lane] = paths.white[t, (first + lane) * size + c]
+            for lane in range(0, lanes, WIDTH):
+                deviate(room.step.spread, lane, deviation, scratch.algebra)
+            for c in range(size):
+                for lane in range(count):
+                    x = room.step.mean[c, lane] + deviation[c, lane]
+                    j = first + lane
+                    paths.states[t + 1, j, c] = x + paths.own_mean[j, c] if own else x

@@ -1,0 +1,184 @@
+"""The Gaussian of the next state, for many states at once.
+
+As in the torch code, the D states are G independent groups of B coupled outputs.
+"""
+
+from typing import NamedTuple
+
+from torchgpssm.compiled.jit import Array, helper, inlined
+from torchgpssm.compiled.kernels import TILE, Kernel, Sizes, Tile, evaluate, kernel_cost, new_tile
+from torchgpssm.compiled.matrices import LOWER, UPPER, column_products, multiply
+from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, if_below, load, padded, store
+
+
+class Basis(NamedTuple):
+    """Features φ(z) = whitener · k(points, z); one set for all processes, or one for each."""
+
+    kernel: Kernel
+    points: Array  # (1 or S, M, d)
+    whitener: Array  # (1 or S, K, M·B, M·B), lower triangular
+    noise: Array  # (G, B, B), Q
+
+
+class Transition(NamedTuple):
+    """S processes f(z) = matrix · (z − center) + offset + wᵀφ(z) + what φ leaves out."""
+
+    basis: Basis
+    matrix: Array  # (D, d)
+    center: Array  # (d,)
+    offset: Array  # (D,)
+    weights: Array  # (S, G, M·B), the mean of w
+    root: Array  # (S, G, M·B, M·B) upper triangular, cov(w) = rootᵀ root; empty if w is known
+
+
+class Gaussians(NamedTuple):
+    """One in each lane, with a vector to spare so that one may be read from any lane."""
+
+    mean: Array  # (D, lanes)
+    spread: Array  # (D·D, lanes) covariances, or (D, lanes) variances
+
+
+class Features(NamedTuple):
+    tile: Tile
+    values: Array  # (M·B + 1, B·TILE), φ and a spare row
+    rest: Array  # (B·B, TILE), k(z, z) − φᵀφ
+
+
+class Scratch(NamedTuple):
+    features: Features
+    weights: Array  # (G, M·B, TILE), each lane's own
+    doubt: Array  # (M·B, B·TILE)
+    step: Gaussians  # of one tile
+
+
+def new_features(sizes: Sizes) -> Features:
+    size, outputs = sizes.points * sizes.outputs, sizes.outputs
+    return Features(new_tile(sizes), aligned(size + 1, outputs * TILE), aligned(outputs**2, TILE))
+
+
+def new_gaussians(size: int, outputs: int, count: int) -> Gaussians:
+    """For `count` Gaussians over `size` states, in groups of `outputs`."""
+    lanes = padded(count) + WIDTH
+    return Gaussians(aligned(size, lanes), aligned(size * outputs, lanes))
+
+
+def new_step(sizes: Sizes, count: int) -> Gaussians:
+    return new_gaussians(sizes.groups * sizes.outputs, sizes.outputs, count)
+
+
+def new_scratch(sizes: Sizes) -> Scratch:
+    size = sizes.points * sizes.outputs
+    return Scratch(
+        new_features(sizes),
+        aligned(sizes.groups, size, TILE),
+        aligned(size, sizes.outputs * TILE),
+        new_step(sizes, TILE),
+    )
+
+
+def sizes_of(basis: Basis) -> Sizes:
+    return Sizes.of(basis.kernel, basis.points.shape[1], len(basis.noise))
+
+
+def features_cost(basis: Basis) -> int:
+    """About the multiply-adds for one input."""
+    (groups, outputs, _), size = basis.noise.shape, basis.whitener.shape[-1]
+    each = basis.points.shape[1] * kernel_cost(basis.kernel) + outputs * size * size // 2
+    return groups * (each + 100 * outputs**2)
+
+
+@inlined
+def find_features(
+    basis: Basis, s: int, g: int, lanes: int, features: Features, with_slopes: bool
+) -> None:
+    """Fill `features` from its tile's z, for process s and group g. Take the groups in order."""
+    kernels, outputs, size = (
+        basis.whitener.shape[1],
+        basis.noise.shape[-1],
+        len(features.values) - 1,
+    )
+    if g >= kernels and not with_slopes:
+        return
+    s, which, phi = min(s, len(basis.points) - 1), min(g, kernels - 1), features.values
+    evaluate(basis.kernel, which, basis.points[s], lanes, features.tile, with_slopes)
+    cross = features.tile.cross
+    multiply(basis.whitener[s, which], cross, phi, size, size, outputs * lanes, LOWER)
+    for a in range(outputs):
+        for b in range(outputs):
+            for lane in range(0, lanes, WIDTH):
+                i, j = a * lanes + lane, b * lanes + lane
+                rest = load(cross, size + a, j) - column_products(phi, i, phi, j, size)
+                # Rounding may not take a variance below zero.
+                rest = if_below(rest, 0.0, 0.0, rest) if outputs == 1 else rest
+                store(features.rest, a * outputs + b, lane, rest)
+
+
+@inlined
+def predict_tile(model: Transition, s: int, lanes: int, scratch: Scratch) -> None:
+    """Fill `scratch.step` from the tile's z and `scratch.weights`, for process s."""
+    (groups, outputs, _), size = model.basis.noise.shape, model.weights.shape[-1]
+    features, doubt, uncertain = scratch.features, scratch.doubt, len(model.root) > 0
+    z, phi = features.tile.z, features.values
+    for g in range(groups):
+        find_features(model.basis, s, g, lanes, features, False)
+        if uncertain:
+            multiply(model.root[s, g], phi, doubt, size, size, outputs * lanes, UPPER)
+        for a in range(outputs):
+            state = g * outputs + a
+            for lane in range(0, lanes, WIDTH):
+                i = a * lanes + lane
+                mean = column_products(scratch.weights[g], lane, phi, i, size)
+                for c in range(len(z)):
+                    mean += entry(model.matrix, state, c) * (load(z, c, lane) - model.center[c])
+                store(scratch.step.mean, state, lane, mean + model.offset[state])
+                for b in range(outputs):
+                    spread = load(features.rest, a * outputs + b, lane) + model.basis.noise[g, a, b]
+                    if uncertain:
+                        spread += column_products(doubt, i, doubt, b * lanes + lane, size)
+                    store(scratch.step.spread, state * outputs + b, lane, spread)
+
+
+@helper
+def predict(
+    model: Transition,
+    s: int,
+    x: Array,
+    u: Array,
+    own_mean: Array,
+    first: int,
+    stride: int,
+    scratch: Scratch,
+    out: Gaussians,
+) -> None:
+    """Fill lanes first::stride of `out` from those rows of x (n, D), under process s.
+
+    Args:
+        u: (m, U); each row serves n / m rows of x in turn.
+        own_mean: (n, D) to add to the means, or empty.
+    """
+    z, step, size, each = scratch.features.tile.z, scratch.step, x.shape[1], len(x) // len(u)
+    wanted = (len(x) - first + stride - 1) // stride
+    for g in range(model.weights.shape[1]):
+        for i in range(model.weights.shape[2]):
+            for lane in range(0, min(wanted, TILE), WIDTH):
+                store(scratch.weights[g], i, lane, full(model.weights[s, g, i]))
+    for done in range(0, wanted, TILE):
+        count, start = min(TILE, wanted - done), first + done * stride
+        for c in range(size):
+            for lane in range(count):
+                z[c, lane] = x[start + lane * stride, c]
+        for c in range(u.shape[1]):
+            row, place = divmod(start, each)
+            for lane in range(count):
+                z[size + c, lane] = u[row, c]
+                place += stride
+                while place >= each:
+                    row, place = row + 1, place - each
+        predict_tile(model, s, padded(count), scratch)
+        for c in range(size):
+            for lane in range(count):
+                i = start + lane * stride
+                out.mean[c, i] = step.mean[c, lane] + (own_mean[i, c] if len(own_mean) else 0.0)
+        for c in range(len(step.spread)):
+            for lane in range(count):
+                out.spread[c, start + lane * stride] = step.spread[c, lane]

@@ -1,0 +1,50 @@
+"""What an M-step minimises: −(running Q + log priors), on a sample of the rows if they are many."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchgpssm.learning.chain import Chain
+from torchgpssm.learning.running_q import Gradients, RunningQ
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.hyperparameters import log_priors
+from torchgpssm.model.joint import Complete
+
+# The sample gives only the curvature. It needs many rows for each inducing point, and its noise
+# grows with the rows that each of them stands for.
+_FEWEST_ROWS, _ROWS_A_POINT, _MOST_ROWS_EACH = 4096, 32, 16
+
+
+def bind_loss(q: RunningQ, model: GPSSM, data: Complete, quick: bool) -> Callable[[], Tensor]:
+    """Gives a scalar. With `quick` it is on the model's back end, with no second derivatives."""
+    value, priors = q.bind(model, data, quick), log_priors(model)
+    return lambda: -sum(map(data.share.once, priors()), value())
+
+
+def m_step_objective(
+    q: RunningQ, chain: Chain, whole: Gradients, generator: torch.Generator
+) -> Callable[[], Tensor]:
+    """On a long record, the loss of a sample, tilted to have the whole record's gradient.
+
+    The M-step's fixed points thus stay as they are, at the price of one full pass.
+    """
+    model, sample = chain.model, _sample(chain, generator)
+    data = q.complete(chain.record, chain.share, sample)
+    if sample is not None:
+        wanted, found = whole.of(q.weights), Gradients(model, lambda: data).of(q.weights)
+        q = q.tilted({name: wanted[name] - found[name] for name in wanted}, model)
+    return bind_loss(q, model, data, quick=True)
+
+
+def _sample(chain: Chain, generator: torch.Generator) -> Tensor | None:
+    """(n,) one random place in each n-th of [0, 1), or None where that would save little."""
+    points, rows, device = chain.model.inducing_points, len(chain.record.sources), chain.x.device
+    if points is None:
+        return None
+    count = max(_FEWEST_ROWS, _ROWS_A_POINT * len(points), rows // _MOST_ROWS_EACH)
+    if rows < 2 * count:
+        return None
+    # Draws in float32 stay far enough below 1 that no place rounds up to it.
+    within = torch.rand(count, dtype=torch.float32, device=device, generator=generator)
+    return (torch.arange(count, dtype=torch.float64, device=device) + within) / count

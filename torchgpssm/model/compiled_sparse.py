@@ -1,0 +1,149 @@
+"""The sparse prior on compiled loops."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchgpssm.compiled import density, grams, transition, weights
+from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.kernels import TILE
+from torchgpssm.compiled.threads import run_tasks, spans, with_room
+from torchgpssm.compiled.vectors import padded
+from torchgpssm.model.gp import GP
+from torchgpssm.model.lowering import LoweredKernel, as_array, as_batch
+from torchgpssm.model.regression import Basis, Regression
+from torchgpssm.model.sparse import JITTER, SparsePrior
+from torchgpssm.share import ALONE, Share
+
+
+class CompiledSparsePrior(SparsePrior):
+    """It computes in float64, and has first derivatives in the hyper-parameters only."""
+
+    def __init__(self, gp: GP, kernel: LoweredKernel, points: Tensor) -> None:
+        self.gp, self.kernel, self.jitter = gp, kernel, JITTER[points.dtype]
+        self.threads, placed = torch.get_num_threads(), as_array(points)[None]
+        whitener = grams.gram(kernel.arrays, placed, self.threads)
+        self.size = whitener.shape[-1]
+        self._with_matrices(weights.whiten, whitener[0], gp.outputs, self.jitter)
+        noise = as_array(gp.noise_blocks)[:, 0]
+        self.arrays = transition.Basis(kernel.arrays, placed, whitener, noise)
+        self.sizes = transition.sizes_of(self.arrays)
+        self.basis = Basis(gp, points, torch.from_numpy(whitener[0]).to(points.dtype))
+
+    def log_prob(
+        self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
+    ) -> Tensor:
+        residuals, noise = self.gp.residuals(z, following), self.gp.noise_blocks
+        return _Density.apply(*self.kernel[1:], noise, residuals, self, z, share, weight)
+
+    def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
+        data = density.Transitions(as_batch(z), as_batch(self.gp.residuals(z, following)))
+        found = self.solve(data, share, 1.0, with_covariance=False)
+        mean, root = (torch.from_numpy(a).to(z.dtype) for a in (found.mean[:, :, None], found.root))
+        return Regression(self.basis, mean, root)
+
+    def solve(
+        self, data: density.Transitions, share: Share, weight: float, with_covariance: bool
+    ) -> weights.Weights:
+        """w given every process's transitions, each counted `weight` times."""
+        size, batch = self.size, (len(data.z), self.gp.groups)
+        sums = np.zeros((*batch, size + 1, padded(size + 1)))
+
+        def part(start: int, stop: int) -> Array:
+            out = np.zeros(sums.shape)
+            self._with_tiles(density.add_sums, self.arrays, data, start, stop, out)
+            return out
+
+        tasks = (partial(part, *span) for span in self._own_spans(data, 2 * len(data.z), share))
+        run_tasks(tasks, self.threads, sums.__iadd__)
+        found = weights.Weights(
+            np.empty((*batch, size)),
+            np.empty((*batch, size, size)),
+            np.empty((*batch, size, size) if with_covariance else (0,) * 4),
+            np.empty(len(data.z)),
+        )
+        total = share.total(torch.from_numpy(sums)).numpy()
+        self._with_matrices(weights.solve, total, weight, found)
+        return found
+
+    def slopes(
+        self, data: density.Transitions, found: weights.Weights, share: Share, weight: float
+    ) -> list[Array]:
+        """This process's part of the gradients (S, ...) in rates, sizes, noise and residuals."""
+        kernel, count, size = self.kernel.arrays, len(data.z), self.size
+        unwhitener = np.ascontiguousarray(self.arrays.whitener[0].swapaxes(1, 2))
+        shapes = [part.shape for part in (kernel.rates, kernel.sizes, self.arrays.noise)]
+        shapes.append((self.gp.groups, size, padded(size)))
+        totals = [np.zeros((count, *shape)) for shape in shapes]
+        in_residuals = np.zeros(data.residuals.shape)
+
+        def part(s: int, start: int, stop: int) -> tuple[int, list[Array]]:
+            sums = [np.zeros(shape) for shape in shapes]
+            out = density.Slopes(kernel._replace(rates=sums[0], sizes=sums[1]), *sums[2:])
+            given = (s, start, stop, found.mean[s], found.covariance[s], unwhitener)
+            self._with_tiles(density.add_slopes, self.arrays, data, *given, out, in_residuals[s])
+            return s, sums
+
+        def collect(result: tuple[int, list[Array]]) -> None:
+            for total, new in zip(totals, result[1], strict=True):
+                total[result[0]] += weight * new
+
+        own = self._own_spans(data, 4, share)
+        tasks = (partial(part, s, *span) for s in range(count) for span in own)
+        run_tasks(tasks, self.threads, collect)
+        rates, sizes, noise, curvature = totals
+        in_gram = np.empty(unwhitener.shape)
+        for s in range(count):
+            given = (unwhitener, found.mean[s], found.covariance[s], curvature[s], in_gram)
+            common = float(share.rank == 0)
+            self._with_matrices(weights.slope_in_gram, *given, common, self.gp.outputs, self.jitter)
+            out = kernel._replace(rates=rates[s], sizes=sizes[s])
+            grams.add_gram_gradient(kernel, self.arrays.points[0], in_gram, out, self.threads)
+        return [rates, sizes, noise[:, :, None], weight * in_residuals]
+
+    def _own_spans(
+        self, data: density.Transitions, passes: int, share: Share
+    ) -> list[tuple[int, int]]:
+        first, stop = share.span(data.z.shape[1])
+        cost = passes * transition.features_cost(self.arrays)
+        return [(first + a, first + b) for a, b in spans(stop - first, cost, TILE)]
+
+    def _with_tiles(self, loop: Any, *arguments: object) -> None:
+        with_room(lambda room: loop(*arguments, *room), density.new_scratch, self.sizes)
+
+    def _with_matrices(self, loop: Any, *arguments: object) -> None:
+        with_room(partial(loop, *arguments), weights.new_room, self.size)
+
+
+class _Density(torch.autograd.Function):
+    """Finds each trajectory's gradient along with its value, so `backward` only weighs them."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        rates: Tensor,
+        sizes: Tensor,
+        noise: Tensor,
+        residuals: Tensor,
+        prior: CompiledSparsePrior,
+        z: Tensor,
+        share: Share,
+        weight: float,
+    ) -> Tensor:
+        data, wanted = density.Transitions(as_batch(z), as_batch(residuals)), ctx.needs_input_grad
+        found = prior.solve(data, share, weight, with_covariance=any(wanted))
+        if any(wanted):
+            ctx.slopes, ctx.shape = prior.slopes(data, found, share, weight), residuals.shape
+        return torch.from_numpy(found.log_density.reshape(z.shape[:-2]))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        factors, (*each, in_residuals) = as_array(upstream).reshape(-1), ctx.slopes
+        slopes = [np.einsum("s,s...->...", factors, part) for part in each]
+        slopes.append((factors[:, None, None] * in_residuals).reshape(ctx.shape))
+        return *map(torch.from_numpy, slopes), None, None, None, None

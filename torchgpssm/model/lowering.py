@@ -1,0 +1,146 @@
+"""A GPyTorch kernel as the tables that compiled loops read, differentiable in its parameters."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from torchgpssm.compiled import kernels as loops
+from torchgpssm.compiled.jit import Array
+
+_MATERN_KINDS = {0.5: loops.MATERN_12, 1.5: loops.MATERN_32, 2.5: loops.MATERN_52}
+_PRIMITIVES = (kernels.RBFKernel, kernels.MaternKernel, kernels.RQKernel, kernels.LinearKernel)
+
+
+class LoweredKernel(NamedTuple):
+    """`arrays` shares its memory with `rates` and `sizes`, which carry the gradients."""
+
+    arrays: loops.Kernel
+    rates: Tensor
+    sizes: Tensor
+
+
+class _Term(NamedTuple):
+    size: Tensor | None  # (1 or K, 1, 1), or (1, B, B); None is 1
+    factors: list[tuple[int, Tensor]]  # each primitive's kind and rates (1 or K, d + 1)
+
+
+def as_array(values: Tensor) -> Array:
+    """The values as the loops take them; a view where they are float64 and contiguous."""
+    return np.ascontiguousarray(
+        (values.detach() if values.requires_grad else values).numpy(), np.float64
+    )
+
+
+def as_batch(values: Tensor) -> Array:
+    """(..., n, d) as an array (S, n, d)."""
+    array = as_array(values)
+    return array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
+
+
+def foreign_part(kernel: kernels.Kernel) -> kernels.Kernel | None:
+    """The first part that cannot be lowered. A subclass cannot, since it may compute anything."""
+    if type(kernel) in _PRIMITIVES:
+        return None
+    parts = _parts(kernel)
+    return next(filter(None, map(foreign_part, parts)), None) if parts else kernel
+
+
+def _parts(kernel: kernels.Kernel) -> list[kernels.Kernel]:
+    if type(kernel) is kernels.ScaleKernel:
+        return [kernel.base_kernel]
+    if type(kernel) is kernels.MultitaskKernel:
+        return [kernel.data_covar_module]
+    if type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel):
+        return list(kernel.kernels)
+    return []
+
+
+def lower_kernel(kernel: kernels.Kernel, width: int, outputs: int) -> LoweredKernel:
+    """For z of `width` columns, and groups of `outputs` coupled states."""
+    terms = _terms(kernel, list(range(width)), width, as_factor=False)
+    terms = [
+        _Term(factors[0][1].new_ones(1, 1, 1) if size is None else size.double(), factors)
+        for size, factors in terms
+    ]
+    if outputs > 1:
+        terms = [part for term in terms for part in _coupled(term, outputs)]
+    factors = [factor for term in terms for factor in term.factors]
+    rates = _side_by_side([rates for _, rates in factors])
+    sizes = _side_by_side([term.size for term in terms if term.size is not None])
+    if len(rates) != len(sizes):
+        count = max(len(rates), len(sizes))
+        rates, sizes = (t.expand(count, *t.shape[1:]).contiguous() for t in (rates, sizes))
+    kinds = np.array([kind for kind, _ in factors], np.int64)
+    edges = np.array([0, *itertools.accumulate(len(term.factors) for term in terms)], np.int64)
+    return LoweredKernel(loops.Kernel(kinds, edges, as_array(rates), as_array(sizes)), rates, sizes)
+
+
+def _side_by_side(parts: list[Tensor]) -> Tensor:
+    return parts[0][:, None] if len(parts) == 1 else torch.stack(torch.broadcast_tensors(*parts), 1)
+
+
+def _coupled(term: _Term, outputs: int) -> list[_Term]:
+    """With B × B sizes. Under a full Q, each state's own kernel becomes a term of its own."""
+    size, factors = term
+    assert size is not None
+    if size.shape[-1] == outputs:
+        return [term]
+    eye = torch.eye(outputs, dtype=size.dtype, device=size.device)
+    if all(len(rates) == 1 for _, rates in factors):
+        return [_Term((size[:, 0] * eye)[None], factors)]
+    return [
+        _Term(
+            size[b % len(size)] * eye[b].diag()[None],
+            [(kind, rates[b % len(rates)][None]) for kind, rates in factors],
+        )
+        for b in range(outputs)
+    ]
+
+
+def _terms(kernel: kernels.Kernel, columns: list[int], width: int, as_factor: bool) -> list[_Term]:
+    """`columns` are those of z that the kernel is given; `as_factor` is as in `kernels.bind`."""
+    if kernel.active_dims is not None and not as_factor:
+        columns = [columns[dim] for dim in kernel.active_dims.reshape(-1).tolist()]
+    if type(kernel) in _PRIMITIVES:
+        return [_Term(None, [_primitive(kernel, columns, width)])]
+    wraps = type(kernel) in (kernels.ScaleKernel, kernels.MultitaskKernel)
+    parts = [_terms(part, columns, width, wraps) for part in _parts(kernel)]
+    if type(kernel) is kernels.AdditiveKernel:
+        return [term for part in parts for term in part]
+    if type(kernel) is kernels.ScaleKernel:
+        parts.append([_Term(kernel.outputscale.reshape(-1, 1, 1), [])])
+    elif type(kernel) is kernels.MultitaskKernel:
+        tasks = kernel.task_covar_module.covar_matrix.to_dense()
+        parts.append([_Term(tasks.reshape(1, *tasks.shape[-2:]), [])])
+    return [_product(terms) for terms in itertools.product(*parts)]
+
+
+def _product(terms: tuple[_Term, ...]) -> _Term:
+    size = None
+    for term in terms:
+        if term.size is not None:
+            size = term.size if size is None else size * term.size
+    return _Term(size, [factor for term in terms for factor in term.factors])
+
+
+def _primitive(kernel: kernels.Kernel, columns: list[int], width: int) -> tuple[int, Tensor]:
+    if type(kernel) is kernels.LinearKernel:
+        kind, factor, values = loops.LINEAR, 1.0, kernel.variance.double()
+    else:
+        kind = loops.RBF if type(kernel) is kernels.RBFKernel else loops.RATIONAL_QUADRATIC
+        factor, values = 0.5, kernel.lengthscale.double().pow(-2)
+        if type(kernel) is kernels.MaternKernel:
+            kind, factor = _MATERN_KINDS[kernel.nu], 2 * kernel.nu
+    given = values.shape[-1]
+    placement = np.zeros((given, width + 1))
+    for i, column in enumerate(columns):
+        placement[i % given, column] += factor
+    rates = values.reshape(-1, given).mm(torch.from_numpy(placement))
+    if kind == loops.RATIONAL_QUADRATIC:
+        rates = rates + torch.nn.functional.pad(kernel.alpha.reshape(-1, 1), (width, 0))
+    return kind, rates

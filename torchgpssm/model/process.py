@@ -1,0 +1,89 @@
+"""A distribution of f as the arrays that the compiled loops read."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from gpytorch import means
+from torch import Tensor, nn
+
+from torchgpssm.compiled import transition as loops
+from torchgpssm.compiled.jit import Array
+from torchgpssm.model.affine import Affine
+from torchgpssm.model.lowering import as_array
+from torchgpssm.model.normal import Normal
+from torchgpssm.model.regression import Basis, Regression
+
+
+class Lowered(NamedTuple):
+    arrays: loops.Transition
+    own_mean: Callable[[Tensor], Tensor] | None  # from z (..., d), if the mean is not affine
+
+
+def lower_basis(basis: Basis) -> loops.Basis:
+    gp, points, whitener = basis.gp, as_array(basis.points), as_array(basis.whitener)
+    assert gp.lowered is not None
+    if points.ndim == 2:
+        points, whitener = points[None], whitener[None]
+    kernel = gp.lowered.arrays
+    if whitener.shape[1] > len(kernel.rates):
+        # Under the exact prior each group has its own whitener, even with one kernel for all.
+        rates, sizes = (part.repeat(gp.groups, 0) for part in (kernel.rates, kernel.sizes))
+        kernel = kernel._replace(rates=rates, sizes=sizes)
+    return loops.Basis(kernel, points, whitener, as_array(gp.noise_blocks[:, 0]))
+
+
+def lower_process(regression: Regression, known: bool = False) -> Lowered | None:
+    """None unless its GP is for compiled loops. `known` leaves out the weights' covariance."""
+    gp, root = regression.basis.gp, regression.root
+    if gp.lowered is None:
+        return None
+    size, width = gp.state_dim, regression.basis.points.shape[-1]
+    affine = _affine_parts(gp.mean_module, size, width)
+    upper = np.zeros((0,) * 4)
+    if root is not None and not known:
+        upper = as_array(torch.linalg.qr(root.double(), mode="r").R)
+    arrays = loops.Transition(
+        lower_basis(regression.basis),
+        *(affine or _zero_parts(size, width)),
+        as_array(regression.weights[:, :, 0]),
+        upper,
+    )
+    return Lowered(arrays, None if affine else gp.mean)
+
+
+def lower_gaussians(normal: Normal, count: int) -> loops.Gaussians:
+    """One Gaussian (D,) or `count` of them (count, D), in `count` lanes."""
+    size = normal.mean.shape[-1]
+    out = loops.new_gaussians(size, size if normal.full else 1, count)
+    for lanes, values in zip(out, (normal.mean, normal.spread), strict=True):
+        lanes[:, :count] = as_array(values).reshape(-1, len(lanes)).T
+    return out
+
+
+def _zero_parts(size: int, width: int) -> tuple[Array, Array, Array]:
+    return np.zeros((size, width)), np.zeros(width), np.zeros(size)
+
+
+def _affine_parts(mean: Any, size: int, width: int) -> tuple[Array, Array, Array] | None:
+    """The matrix, center and offset of a mean that is known to be affine."""
+    matrix, center, offset = _zero_parts(size, width)
+    if type(mean) is Affine:
+        matrix[:], center[:] = as_array(mean.matrix), as_array(mean.center)
+        offset[:] = as_array(mean.output_scale * mean.bias)
+    elif type(mean) is means.ConstantMean:
+        offset[:] = as_array(mean.constant).reshape(-1)
+    elif type(mean) is means.LinearMean:
+        matrix[:] = as_array(mean.weights).reshape(-1, width)
+        offset[:] = 0 if mean.bias is None else as_array(mean.bias).reshape(-1)
+    elif type(mean) is nn.Identity:
+        matrix[:] = np.eye(size, width)
+    elif type(mean) is means.MultitaskMean:
+        for state, base in enumerate(mean.base_means):
+            if (parts := _affine_parts(base, 1, width)) is None:
+                return None
+            matrix[state], offset[state] = parts[0][0], parts[2][0] - parts[0][0] @ parts[1]
+    elif mean is not None and type(mean) is not means.ZeroMean:
+        return None
+    return matrix, center, offset

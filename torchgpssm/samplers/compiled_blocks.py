@@ -1,0 +1,91 @@
+"""The block sweep on compiled loops: whole, or a step at a time around the user's modules."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.compiled import sweep as loops
+from torchgpssm.compiled.threads import run_tasks, spans, with_room
+from torchgpssm.compiled.transition import features_cost, sizes_of
+from torchgpssm.model.lowering import as_array
+from torchgpssm.model.normal import Normal
+from torchgpssm.model.process import Lowered, lower_gaussians
+from torchgpssm.record import join
+from torchgpssm.samplers.markov import Piece
+from torchgpssm.samplers.proposals import Bootstrap, lower_evidence
+
+
+def sweep_pieces(lowered: Lowered, initial: Normal, pieces: Iterable[Piece]) -> list[Tensor]:
+    """Each piece's new states (C, B, L, D), in float64."""
+    results: list[Tensor] = []
+
+    def sweeps() -> Iterator[_Sweep]:
+        for piece in pieces:
+            sweep = _Sweep(lowered, initial, piece)
+            results.append(torch.from_numpy(sweep.particles.paths))
+            yield sweep
+
+    waiting = sweeps()
+    for sweep in waiting:
+        if sweep.is_whole:
+            # The threads take turns to draw the next piece's random numbers while others work.
+            tasks = (task for one in chain([sweep], waiting) for task in one.tasks(1, one.length))
+            run_tasks(tasks, torch.get_num_threads())
+        else:
+            sweep.run_in_steps()
+    return results
+
+
+class _Sweep:
+    def __init__(self, lowered: Lowered, initial: Normal, piece: Piece) -> None:
+        self.model, self.own_mean, self.piece = *lowered, piece
+        self.is_whole = self.own_mean is None and not isinstance(piece.proposal, Bootstrap)
+        self.length, chains, width, count = piece.uniforms.shape
+        size, steps = piece.reference.shape[-1], self.length - 1
+        self.blocks = loops.Blocks(
+            as_array(piece.reference[..., 0, :]),
+            as_array(piece.u[..., 0, :]),
+            np.ascontiguousarray(piece.restart[..., 0, 0].numpy()),
+            lower_evidence(piece.proposal, (self.length + 1) * width, size),
+            lower_gaussians(initial, count),
+            piece.uniforms.numpy(),
+            piece.white.flatten(-2).numpy(),
+        )
+        self.particles = loops.Particles(
+            np.empty((steps, chains, width * count, size)),
+            np.empty((steps, chains, width, count), np.int64),
+            np.zeros((chains, width, count)),
+            np.empty((chains, width * count if self.own_mean else 0, size)),
+            np.zeros((chains, width, self.length, size)),
+        )
+        self.sizes = sizes_of(self.model.basis), count
+
+    def tasks(self, first: int, last: int) -> Iterator[Callable[[], None]]:
+        """Those that take all the blocks from step `first` through step `last`."""
+        _, chains, width, count = self.piece.uniforms.shape
+        cost = (last + 1 - first) * count * features_cost(self.model.basis)
+        return (partial(self._advance, span, first, last) for span in spans(chains * width, cost))
+
+    def _advance(self, units: tuple[int, int], first: int, last: int) -> None:
+        given = (self.model, self.blocks, self.particles, units, (first, last + 1))
+        with_room(partial(loops.advance, *given), loops.new_scratch, *self.sizes)
+
+    @torch.inference_mode()
+    def run_in_steps(self) -> None:
+        """The user's modules are called from this thread only, once a step for all the blocks."""
+        piece, particles = self.piece, self.particles
+        x = piece.reference[0]
+        states = torch.from_numpy(particles.states).view(piece.white.shape)
+        for t in range(1, self.length + 1):
+            if self.own_mean is not None:
+                mean = self.own_mean(join(x, piece.u[t - 1])).flatten(1, 2)
+                particles.own_mean[:, : mean.shape[1]] = mean.numpy()
+            run_tasks(self.tasks(t, t), torch.get_num_threads())
+            if t < self.length:
+                x = states[t - 1].to(x.dtype)
+                if isinstance(piece.proposal, Bootstrap):
+                    particles.log_weights[:] = piece.proposal.weigh(t, x).numpy()

@@ -1,0 +1,103 @@
+"""The filters on compiled loops: whole, or a row at a time around the user's modules."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.compiled import gaussian_filter, particle_filter
+from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.proposals import Evidence
+from torchgpssm.compiled.threads import spans
+from torchgpssm.compiled.transition import Gaussians, features_cost, sizes_of
+from torchgpssm.linalg import normal_rows
+from torchgpssm.model.lowering import as_array
+from torchgpssm.model.normal import Normal
+from torchgpssm.model.process import Lowered, lower_gaussians
+from torchgpssm.record import Record, join
+from torchgpssm.samplers.markov import Filtered
+from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, Proposal, lower_evidence
+
+_NO_LANES = Gaussians(np.zeros((0, 0)), np.zeros((0, 0)))
+
+
+def filter_particles(
+    lowered: Lowered,
+    proposal: Proposal,
+    record: Record,
+    step: Normal,
+    stride: int,
+    generator: torch.Generator,
+) -> Filtered:
+    """As `filters.particle_filter`, from the first row's Gaussians `step` (N, D)."""
+    (model, own_mean), (count, size), rows = lowered, step.mean.shape, len(record)
+    weigh = proposal.weigh if isinstance(proposal, Bootstrap) else None
+    full, kept = step.full or model.basis.noise.shape[-1] > 1, -(-count // stride)
+    track = particle_filter.Track(
+        np.empty((rows, kept, size)),
+        np.zeros((rows, kept, 0 if weigh else size * size if full else size)),
+        np.empty((rows, kept, size)),
+        *np.empty((2, rows)),
+    )
+    swarm = particle_filter.new_swarm(count, size, own_mean is not None)
+    scratch = particle_filter.new_scratch(sizes_of(model.basis), count)
+    initial = lower_gaussians(step, count)
+    evidence, leading = lower_evidence(proposal, rows, size), as_array(record.u.roll(1, 0))
+    x, proposed, like = torch.from_numpy(swarm.x), torch.from_numpy(swarm.before), record.y
+
+    with torch.inference_mode():
+        for start, stop in spans(rows, count * features_cost(model.basis)):
+            white = normal_rows(stop - start, count * size + 1, like, generator)
+            uniforms, here = as_array(torch.special.ndtr(white[:, -1].double())), slice(start, stop)
+            seen = Evidence(*(part[here] for part in evidence))
+            stretch = particle_filter.Stretch(leading[here], seen, white.numpy(), uniforms)
+            out = particle_filter.Track(*(part[here] for part in track))
+            together = 1 if weigh or own_mean else stop - start
+            for t in range(0, stop - start, together):
+                row, span = start + t, (t, t + together)
+                if own_mean and row:
+                    swarm.own_mean[:] = own_mean(join(x.to(like.dtype), record.u[row - 1])).numpy()
+                given = _NO_LANES if row else initial
+                particle_filter.advance(model, given, stretch, span, stride, swarm, out, scratch)
+                if weigh:
+                    swarm.log_weights[0, :count] = weigh(row, proposed.to(like.dtype)).numpy()
+                    particle_filter.resample(uniforms[t], t, stride, swarm, out)
+
+    mean, spread, states, log_likelihood, survival = (_tensor(part, like) for part in track)
+    if weigh:
+        return Filtered(mean, states, log_likelihood, survival, x.to(like))
+    predicted = Normal(mean, spread.unflatten(-1, (size, size)) if full else spread, full)
+    return Filtered(predicted, states, log_likelihood, survival, x.to(like))
+
+
+def filter_gaussian(
+    lowered: Lowered, evidence: FullyAdapted, record: Record, first: Normal
+) -> tuple[Normal, Normal, Tensor, Tensor]:
+    """From the first row's Gaussian (D,): each row's before and after y, log p(y), and `last`."""
+    (model, own_mean), rows, size = lowered, len(record), len(first.mean)
+    count, like = 2 * size * len(model.weights), record.y
+    before, after = (
+        gaussian_filter.Moments(np.empty((rows, size)), np.empty((rows, size, size)))
+        for _ in range(2)
+    )
+    before.mean[0], before.covariance[0] = as_array(first.mean), as_array(first.covariance)
+    added = np.empty((count if own_mean else 0, size))
+    track = gaussian_filter.Track(before, after, np.empty(rows), np.empty((count, size)), added)
+    seen, u = lower_evidence(evidence, rows, size), as_array(record.u)
+    scratch = gaussian_filter.new_scratch(sizes_of(model.basis), len(model.weights))
+    points = torch.from_numpy(track.points)
+    parts = spans(rows, count * features_cost(model.basis))
+    with torch.inference_mode():
+        for span in ((t, t + 1) for t in range(rows)) if own_mean else parts:
+            if own_mean and span[0]:
+                added[:] = own_mean(join(points.to(like.dtype), record.u[span[0] - 1])).numpy()
+            gaussian_filter.advance(model, u, seen, span, track, scratch)
+    predicted, filtered = (
+        Normal(_tensor(mean, like), _tensor(covariance, like), True)
+        for mean, covariance in (before, after)
+    )
+    last = points[:: len(model.weights)].to(like).contiguous()
+    return predicted, filtered, _tensor(track.log_likelihood, like), last
+
+
+def _tensor(values: Array, like: Tensor) -> Tensor:
+    return torch.from_numpy(values).to(like)
