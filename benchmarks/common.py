@@ -57,6 +57,9 @@ def peak_memory(device: torch.device) -> float:
     """In GiB: on CUDA since the last `Bench.time` began, on a CPU since the process did."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device) / 2**30
+    if sys.platform == "linux":
+        # `ru_maxrss` would start from the peak of the process that launched this one.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
     unit = 2**30 if sys.platform == "darwin" else 2**20
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 

@@ -1,5 +1,6 @@
 """Kernels as sums of products of primitives, on a tile of inputs; and their gradients."""
 
+import math
 from typing import NamedTuple
 
 from torchgpssm.compiled.elementary import decay, log
@@ -39,6 +40,7 @@ class Tile(NamedTuple):
     """Room for the kernel between M points and `TILE` inputs. Point M is each input itself."""
 
     z: Array  # (d, TILE)
+    scaled: Array  # (2, d, TILE or M + 1): z, and the points, in one primitive's units
     values: Array  # (F, M + 1, TILE) of each primitive
     slopes: Array  # (F, M + 1, TILE) their derivatives in s
     term: Array  # (M + 1, TILE)
@@ -64,6 +66,7 @@ def new_tile(sizes: Sizes) -> Tile:
     factors, width, points, _, outputs = sizes
     return Tile(
         aligned(width, TILE),
+        aligned(2, width, max(TILE, padded(points + 1))),
         aligned(factors, points + 1, TILE),
         aligned(factors, points + 1, TILE),
         aligned(points + 1, TILE),
@@ -92,11 +95,27 @@ def evaluate(
     kernel: Kernel, which: int, points: Array, lanes: int, tile: Tile, with_slopes: bool
 ) -> None:
     """Fill `tile.cross` from `tile.z`, for kernel `which` of the K."""
-    rates, count, outputs = kernel.rates[which], len(points) + 1, kernel.sizes.shape[-1]
+    count, outputs = len(points) + 1, kernel.sizes.shape[-1]
+    # A lone primitive goes straight to its place.
+    lone = len(kernel.kinds) == 1 and outputs == 1 and not with_slopes
+    size = kernel.sizes[which, 0, 0, 0] if lone else 1.0
     for f in range(len(kernel.kinds)):
-        kind, values = kernel.kinds[f], tile.values[f]
-        _sum_columns(kind, rates[f : f + 1], points, tile.z, lanes, values)
-        _shape(kind, rates[f, -1], count, lanes, values, tile.slopes[f], with_slopes)
+        kind, rates, slopes = kernel.kinds[f], kernel.rates[which, f], tile.slopes[f]
+        values = tile.cross if lone else tile.values[f]
+        if kind == LINEAR:
+            _linear(rates, size, points, tile.z, lanes, values, slopes)
+            continue
+        near, far = tile.scaled[0], tile.scaled[1]
+        used = _scale_columns(rates, points, tile.z, lanes, near, far)
+        if MATERN_12 <= kind <= MATERN_52:
+            _matern(kind, size, near[:used], far, count - 1, lanes, values, slopes, with_slopes)
+        else:
+            _smooth(kind, rates[-1], size, near[:used], far, count - 1, lanes, values, slopes)
+        for lane in range(0, lanes, WIDTH):
+            store(values, count - 1, lane, full(size))
+            store(slopes, count - 1, lane, full(0.0))
+    if lone:
+        return
     for t in range(len(kernel.edges) - 1):
         first, stop = kernel.edges[t], kernel.edges[t + 1]
         product = tile.values[first]
@@ -128,29 +147,44 @@ def _column_part(linear: bool, z: Vector, point: Vector) -> Vector:
 
 
 @helper
-def _sum_columns(kind: int, rates: Array, points: Array, z: Array, lanes: int, out: Array) -> None:
-    """Fill `out` with s, from rates (1, d); for a Matérn kernel with its root, to keep all busy."""
-    count, linear, rooted = len(points), kind == LINEAR, MATERN_12 <= kind <= MATERN_52
+def _linear(
+    rates: Array, size: float, points: Array, z: Array, lanes: int, values: Array, slopes: Array
+) -> None:
     for lane in range(0, lanes, WIDTH):
-        for first in range(0, count, 2):
-            second = min(first + 1, count - 1)
-            one = other = full(0.0)
+        for m in range(len(points) + 1):
+            sums = full(0.0)
             for c in range(len(z)):
-                own, rate = load(z, c, lane), entry(rates, 0, c)
-                if linear:
-                    one += rate * own * entry(points, first, c)
-                    other += rate * own * entry(points, second, c)
-                else:
-                    near, far = own - entry(points, first, c), own - entry(points, second, c)
-                    one, other = one + rate * near * near, other + rate * far * far
-            if rooted:
-                one, other = _capped(sqrt(one)), _capped(sqrt(other))
-            store(out, first, lane, one)
-            store(out, second, lane, other)
-        itself = full(0.0)
-        for c in range(len(z)):
-            itself += entry(rates, 0, c) * _column_part(linear, load(z, c, lane), load(z, c, lane))
-        store(out, count, lane, itself)
+                own = load(z, c, lane)
+                sums += rates[c] * own * (entry(points, m, c) if m < len(points) else own)
+            store(values, m, lane, size * sums)
+            store(slopes, m, lane, full(1.0))
+
+
+@inlined
+def _scale_columns(
+    rates: Array, points: Array, z: Array, lanes: int, near: Array, far: Array
+) -> int:
+    """The columns that count, of z in `near` and of the points in `far`, such that s = |gap|²."""
+    used = 0
+    for c in range(len(z)):
+        if rates[c] != 0:
+            # Taken from one of the points, a large offset costs no digits.
+            scale, origin = math.sqrt(rates[c]), points[0, c]
+            for lane in range(0, lanes, WIDTH):
+                store(near, used, lane, scale * (load(z, c, lane) - origin))
+            for m in range(len(points)):
+                far[used, m] = scale * (points[m, c] - origin)
+            used += 1
+    return used
+
+
+@inlined
+def _squared_gap(near: Array, lane: int, far: Array, m: int) -> Vector:
+    sums = full(0.0)
+    for c in range(len(near)):
+        gap = load(near, c, lane) - entry(far, c, m)
+        sums += gap * gap
+    return sums
 
 
 @inlined
@@ -159,34 +193,51 @@ def _capped(exponent: Vector) -> Vector:
 
 
 @helper
-def _shape(
-    kind: int, alpha: float, count: int, lanes: int, values: Array, slopes: Array, with_slopes: bool
+def _smooth(
+    kind: int,
+    alpha: float,
+    size: float,
+    near: Array,
+    far: Array,
+    count: int,
+    lanes: int,
+    values: Array,
+    slopes: Array,
 ) -> None:
-    """Turn what `_sum_columns` left in `values` into the primitive's values."""
-    linear = 0.0 if kind == MATERN_12 else 1.0
-    square = 1 / 3 if kind == MATERN_52 else 0.0
     for lane in range(0, lanes, WIDTH):
-        if kind == LINEAR:
-            for m in range(count):
-                store(slopes, m, lane, full(1.0))
-        elif kind == RBF:
-            for m in range(count):
-                value = decay(_capped(load(values, m, lane)))
-                store(values, m, lane, value)
-                store(slopes, m, lane, -1.0 * value)
-        elif kind == RATIONAL_QUADRATIC:
-            for m in range(count):
-                base = 1.0 + load(values, m, lane) / alpha
-                value = decay(_capped(alpha * log(base)))
-                store(values, m, lane, value)
-                store(slopes, m, lane, -1.0 * value / base)
-        else:
-            for m in range(count):
-                r = load(values, m, lane)
-                value = decay(r)
-                store(values, m, lane, value * (1.0 + r * (linear + r * square)))
-                if with_slopes:
-                    store(slopes, m, lane, value * _matern_slope(kind, r))
+        for m in range(count):
+            exponent, slope = _squared_gap(near, lane, far, m), full(-1.0)
+            if kind == RATIONAL_QUADRATIC:
+                base = 1.0 + exponent / alpha
+                exponent, slope = alpha * log(base), -1.0 / base
+            value = size * decay(_capped(exponent))
+            store(values, m, lane, value)
+            store(slopes, m, lane, slope * value)
+
+
+@helper
+def _matern(
+    kind: int,
+    size: float,
+    near: Array,
+    far: Array,
+    count: int,
+    lanes: int,
+    values: Array,
+    slopes: Array,
+    with_slopes: bool,
+) -> None:
+    linear = 0.0 if kind == MATERN_12 else size
+    square = size / 3 if kind == MATERN_52 else 0.0
+    for lane in range(0, lanes, WIDTH):
+        # The next point's root is begun early, so that the divider works beside the multipliers.
+        following = sqrt(_squared_gap(near, lane, far, 0))
+        for m in range(count):
+            r, following = _capped(following), sqrt(_squared_gap(near, lane, far, m + 1))
+            value = decay(r)
+            store(values, m, lane, value * (size + r * (linear + r * square)))
+            if with_slopes:
+                store(slopes, m, lane, value * _matern_slope(kind, r))
 
 
 @inlined
