@@ -268,7 +268,7 @@ def test_the_torch_back_end_calls_no_compiled_loop(monkeypatch):
     with pytest.raises(TypeError, match="not callable"):
         posterior.filter(y, u)
     posterior.model.backend = "torch"
-    assert 'torch, since the model has backend="torch"' in str(posterior.summary())
+    assert 'has backend="torch" (the fit itself ran on compiled)' in str(posterior.summary())
     quick_fit(posterior.model, y, u).forecast(y[:50], u, 10)
 
 

@@ -43,6 +43,12 @@ def test_links_lead_somewhere(page):
             assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
 
 
+def test_the_compiled_loops_know_neither_torch_nor_the_model():
+    for path in (ROOT / "torchgpssm" / "compiled").glob("*.py"):
+        names = re.findall(r"^\s*(?:from|import) (\S*torch\S*)", path.read_text("utf-8"), re.M)
+        assert all(name.startswith("torchgpssm.compiled") for name in names), path.name
+
+
 def test_imports_point_one_way():
     package = ROOT / "torchgpssm"
     for path in package.rglob("*.py"):

@@ -170,14 +170,16 @@ def test_a_file_of_format_2_still_opens_whole():
     assert forecast.tolist() == pytest.approx([0, 2, 0.75 * 2 + 0.25 * 10], abs=0.05)
 
 
-def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_an_earlier_release_still_resumes(version, backend, tmp_path):
     path = tmp_path / "run.pt"
-    path.write_bytes((TESTS / "files" / "v1_checkpoint.pt").read_bytes())
+    path.write_bytes((TESTS / "files" / f"v{version}_checkpoint.pt").read_bytes())
     expected = torch.load(TESTS / "files" / "v1_expected.pt", weights_only=True)["fit"]
     saved = torch.load(path, weights_only=True)["history"]["process_noise"]
-    model = tg.GPSSM(1, 1, inducing_points=5)
+    model = tg.GPSSM(1, 1, inducing_points=5, backend=backend)
     resumed = quick_fit(model, expected["y"], expected["u"], checkpoint=path, num_iterations=8)
     assert torch.equal(resumed.history["process_noise"][:6], saved)
+    assert resumed.history["process_noise"][6:].log().sub(saved[-1].log()).abs().max() < 0.5
 
 
 def long_fit(checkpoint=None, inducing=8, **options):

@@ -80,10 +80,14 @@ def run_tasks(
             failures.append(failure)
 
     others = [threading.Thread(target=work, name="torchgpssm") for _ in first[1:]]
-    for thread in others:
-        thread.start()
-    work()
-    for thread in others:
+    try:
+        for thread in others:
+            thread.start()
+        work()
+    except BaseException as failure:
+        failures.append(failure)
+    # A task that outlived this call could draw from a generator that the caller has rolled back.
+    for thread in filter(threading.Thread.is_alive, others):
         thread.join()
     if failures:
         raise failures[0]

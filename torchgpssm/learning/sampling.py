@@ -36,4 +36,6 @@ def draw_posterior(
     rate = changes / (chains * sweeps)
     if warn and sweeps >= 10 and rate.mean() < STUCK_BELOW:
         warnings.warn(stuck_message(float(rate.mean())), GPSSMWarning, stacklevel=3)
-    return Posterior(chain.model, chain.record, draws.flatten(0, 1), rate, history, chains)
+    posterior = Posterior(chain.model, chain.record, draws.flatten(0, 1), rate, history, chains)
+    posterior._drawn_on = chain.model._chosen_backend().name
+    return posterior

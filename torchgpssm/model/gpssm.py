@@ -14,7 +14,7 @@ from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data import Data, as_inputs, as_record, as_trajectory
 from torchgpssm.linalg import randn, require_finite
 from torchgpssm.model import checks
-from torchgpssm.model.backend import choose_backend, prior_of
+from torchgpssm.model.backend import Backend, choose_backend, prior_of
 from torchgpssm.model.exact import ExactPrior, require_memory
 from torchgpssm.model.gp import GP
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
@@ -182,6 +182,9 @@ class GPSSM(nn.Module):
 
     # The rest is for the package's samplers and learners, and works on checked data.
 
+    def _chosen_backend(self) -> Backend:
+        return choose_backend(self.backend, self.kernel, self._like.device)
+
     @property
     def _like(self) -> Tensor:
         """A tensor with the model's dtype and device."""
@@ -231,7 +234,7 @@ class GPSSM(nn.Module):
         """With `quick`, work on it goes to the chosen back end and has no second derivatives."""
         like, width = self._like, self.state_dim + self.input_dim
         multitask = checks.outputs_per_input(self.kernel, like, width) > 1
-        lowered = quick and choose_backend(self.backend, self.kernel, like.device).is_compiled
+        lowered = quick and self._chosen_backend().is_compiled
         return GP(self.mean, self.kernel, self.process_noise, multitask, width if lowered else None)
 
     def _prior(self, quick: bool = False) -> ExactPrior | SparsePrior:

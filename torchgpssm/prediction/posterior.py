@@ -49,6 +49,7 @@ class Posterior(nn.Module):
     y: Tensor
     observed: Tensor
     u: Tensor
+    _drawn_on: str | None = None  # the back end, which a file does not keep
 
     def __init__(
         self,
@@ -207,7 +208,12 @@ class Posterior(nn.Module):
     def summary(self) -> Summary:
         """Hyper-parameters, convergence and residual checks; print it, or read its fields."""
         return summarise(
-            self._snapshots(), self.update_rate, self.chains, self.filter_method, self.report
+            self._snapshots(),
+            self.update_rate,
+            self.chains,
+            self.filter_method,
+            self.report,
+            self._drawn_on,
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

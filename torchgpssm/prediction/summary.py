@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.errors import GPSSMWarning
-from torchgpssm.model.backend import choose_backend
 from torchgpssm.model.joint import complete_data
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.prediction.diagnostics import effective_sample_size, r_hat, whiteness
@@ -32,8 +31,8 @@ class Summary:
         whiteness: for each output, the Ljung-Box p-value of its one-step residuals.
         warnings: what is wrong and what to do about it.
         report: what `identify` tried and chose.
-        backend: "compiled" or "torch", whichever serves the model as it now is.
-        backend_reason: why that one.
+        backend: "compiled" or "torch", whichever ran the fit and makes the predictions.
+        backend_reason: why that one; it says so if the fit ran on the other.
     """
 
     hyperparameters: dict[str, Tensor]
@@ -82,7 +81,12 @@ def stuck_message(update_rate: float) -> str:
 
 
 def summarise(
-    snapshots: list[Snapshot], update_rate: Tensor, chains: int, method: str, report: str
+    snapshots: list[Snapshot],
+    update_rate: Tensor,
+    chains: int,
+    method: str,
+    report: str,
+    drawn_on: str | None,
 ) -> Summary:
     """The sampler's figures are the first model's; the residuals are those of all pooled."""
     lead, problems = snapshots[0], []
@@ -109,8 +113,12 @@ def summarise(
     p_values = whiteness(torch.cat(residuals), record.first.cumsum(0)).tolist()
     white = dict(zip(names, p_values, strict=True))
     model = lead.model
-    backend = choose_backend(model.backend, model.kernel, record.y.device)
-    summary = Summary(model.hyperparameters(), rate, sizes, ratios, white, (), report, *backend)
+    backend, reason = model._chosen_backend()
+    if drawn_on not in (None, backend):
+        reason += f" (the fit itself ran on {drawn_on})"
+    summary = Summary(
+        model.hyperparameters(), rate, sizes, ratios, white, (), report, backend, reason
+    )
     if max(ratios.values(), default=1.0) > 1.2:
         problems.append(
             "R-hat is above 1.2: the draws have not settled, or are too few to tell. "
