@@ -43,7 +43,7 @@ def _cache_folder() -> Path | None:
 
 def _possible_folders() -> Iterator[Path]:
     if chosen := numba.config.CACHE_DIR:  # type: ignore[attr-defined]
-        yield Path(chosen) / "torchgpssm"
+        yield Path(chosen) / "torchgpssm-loops"  # No name that could be imported.
     yield Path(__file__).parent / "__pycache__"
     with suppress(RuntimeError):
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchgpssm"

@@ -34,7 +34,8 @@ def sweep_blocks(
         generator = make_generator(spawn_seed(generator) + share.rank, x.device)
 
     times = torch.arange(length + 1, device=x.device)[:, None] + cuts[low:high]
-    size, first = piece_size(len(x) * length * particles * x.shape[-1], x, 2**18), record.first
+    first, states = record.first, x.shape[-1]
+    size = piece_size(len(x) * length * particles * states, x, 2**18 * states)
     pieces = (
         _piece(model, x, record, first, times[:, start : start + size], particles, generator)
         for start in range(0, high - low, size)
