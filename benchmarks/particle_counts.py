@@ -92,6 +92,8 @@ def main() -> None:
     warnings.simplefilter("ignore", tg.GPSSMWarning)
     for name in options.samplers:
         kind, inducing = SAMPLERS[name]
+        # Compiling is no part of a sweep's time.
+        kind(2)(*tuned_problem(20, inducing, bench))
         for count in options.particles:
             for seed in range(options.seeds):
                 problem = tuned_problem(options.rows, inducing, bench, seed)

@@ -7,6 +7,8 @@ import json
 import os
 import socket
 from argparse import SUPPRESS
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from operator import itemgetter
 from pathlib import Path
 
@@ -90,12 +92,20 @@ def parallel(bench: Bench, options) -> None:
         ways["two threads"] = {"threads": 2}
     if not cuda or torch.cuda.device_count() > 1:
         ways["two ranks"] = {"threads": 1, "ranks": 2}
+
+    def two_fits() -> dict:
+        """What the machine gives two processes that share nothing: the most that two can gain."""
+        with ThreadPoolExecutor(2) as pool:
+            runs = list(pool.map(lambda _: launch(options, *fit, threads=1), range(2)))
+        return {"iteration": 1 / sum(1 / run["iteration"] for run in runs)}
+
+    fit = (100_000, 1, 30, 15)
+    works = {name: partial(launch, options, *fit, **way) for name, way in ways.items()}
+    works |= {} if cuda else {"two separate fits": two_fits}
     # They take turns, and each keeps its best, so that a slow spell cannot decide the ratio.
-    rounds = [
-        [launch(options, 100_000, 1, 30, 24, **way) for way in ways.values()] for _ in range(3)
-    ]
+    rounds = [[work() for work in works.values()] for _ in range(3)]
     best = [min(runs, key=itemgetter("iteration")) for runs in zip(*rounds, strict=True)]
-    for name, run in zip(ways, best, strict=True):
+    for name, run in zip(works, best, strict=True):
         bench.add(
             what=f"T = 100000, {name}", **run, speed_up=best[0]["iteration"] / run["iteration"]
         )
