@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint notebooks check-notebooks
+.PHONY: demo test test-oldest lint notebooks check-notebooks
 
 demo: $(VENV)/.package
 	$(BIN)/python -m torchgpssm.demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-oldest: $(VENV)-oldest/.dev
+	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,4 +33,11 @@ $(VENV)/.package: setup.cfg constraints.txt
 
 $(VENV)/.dev: $(VENV)/.package
 	$(INSTALL) --editable '.[dev]'
+	touch $@
+
+# An environment of its own, with the lowest version of each requirement in setup.cfg.
+$(VENV)-oldest/.dev: setup.cfg
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	sed -n 's/^ *\([a-z]*\)>=\([0-9.]*\),.*/\1==\2/p' setup.cfg > $(VENV)-oldest/lowest.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/lowest.txt -e '.[dev]'
 	touch $@

@@ -1,7 +1,7 @@
 import matplotlib
 import pytest
 import torch
-from examples import small_fit
+from examples import TwoByTwo, small_fit
 
 matplotlib.use("Agg")
 # The tensors are small and the tests run side by side, so more threads only contend.
@@ -12,6 +12,12 @@ torch.set_num_threads(1)
 def fitted(request):
     """A short fit with two states and one input, and its data. Tests must not change it."""
     return small_fit(request.param)
+
+
+@pytest.fixture(scope="session")
+def two_by_two():
+    """The plant, and `identify`'s pool for it. Tests must not change it."""
+    return TwoByTwo(), TwoByTwo().identified()
 
 
 @pytest.fixture(params=["torch", "compiled"])

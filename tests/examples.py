@@ -1,5 +1,7 @@
 """Small models and records that several test files use."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
@@ -79,6 +81,33 @@ def wavy_record(rows=60, seed=0):
     return x + noise[1], u
 
 
+class TwoByTwo:
+    """A linear plant whose two inputs act after dead times. `y` and `u` have 700 rows."""
+
+    A, B = np.array([[0.8, 0.1], [-0.2, 0.6]]), np.array([[0.5, -0.3], [0.4, 0.8]])
+    delays, noise = (2, 5), 0.05
+
+    def __init__(self, seed=0):
+        rng = np.random.default_rng(seed)
+        u = np.stack([rng.uniform(-1, 1, 700).repeat(hold)[:700] for hold in (3, 4)], 1)
+        self.u, self.y = tensor(u), tensor(self.run(u) + self.noise * rng.standard_normal(u.shape))
+
+    def run(self, u):
+        x, padded = np.zeros((len(u) + 1, 2)), np.pad(u, ((5, 0), (0, 0)))
+        for t in range(len(u)):
+            x[t + 1] = self.A @ x[t] + self.B @ padded[t + 5 - np.array(self.delays), [0, 1]]
+        return x[:-1]
+
+    def response(self, w):
+        turns = np.exp(1j * np.array(w))[:, None, None]
+        return np.linalg.solve(turns * np.eye(2) - self.A, self.B[None]) / turns ** np.array(
+            self.delays
+        )
+
+    def identified(self):
+        return tg.identify(self.y[:500], self.u[:500], effort=0.1, progress=False)
+
+
 def quick_fit(model, y, u=None, **options):
     return tg.fit(
         model, y, u, **{"num_iterations": 4, "num_samples": 4, "progress": False, **options}
@@ -143,3 +172,12 @@ def constant_pools():
     second.handover, third.handover, third.share = 8, 32, 0.25
     posterior.long_range.extend([second, third])
     return posterior
+
+
+@contextmanager
+def using_threads(count):
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(1)

@@ -1,22 +1,23 @@
 """Given the same random numbers, the compiled loops compute what the torch ones do."""
 
 import os
-from contextlib import contextmanager
 from typing import NamedTuple
 from unittest import mock
 
 import gpytorch
 import pytest
 import torch
-from examples import generator, kernel_zoo, quick_fit, randn, same_state, wavy_record
+from examples import generator, kernel_zoo, quick_fit, randn, same_state, using_threads, wavy_record
 from gpytorch import kernels as k
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, currently_in_test_context, given, reject, settings
 from hypothesis import strategies as st
 
 import torchgpssm as tg
 from torchgpssm.compiled import jit, threads
 from torchgpssm.model.joint import complete_data
+from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.sparse import JITTER
+from torchgpssm.model.workings import Workings
 
 BACKENDS = ("torch", "compiled")
 
@@ -46,6 +47,9 @@ def some_kernel(draw, size, width, depth, each):
     if form != "primitive":
         parts = [some_kernel(draw, size, width, depth - 1, each) for _ in range(2)]
         return (k.AdditiveKernel if form == "sum" else k.ProductKernel)(*parts)
+    if draw(st.integers(0, 6)) == 6:
+        layer = tg.Affine(width, 3).requires_grad_(False)
+        return FeatureKernel(layer, ramp=draw(st.booleans()))
     dims = draw(st.none() | st.lists(st.integers(0, width - 1), min_size=1, max_size=width))
     ard = draw(st.sampled_from([None, len(dims) if dims else width]))
     kind = draw(st.sampled_from([2.5, 1.5, 0.5, k.RBFKernel, k.RQKernel, k.LinearKernel]))
@@ -86,7 +90,9 @@ def problems(draw, likelihoods=("affine", "full", "student", "bent")):
         multitask = size > 1 and draw(st.integers(0, 3)) == 3
         kernel = some_kernel(draw, size, width, 2, each=not multitask)
         if multitask:
-            kernel = k.MultitaskKernel(kernel, size) + k.MultitaskKernel(k.RBFKernel(), size)
+            # GPyTorch ignores the active_dims of a multitask kernel's own kernel.
+            kernel = k.MultitaskKernel(kernel, size, active_dims=kernel.active_dims)
+            kernel += k.MultitaskKernel(k.RBFKernel(), size)
         means = ["zero", "affine", "constant", "linear", "multitask", "own"]
         model = tg.GPSSM(
             size,
@@ -116,33 +122,55 @@ def assert_backends_agree(model, work, tolerance=1e-6):
     with mock.patch.dict(JITTER, {torch.float64: 1e-4}):
         for model.backend in BACKENDS:
             results.append(work())
-    torch.testing.assert_close(*results, rtol=tolerance, atol=tolerance)
+        try:
+            torch.testing.assert_close(*results, rtol=tolerance, atol=tolerance)
+        except AssertionError:
+            if currently_in_test_context() and amplifies_rounding(model, work, tolerance):
+                reject()
+            raise
     return results[0]
+
+
+def amplifies_rounding(model, work, tolerance):
+    """Whether the oracle disagrees with itself once Q moves by 1e-12, as a chaotic model's does."""
+    model.backend, noise = "torch", model.process_covariance.log_variance.detach()
+    before = work()
+    noise.add_(1e-12)
+    try:
+        torch.testing.assert_close(before, work(), rtol=tolerance, atol=tolerance)
+    except AssertionError:
+        return True
+    return False
 
 
 def posterior_of(problem):
     model, x, y, u = problem
-    return tg.Posterior(model, model._record(y, u), x, x[0, :, 0], {})
+    return tg.Posterior(model, Workings(model).record(y, u), x, x[0, :, 0], {})
 
 
 @spread(60)
 @given(problems(), st.booleans())
 def test_log_density_and_gradient(problem, sampled):
     model, x, y, u = problem
-    record = model._record(y, u)
+    record = Workings(model).record(y, u)
     sampled = sampled and model.inducing is not None and len(record.sources) > 0
     data = complete_data(x, record, sample=torch.linspace(0, 0.99, 7) if sampled else None)
 
     def work():
-        return model._log_joint(data, quick=True), gradient(model._bind_log_joint(data)())
+        return Workings(model).log_joint(data, quick=True), gradient(
+            Workings(model).bind_log_joint(data)()
+        )
 
     def gradient(values):
-        total = values @ randn(len(x))
-        return torch.autograd.grad(total, [*model.parameters()], materialize_grads=True)
+        total, trainable = (
+            values @ randn(len(x)),
+            [p for p in model.parameters() if p.requires_grad],
+        )
+        return torch.autograd.grad(total, trainable, materialize_grads=True)
 
     assert_backends_agree(model, work)
     model.backend = "torch"
-    torch.testing.assert_close(work()[1], gradient(model._log_joint(data)))
+    torch.testing.assert_close(work()[1], gradient(Workings(model).log_joint(data)))
 
 
 @spread(60)
@@ -210,27 +238,21 @@ def test_work_cut_into_many_pieces_and_tasks_agrees_too(own, points, monkeypatch
 
     def work():
         with using_threads(3):
-            posterior, data = posterior_of(problem), complete_data(problem.x, model._record(y, u))
+            posterior, data = (
+                posterior_of(problem),
+                complete_data(problem.x, Workings(model).record(y, u)),
+            )
             return (
                 tg.BlockPGAS(2000, 4, inducing_points=20)(*problem, generator=generator()),
                 tg.PGAS(4)(*problem, generator=generator()),
                 torch.autograd.grad(
-                    model._bind_log_joint(data)().sum(), [*model.kernel.parameters()]
+                    Workings(model).bind_log_joint(data)().sum(), [*model.kernel.parameters()]
                 ),
                 filtered(posterior, problem, num_particles=100),
                 posterior.forecast(y[:5], u, 65, num_samples=2100 if points else 9).mean,
             )
 
     assert_backends_agree(model, work)
-
-
-@contextmanager
-def using_threads(count):
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(1)
 
 
 @pytest.mark.parametrize("rows", [3000, 40_000])
@@ -269,7 +291,7 @@ def test_the_torch_back_end_calls_no_compiled_loop(monkeypatch):
         posterior.filter(y, u)
     posterior.model.backend = "torch"
     assert 'has backend="torch" (the fit itself ran on compiled)' in str(posterior.summary())
-    quick_fit(posterior.model, y, u).forecast(y[:50], u, 10)
+    quick_fit(posterior.model, y, u, initial_trajectory=y).forecast(y[:50], u, 10)
 
 
 def test_what_is_in_the_way_of_compiled_loops_is_named():

@@ -118,8 +118,12 @@ def test_a_forked_child_fits_as_its_parent_did(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_during_threaded_loops_keeps_the_fit(monkeypatch):
+def test_ctrl_c_during_threaded_loops_keeps_the_fit(monkeypatch, request):
     from torchgpssm.compiled import sweep
+
+    # A shell starts background jobs with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
 
     def interrupted(*arguments):
         if next(calls) == 100:
@@ -195,7 +199,7 @@ def test_a_temporary_folder_that_others_can_write_to_is_not_used(start, tmp_path
 def test_the_loops_stay_within_their_arrays():
     """The comparisons with torch again, in a process that checks every index."""
     command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "bounds", "-p", "no:cacheprovider"]
-    files = [TESTS / "test_backends.py", __file__]
+    files = [TESTS / "test_backends.py", TESTS / "test_innovations.py", __file__]
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
     run = subprocess.run([*command, *files], env=checked, capture_output=True, text=True)
     assert run.returncode == 0 and "skipped" not in run.stdout, run.stdout

@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 from examples import quick_fit, randn
@@ -29,6 +30,8 @@ def read_only(array):
 FORMS = {
     "tensor": torch.tensor,
     "float32 tensor with gradient": lambda a: torch.tensor(a).float().requires_grad_(),
+    "polars": lambda a: pl.DataFrame(a, orient="row").fill_nan(None),
+    "batch of one": lambda a: a[None],
     "big-endian": lambda a: a.astype(">f4"),
     "reversed strides": lambda a: a[::-1].copy()[::-1],
     "column-major": np.asfortranarray,
@@ -71,12 +74,6 @@ def test_a_fit_shares_no_memory_with_the_callers_data():
     assert torch.equal(posterior.transition(X, U).mean, before)
 
 
-def test_named_columns_in_another_order_than_the_fits_are_refused():
-    frame = pd.DataFrame(Y, columns=["a", "b"])
-    with pytest.raises(ValueError, match=r"Pass y\[\['a', 'b'\]\]"):
-        quick_fit(model(), frame, U).filter(frame[["b", "a"]], U)
-
-
 def changed(array, row, value):
     array = array.copy()
     array[row, 0] = value
@@ -86,11 +83,8 @@ def changed(array, row, value):
 FRAME = pd.DataFrame(Y, columns=["a", "b"])
 REFUSED = {
     "inf": (changed(Y, 4, np.inf), U, r"y is infinite at row 4, column 0.*NaN"),
-    "NaN in u": (
-        [Y, Y],
-        [U, changed(U, 2, np.nan)],
-        r"u\[1\] is NaN or infinite at row 2.*interpolate",
-    ),
+    "inf in u": ([Y, Y], [U, changed(U, 2, np.inf)], r"u\[1\] is infinite at row 2"),
+    "no u at all": (Y, U * np.nan, "u is NaN throughout"),
     "lengths": (Y, U[:5], "u has 5 rows but needs 6"),
     "experiments": ([Y, Y], U, "y holds 2 experiments and u holds 1"),
     "empty": (Y[:0], U[:0], "y is empty"),
@@ -98,14 +92,18 @@ REFUSED = {
     "all missing": (Y * np.nan, U, "wholly missing"),
     "text": (FRAME.assign(b=list("abcdef")), U, r"y column 'b' holds 'a'.*Drop text"),
     "numbers as text": (Y.astype(str), U, "not a real number"),
-    "dates": (FRAME.assign(b=pd.date_range("2020", periods=6)), U, "column 'b'.*date"),
+    "two time axes": (
+        FRAME.assign(b=pd.date_range("2020", periods=6), c=pd.date_range("2021", periods=6)),
+        U,
+        "column 'c'.*date",
+    ),
     "complex": (Y * 1j, U, "not a real number"),
     "transposed": (Y.T, U, r"looks transposed.*y\.T"),
     "indexes": (FRAME, pd.DataFrame(U, index=range(1, 7)), "indexes of y and u disagree at row 0"),
-    "column order": ([FRAME, FRAME[["b", "a"]]], [U, U], r"y\[1\] has columns"),
+    "other columns": ([FRAME, FRAME.rename(columns={"a": "c"})], [U, U], r"y\[1\] has columns"),
     "width": (Y[:, :1], U, "output_dim is 2"),
     "no u": (Y, None, "u is missing"),
-    "three axes": (Y[None], U, "list of arrays"),
+    "four axes": (Y[None, None], U, "list of arrays"),
     "ragged": ([[1, 2], [3]], U, "different lengths"),
 }
 

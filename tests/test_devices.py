@@ -1,15 +1,20 @@
-"""Code that would run on a GPU, checked on the meta device; and on CUDA where there is one."""
+"""Code that would run on a GPU, on the meta device and a pretend one; and on CUDA if present."""
 
 import copy
 from collections import Counter
+from types import SimpleNamespace
 
+import calls
 import pytest
 import torch
 from examples import kernel_zoo, quick_fit, randn, scaled_rbf, wavy_record
+from pretend import DEVICE, pretend_cuda
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchgpssm as tg
+from torchgpssm.linalg import piece_size
+from torchgpssm.model.workings import Workings
 
 WAITS = {
     "item",
@@ -87,7 +92,7 @@ def counts(work, rows, inducing, variant):
 
 
 def predict(model, x, y, u):
-    posterior = tg.Posterior(model, model._record(y, u), torch.cat(x)[None], y[0], {})
+    posterior = tg.Posterior(model, Workings(model).record(y, u), torch.cat(x)[None], y[0], {})
     return posterior.filter(y, u, num_particles=4).one_step.mean, posterior.forecast(
         y[1], u[0], len(u[0]) - 2, num_samples=2, num_particles=4
     ).mean
@@ -163,6 +168,75 @@ def test_float32_stays_close_to_float64_or_says_that_it_cannot(backend):
     for call in (rounded.log_prob, lambda *data: tg.BlockPGAS()(rounded, *data)):
         with pytest.raises(tg.NumericalError, match="double"):
             call(y, y, u)
+
+
+def on_pretend_device(log, kind, rows, folder):
+    """Each public call's waits."""
+    y, u = (part.to(DEVICE) for part in wavy_record(rows))
+
+    def build():
+        return tg.GPSSM(1, 1, inducing_points=8 if kind == "sparse" else None).to(DEVICE)
+
+    if kind == "identify":
+        posterior, work = tg.identify(y, u, state_dim=2, effort=0.01, progress=False), {}
+    else:
+        posterior, work = quick_fit(build(), y, u), calls.learning_calls(build, y, u, folder)
+    waits = {}
+    for name, call in (work | calls.prediction_calls(posterior, y, u, folder)).items():
+        before, result = log.waits, call()
+        waits[name] = log.waits - before
+        assert all(leaf.is_cuda for leaf in tree_leaves(result)), name
+    calls.drawing_calls(posterior, y, u)["plots"]()
+    return waits
+
+
+@pytest.mark.parametrize("kind", ["sparse", "exact", "identify"])
+def test_every_call_runs_on_a_pretend_device_with_few_waits(kind, tmp_path, monkeypatch):
+    monkeypatch.undo()
+    with pretend_cuda() as log:
+        short, long = (on_pretend_device(log, kind, rows, tmp_path) for rows in (40, 80))
+    assert not log.faults
+    # LBFGS and Newton's method read values as they go, and take more steps or fewer.
+    searches = {"PSAEM", "checkpoint", "step_response", "linear_model"}
+    assert {
+        name: n for name, n in long.items() if n > short[name] + 8 and name not in searches
+    } == {}
+    assert long["forward"] <= 2 and long["simulate"] <= 12 and max(long.values()) < 900
+
+
+def test_the_pretend_device_catches_planted_faults(monkeypatch):
+    monkeypatch.undo()
+    with pretend_cuda() as log:
+        there = torch.ones(3).to(DEVICE)
+        there.sum().item(), there + torch.ones(3), there.numpy()
+    assert log.faults == {"add mixes devices", "numpy"} and log.waits == 2
+
+
+def test_pieces_follow_the_size_of_the_card(monkeypatch):
+    sizes = []
+    for memory in (2**32, 2**36):
+        card = SimpleNamespace(total_memory=memory)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device, card=card: card)
+        sizes.append(8 * piece_size(1, SimpleNamespace(device=DEVICE)) / memory)
+    assert sizes == [1 / 64] * 2
+
+
+def test_a_checkpoint_from_another_kind_of_device_resumes():
+    y, u = wavy_record()
+    learner = tg.PSAEM(tg.GPSSM(1, 1, inducing_points=8), y, u)
+    learner.step()
+    state = learner.state_dict() | {"generator": torch.arange(16, dtype=torch.uint8)}
+    moved = [tg.PSAEM(tg.GPSSM(1, 1, inducing_points=8), y, u, state=state) for _ in range(2)]
+    assert torch.equal(moved[0].trajectory, learner.trajectory)
+    for resumed in moved:
+        resumed.step()
+    assert torch.equal(moved[0].trajectory, moved[1].trajectory) and moved[0].iteration == 2
+
+
+def test_mps_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("torchgpssm.search.identify.device_of", lambda y: torch.device("mps"))
+    with pytest.raises(ValueError, match="MPS has no float64"):
+        tg.identify(wavy_record()[0])
 
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

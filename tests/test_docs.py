@@ -11,8 +11,10 @@ import torch
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "arguments", "share", "linalg", "record", "data", "compiled", "model", "samplers",
-    "prediction", "learning", "systems", "plots", "__init__", "demo",
+    "errors", "arguments", "share", "linalg", "modes", "randomness",
+    "data", "compiled", "model", "innovations",
+    "samplers", "storage", "prediction", "learning", "search", "systems", "plots", "__init__",
+    "demo",
 ]  # fmt: skip
 
 
@@ -57,3 +59,10 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("torchgpssm"):
                 layer = [*node.module.split("."), "__init__"][1]
                 assert LAYERS.index(layer) <= own, f"{path.name} imports {node.module}"
+
+
+def test_no_private_name_of_torch_is_used():
+    for path in (ROOT / "torchgpssm").rglob("*.py"):
+        assert not re.search(r"\btorch(\.\w+)*(\.| import )_[a-zA-Z]", path.read_text("utf-8")), (
+            path.name
+        )

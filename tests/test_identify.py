@@ -1,28 +1,14 @@
 """`identify` at low effort, on systems whose best possible error is known."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from examples import generator, randn, same_state, tensor
+from examples import randn, same_state, using_threads
 from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.learning.identify import (
-    drift,
-    pooling,
-    predictor,
-    smoother,
-    starts,
-    subspace,
-    validation,
-    vetting,
-)
-from torchgpssm.learning.identify.search import Candidate, Search
-from torchgpssm.record import record_from
 
 
 def identify(y, u=None, **options):
@@ -53,9 +39,9 @@ def test_a_delayed_linear_plant_in_odd_units_is_simulated_to_its_noise(tmp_path)
     assert error < 0.115e5 and covered > 0.88 and 6 <= posterior.model.input_delay <= 10
     assert len(posterior.others) > 0 and "Tried" in str(posterior.summary())
 
-    near, far = (
-        posterior.forecast(None, -3e-3 + size * (u[:60] + 3e-3), steps=60) for size in (1, 8)
-    )
+    near = posterior.forecast(None, u[:60], steps=60)
+    with pytest.warns(tg.GPSSMWarning, match=r"input u\[:, 0\] went from"):
+        far = posterior.forecast(None, -3e-3 + 8 * (u[:60] + 3e-3), steps=60)
     assert far.variance[30:].mean() > 4 * near.variance[30:].mean()
     posterior.save(tmp_path / "fit.pt")
     loaded = tg.load(tmp_path / "fit.pt")
@@ -69,19 +55,20 @@ def test_dynamics_behind_an_even_nonlinearity_are_found():
     assert error < 0.16 and y.std() > 0.45 and covered > 0.88
 
 
-def test_a_linear_plant_gets_no_hidden_layer_by_luck():
-    y, u = plant(200)
-    chosen, tried = identify(y, u, effort=0.25).report.split("Tried")
-    assert "linear" in chosen and "penalty" in tried and "penalty" not in chosen
+def test_features_that_win_by_luck_cost_a_linear_plant_little():
+    y, u = plant()
+    posterior = identify(y[:200], u[:200], effort=0.25)
+    assert "features" in posterior.report and simulation(posterior, y, u, 200)[0] < 0.11
 
 
-@pytest.mark.parametrize("seed", [2, 4], ids=["like a growing mode", "like a ramp"])
-def test_a_wandering_offset_is_not_continued_as_a_trend(seed):
-    y, u = plant(300)
-    wander = 0.03 * np.random.default_rng(seed).standard_normal(300).cumsum()
-    forecast = identify(y + wander, u).forecast(y + wander, np.r_[u, np.zeros(400)], steps=400)
+def test_a_wandering_offset_is_not_continued_as_a_trend():
+    (y, u), moves = plant(300), []
+    for seed in range(6):
+        given = y + 0.03 * np.random.default_rng(seed).standard_normal(300).cumsum()
+        forecast = identify(given, u).forecast(given, np.r_[u, np.zeros(400)], steps=400)
+        moves.append(abs(forecast.mean[-1] - forecast.mean[40]).item())
     own_spread = 0.03 * 360**0.5
-    assert abs(forecast.mean[-1] - forecast.mean[40]) < own_spread / 2
+    assert max(moves) < own_spread / 2, moves
 
 
 def test_under_feedback_other_models_take_over_the_long_forecast():
@@ -110,106 +97,127 @@ def test_a_diagonal_process_noise_costs_a_quiet_plant_little():
 
 
 def test_lasting_errors_widen_the_long_band_but_not_the_next_step():
-    y, u = plant(300, bend=lambda v: v + lfilter([0.06], [1, -0.9], randn(300).numpy()))
-    posterior = identify(y[:150], u[:150])
-    wary = posterior.forecast(y[:150], u, steps=150).variance[:, 0]
-    del posterior.long_range[:]
-    plain = posterior.forecast(y[:150], u, steps=150).variance[:, 0]
-    assert wary[0] == pytest.approx(plain[0]) and wary[50:].mean() > 1.5 * plain[50:].mean()
+    y, u = plant(bend=lambda v: v + lfilter([0.15], [1, -0.9], randn(400).numpy()))
+    variance = identify(y[:300], u[:300]).forecast(y[:300], u, steps=100).variance[:, 0]
+    # The true variances are 0.038 for the next step, and 0.128 in the long run.
+    assert 0.025 < variance[0] < 0.076 and 0.09 < variance[50:].mean() < 0.4
 
 
-@pytest.mark.parametrize("pole", [0.0, 0.9])
-def test_the_persistence_of_an_autoregression(pole):
-    errors = torch.tensor(lfilter([1], [1, -pole], randn(5000, 1, 4, 1).numpy(), axis=0))
-    folds = validation.Folds(record_from(randn(20, 1), randn(20, 1), (20,)))
-    rows = folds.persistence(validation.Verdict(None, errors, None, None, None))
-    assert rows == pytest.approx((1 + pole**2) / (1 - pole**2), rel=0.1)
-
-
-def test_a_drift_has_its_size_under_any_disturbance_and_spares_other_members():
-    # Two channels with the autoregressions (0.5, 0.2) and (0.9, -0.3), in observer form.
-    both = tensor([[0.5, 0, 1, 0], [0, 0.9, 0, 1], [0.2, 0, 0, 0], [0, -0.3, 0, 0]])
-    first = torch.block_diag(both[:2, :2], both[2:, 2:])
-    process_noise = tensor([[7, 0.01, 0.04, 0.01, 0.04]]).repeat(3, 1)
-    dynamics, lags = torch.stack([both, first, both]), torch.tensor([2, 1, 2])
-    plain = smoother.Disturbance(dynamics, process_noise, None, lags, process_noise)
-    wanted = tensor([[3, 5], [2, 4], [0, 0]])
-    drifting = drift.with_drift(plain, wanted, 5000)
-
-    def gathered(noise):
-        total = 0 * noise.dynamics
-        for _ in range(5000):
-            total = noise.dynamics @ total @ noise.dynamics.mT
-            total += noise.process_noise[:, 1:].diag_embed()
-        return total.diagonal(dim1=1, dim2=2)[:, :2]
-
-    plain.process_noise[1, 3:] = drifting.process_noise[1, 5:]
-    assert torch.allclose(gathered(drifting) - gathered(plain), wanted, rtol=0.01)
-    assert drifting.lags.tolist() == [3, 2, 2]
-
-
-def test_a_lasting_offset_is_carried_on_and_a_passing_one_is_not():
-    y, u = plant(700, bend=lambda v: v + lfilter([0.04], [1, -0.8], randn(700).numpy()))
-    posterior = identify(y[:300], u[:300])
+def test_an_offset_that_wanders_is_carried_on_and_a_passing_one_is_not():
+    y, u = plant(700, bend=lambda v: v + 0.02 * randn(700).numpy().cumsum())
+    posterior = identify(y[:500], u[:500])
 
     def moved(rows):
         shifted = y[:600] + (np.arange(600) >= 600 - rows)
         before, after = (posterior.forecast(past, u, steps=100).mean for past in (y[:600], shifted))
         return (after - before)[50:].mean()
 
-    # Half the pool drifts, so at most half of an offset lasts. A disturbance that is itself a
-    # random walk would carry on nearly as much after 2 rows as after 300.
-    lasting, passing = moved(300), moved(2)
-    assert lasting > 0.3 and passing < lasting / 4
+    lasting, passing = moved(300), moved(1)
+    assert lasting > 0.3 and passing < lasting / 3
 
 
-def test_a_slow_mode_must_earn_its_place():
-    # Order, memory and the next step's summed score: the second gains too little for its state.
-    orders, memories, scores = [2, 3, 3, 4], tensor([0, 0.3, 0, 0.3]), tensor([0, -2, -1, -9])
-    search = SimpleNamespace(
-        folds=validation.Folds(record_from(randn(20, 1), randn(20, 1), (20,))),
-        tried=[SimpleNamespace(order=order, is_linear=True) for order in orders],
-        verdicts=[
-            validation.Verdict(None, None, score / 20, None, memory)
-            for score, memory in zip(scores, memories, strict=True)
-        ],
+def test_each_input_gets_its_own_dead_time(tmp_path):
+    rng = np.random.default_rng(0)
+    u = np.stack([np.repeat(rng.uniform(-1, 1, 100), hold)[:300] for hold in (3, 4)], axis=1)
+    x = sum(lfilter([0] * (d + 1) + [1], [1, -0.7], u[:, i]) for i, d in enumerate((2, 12)))
+    y = x + 0.05 * rng.standard_normal(300)
+    posterior = identify(y[:240], u[:240], effort=0.05)
+    model = posterior.model
+    assert model.input_delay == min(model.input_delays) <= 2 and 10 <= model.input_delays[1] <= 12
+    assert simulation(posterior, y, u, 240)[0] < 0.065
+    whole, first = posterior.filter(y, u), posterior.filter(y[:250], u[:250])
+    early = posterior.filter(y[5:], u[5:], state=posterior.filter(y[:5], u[:5]).state)
+    torch.testing.assert_close(early.one_step.mean, whole.one_step.mean[5:])
+    assert (posterior.filter(y[200:], u[200:]).one_step.mean[20:, 0].numpy() - y[220:]).std() < 0.07
+    posterior.save(tmp_path / "fit.pt")
+    rest = tg.load(tmp_path / "fit.pt").filter(y[250:], u[250:], state=first.state)
+    torch.testing.assert_close(rest.one_step.mean, whole.one_step.mean[250:])
+    assert (rest.one_step.mean[:, 0].numpy() - y[250:]).std() < 0.07
+
+
+@pytest.mark.parametrize(("outputs", "sources"), [(6, 6), (30, 2)])
+def test_many_outputs(outputs, sources):
+    rng = np.random.default_rng(0)
+    u, poles = rng.standard_normal((200, sources)), np.linspace(0.5, 0.8, sources)
+    x = np.stack([lfilter([0, 1], [1, -a], u[:, i]) for i, a in enumerate(poles)], axis=1)
+    x = x if outputs == sources else x @ rng.standard_normal((sources, outputs))
+    y = x + 0.1 * rng.standard_normal(x.shape)
+    forecast = identify(y[:160], u[:160], effort=0.05).forecast(y[:160], u, steps=40)
+    assert np.sqrt(np.mean((forecast.mean.numpy() - x[160:]) ** 2)) < 0.1
+
+
+def test_a_daily_pattern_with_no_input():
+    t = np.arange(288)
+    x = ((t % 24 >= 8) & (t % 24 < 17)) + 0.3 * np.sin(2 * np.pi * t / 24)
+    y = x + 0.05 * np.random.default_rng(0).standard_normal(288)
+    forecast = identify(y[:240], effort=0.05).forecast(y[:240], steps=48)
+    assert np.sqrt(np.mean((forecast.mean[:, 0].numpy() - x[240:]) ** 2)) < 0.04
+
+
+def test_direct_feedthrough_and_a_high_order():
+    rng = np.random.default_rng(0)
+    u = rng.standard_normal(600)
+    modes = (
+        lfilter([0, np.sin(a)], [1, -1.94 * np.cos(a), 0.97**2], u)
+        for a in (0.3, 0.8, 1.3, 1.9, 2.5)
     )
-    everyone = torch.ones(4, dtype=torch.bool)
-    assert vetting.needlessly_slow(search, everyone).tolist() == [False, True, False, False]
-    assert not vetting.needlessly_slow(search, torch.arange(4) > 0).any()
+    y = 2 * u + sum(modes) + 0.1 * rng.standard_normal(600)
+    assert simulation(identify(y[:500], u[:500]), y, u, 500)[0] < 0.13
 
 
-def empty_search():
-    y, u = (tensor(part)[:, None] for part in plant())
-    return Search(validation.Folds(record_from(y, u, (400,))), 99, 1.0, generator())
+def test_an_input_that_never_moved_is_named_and_widens_the_band():
+    u = pd.Series(np.r_[np.ones(80), np.zeros(40)], name="valve")
+    y = 20 + lfilter([0, 0, 0, 0.2], [1, -0.9], u) + 0.03 * randn(120).numpy()
+    posterior = identify(y[:80], u[:80], effort=0.05)
+    steady = posterior.forecast(y[:80], np.ones(120), steps=40)
+    with pytest.warns(tg.GPSSMWarning, match="'valve' stayed at 1"):
+        moved = posterior.forecast(y[:80], u, steps=40)
+    assert moved.variance[10:].min() > 10 * steady.variance[10:].max()
 
 
-def candidate(search, structure, order, one_step, score):
-    models = subspace.linear_models(search.folds.record, [order]).select(search.folds.each * 0)
-    scores = tensor([score] * 4)
-    return Candidate(structure, order, one_step, 1, models, scores, scores)
+@pytest.mark.parametrize("state_dim", [None, 1, 2, 7])
+@pytest.mark.parametrize("inputs", [0, 1])
+def test_twenty_rows_and_any_given_state_dim(state_dim, inputs):
+    y, u = plant(24)
+    u = u[:, None][:, :inputs]
+    posterior = identify(y[:20], u[:20], state_dim=state_dim, effort=0.05)
+    assert posterior.model.state_dim == (state_dim or posterior.model.state_dim)
+    forecast = posterior.forecast(y[:20], u, steps=4)
+    assert (
+        (forecast.mean[:, 0] - torch.tensor(y[20:])).abs() < 4 * forecast.variance[:, 0] ** 0.5
+    ).all()
 
 
-@pytest.mark.parametrize(("seeds", "expected"), [((0, 1, 2), {1, 2, 3}), ((0, 0, 0), {0})])
-def test_nonlinear_models_may_earn_their_place_together(seeds, expected):
-    # Each errs 3% less than the linear one, which is luck. Independent errors average out.
-    search, zeros = empty_search(), tensor([0] * 4)
-    for structure, size, seed in [("linear", 1, 0), *(("general", 0.97, seed) for seed in seeds)]:
-        scored = (search.folds.forecasts.scored, search.folds.windows.scored)
-        errors = (size * part * randn(*part.shape, seed=seed).sign() for part in scored)
-        search.verdicts.append(validation.Verdict(*errors, zeros, zeros, zeros))
-        score = float(search.folds.score(search.verdicts[-1]).mean())
-        search.tried.append(candidate(search, structure, 2, True, score))
-    assert set(pooling._earned(search, 3)[0]) == expected
+def test_a_long_record_is_searched_in_part_and_fitted_whole():
+    y, u = plant(12_000)
+    # The search sees four pieces of 833 rows, none of them after row 10,000.
+    errors = []
+    for spoiled in (y, y + 2 * (np.arange(12_000) > 10_000)):
+        errors.append(
+            identify(spoiled, u, effort=0.02).forecast(None, u[:300], steps=300).mean[50:]
+        )
+    assert np.std(errors[0][:, 0].numpy() - y[50:300]) < 0.11
+    assert not torch.allclose(errors[0], errors[1], atol=0.01)
 
 
-def test_states_spent_on_noise_do_not_raise_the_order_of_simulation_fits():
-    search = empty_search()
-    for order in (1, 2, 3, 4):
-        search.tried.append(candidate(search, "linear", order, True, -order))
-        search.tried.append(candidate(search, "linear", order, False, -min(order, 2)))
-    orders = [{c.order for c in search._nonlinear(one_step)} for one_step in (True, False)]
-    assert orders == [{3, 4}, {2, 3}]
+def test_members_agree_on_both_back_ends_and_serve_every_call():
+    y, u = plant(120, bend=np.tanh)
+    posterior, results = identify(y[:100], u[:100]), []
+    for backend in ("compiled", "torch"):
+        for model in (m for m in posterior.modules() if isinstance(m, tg.GPSSM)):
+            model.backend = backend
+        forecast, one_step = posterior.forecast(y[:100], u, 20), posterior.filter(y, u).one_step
+        results.append((forecast.mean, forecast.variance, one_step.mean, one_step.variance))
+    torch.testing.assert_close(*results, rtol=1e-5, atol=1e-5)
+
+    x, now = posterior.trajectories[0, 10:20], torch.tensor(u[10:20, None])
+    f = posterior.transition(x, now)
+    torch.testing.assert_close(f.mean, posterior(x, now))
+    draws = posterior.sample_functions(2000)(x, now)
+    torch.testing.assert_close(draws.var(0), f.variance, rtol=0.2, atol=1e-12)
+    assert f.variance.max() > 0 and posterior.rollout(x[0], now).shape == (64, 11, x.shape[1])
+    smoothed = posterior.model.likelihood(posterior.trajectories, posterior.u).mean.mean(0)
+    assert np.std(smoothed[:, 0].numpy() - y[:100]) < 0.12
 
 
 def test_an_integrator_stays_one():
@@ -254,10 +262,12 @@ def test_gaps_experiments_a_spike_a_constant_and_a_given_state_dim():
     np.testing.assert_allclose(forecast[:, 1], 7, atol=0.05)
 
 
-def test_one_seed_gives_one_result_and_global_state_is_left_alone():
-    (y, u), before = plant(60), torch.get_rng_state()
-    assert same_state(identify(y, u, effort=0.02), identify(y, u, effort=0.02))
-    assert torch.equal(torch.get_rng_state(), before)
+def test_one_seed_gives_one_result_on_any_threads_and_global_state_is_left_alone():
+    (y, u), before, errors = plant(60), torch.get_rng_state(), np.geterr()
+    with using_threads(2):
+        first = identify(y, u, effort=0.02)
+    assert same_state(first, identify(y, u, effort=0.02))
+    assert torch.equal(torch.get_rng_state(), before) and np.geterr() == errors
 
 
 @pytest.mark.parametrize(
@@ -269,17 +279,7 @@ def test_bad_arguments(options, message):
         identify(np.arange(10.0), **options)
 
 
-@pytest.mark.parametrize("observe", [False, True])
-def test_sensitivities_match_finite_differences(observe):
-    y = randn(30, 2)
-    y[4, 0] = torch.nan
-    record = record_from(y, randn(30, 1, seed=1), (18, 12))
-    models = starts.with_hidden_layer(subspace.linear_models(record, [2, 3]), 2, generator())
-    models, windows = models._replace(readout=200 * models.readout), predictor.Windows.of(record)
-    trace = predictor.run(models, models.initial, windows, observe)
-    direction = 1e-6 * randn(*models.flatten().shape)
-    moved = models.views(models.flatten() + direction)
-    change = trace.error - predictor.run(moved, moved.initial, windows, observe).error
-    jacobian = predictor.output_sensitivity(models, trace, windows, observe).double()
-    expected = torch.einsum("clwpn,cn->lcwp", jacobian, direction) * windows.scored
-    torch.testing.assert_close(change, expected, rtol=1e-3, atol=1e-9)
+def test_without_a_compiler_identify_names_the_setting(monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
+    with pytest.raises(RuntimeError, match="Unset NUMBA_DISABLE_JIT"):
+        tg.identify(np.sin(np.arange(50.0)), progress=False)

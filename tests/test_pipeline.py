@@ -5,6 +5,7 @@ import copy
 import pytest
 import torch
 from examples import quick_fit, randn, tensor, wavy_record
+from gpytorch.means import LinearMean
 from torch import nn
 
 import torchgpssm as tg
@@ -64,6 +65,14 @@ def test_forward_goes_through_vmap_and_export(fitted):
     batch = {0: torch.export.Dim("batch")}
     exported = torch.export.export(posterior.eval(), (X, U), dynamic_shapes=(batch, batch)).module()
     torch.testing.assert_close(exported(X[:2], U[:2]), mapped[:2])
+
+
+@pytest.mark.parametrize("mean", [tg.Affine(3, 2), LinearMean(3, batch_shape=torch.Size([2]))])
+def test_any_mean_exports_for_any_batch(mean):
+    posterior = quick_fit(tg.GPSSM(2, 1, mean=mean, inducing_points=8), *wavy_record()).eval()
+    batch = {0: torch.export.Dim("batch")}
+    exported = torch.export.export(posterior, (X, U), dynamic_shapes=(batch, batch)).module()
+    torch.testing.assert_close(exported(X[:2], U[:2]), posterior(X, U)[:2])
 
 
 def test_predicting_in_inference_mode_does_not_spoil_later_gradients(fitted):

@@ -1,5 +1,7 @@
 """Each plot draws the posterior's own numbers on labelled axes."""
 
+from itertools import combinations
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import torchgpssm as tg
 from torchgpssm import demo, plots
 
 Y, U = wavy_record(40)
+GRIDS = ("bode", "step_response", "validation")
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +37,7 @@ def cases(p):
     }
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"transition_surface"}))
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"transition_surface", *GRIDS}))
 def test_plot(posterior, name):
     arguments, label, values = cases(posterior)[name]
     given = plt.figure().add_subplot()
@@ -56,3 +59,40 @@ def test_the_demo_reports_and_writes_its_figure(tmp_path, capsys):
     demo.main(["--iterations", "3", "--output", str(tmp_path / "demo.png"), "--device", "cpu"])
     assert "RMSE of f" in capsys.readouterr().out
     assert plt.imread(tmp_path / "demo.png").std() > 0.05
+
+
+def test_grids_draw_what_they_are_given_and_their_legends_keep_apart(two_by_two):
+    plant, pool = two_by_two
+    check, response, linear = (
+        pool.validate(plant.y[500:], plant.u[500:]),
+        pool.step_response(steps=20),
+        pool.linear_model(),
+    )
+    w = np.array([0.1, 1.0])
+    for panels, shape, values in (
+        (plots.validation(check), (2, 3), check.mean[2, :, 1]),
+        (plots.step_response(response), (2, 2), response.mean[:, 2]),
+        (
+            plots.bode(linear, w),
+            (4, 2),
+            linear.frequency_response(w).mean(0)[:, 0, 0].angle().rad2deg(),
+        ),
+    ):
+        assert panels.shape == shape
+        np.testing.assert_allclose(panels[1, 0].lines[-1].get_ydata(), values, atol=1e-9)
+        panels[0, 0].figure.canvas.draw()
+        boxes = [ax.get_legend().get_window_extent() for ax in panels.flat if ax.get_legend()]
+        assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    plt.close("all")
+
+
+def test_time_axes_use_the_stamps_or_the_interval():
+    frame = pd.DataFrame(
+        {"y": Y[:, 0], "u": U[:, 0]}, pd.date_range("2024", periods=40, freq="min")
+    )
+    posterior = quick_fit(tg.GPSSM(1, 1, inducing_points=8), frame.y, frame.u)
+    ax = plots.forecast(posterior.forecast(frame.y[:30], frame.u), Y[:30])
+    assert np.array_equal(np.concatenate([line.get_xdata() for line in ax.lines]), frame.index)
+    ax = plots.step_response(posterior.step_response(steps=10, num_samples=4))[0, 0]
+    assert ax.get_xlabel().startswith("Time (min)") and ax.lines[-1].get_xdata()[-1] == 9
+    plt.close("all")

@@ -10,8 +10,9 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import torchgpssm as tg
 from torchgpssm.model.normal import Normal
-from torchgpssm.prediction.diagnostics import effective_sample_size, r_hat, whiteness
+from torchgpssm.prediction.diagnostics import effective_sample_size, r_hat
 from torchgpssm.prediction.prediction import GaussianMixture, SampledMixture
+from torchgpssm.prediction.residuals import correlations
 
 
 def test_a_mixture_has_its_own_moments_quantiles_and_density():
@@ -147,6 +148,5 @@ def test_diagnostics_against_known_values():
     assert r_hat(chains) < 1.01 and r_hat(chains + torch.linspace(0, 8, 5000)) > 1.2
     for series in (noise[0, :400], noise[1, :400] + 0.15 * noise[1, 1:401]):
         expected = acorr_ljungbox(series, lags=[10])["lb_pvalue"].item()
-        assert whiteness(tensor(series)[:, None], torch.zeros(400)).item() == pytest.approx(
-            expected, abs=0.01
-        )
+        found = correlations(tensor(series)[:, None], torch.zeros(400, 0), torch.zeros(400))
+        assert found.p_values.item() == pytest.approx(expected, abs=0.01)

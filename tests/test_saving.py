@@ -82,7 +82,7 @@ def test_standard_parts_are_rebuilt_from_the_file(name, tmp_path):
 def test_a_new_process_predicts_identically_and_another_device_works(fitted, tmp_path):
     posterior, path = fitted[0], tmp_path / "fit.pt"
     posterior.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 2
+    assert torch.load(path, weights_only=True)["version"] == 3
     code = (
         "import sys, torch, torchgpssm; torch.set_num_threads(1);"
         "print(torchgpssm.load(sys.argv[1]).transition([0.1, 0.2], [0.3]).variance.tolist())"
@@ -168,6 +168,32 @@ def test_a_file_of_format_2_still_opens_whole():
     ]
     forecast = posterior.forecast(None, steps=64).mean[[0, 15, 63], 0]
     assert forecast.tolist() == pytest.approx([0, 2, 0.75 * 2 + 0.25 * 10], abs=0.05)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_pool_from_identify_predicts_as_it_did(version):
+    posterior = tg.load(TESTS / "files" / f"v{version}_identify.pt")
+    saved = torch.load(TESTS / "files" / f"v{version}_expected.pt", weights_only=True)
+    for _ in range(2):
+        one_step = posterior.filter(saved["y"], saved["u"]).one_step
+        torch.testing.assert_close((one_step.mean, one_step.variance), saved["one_step"])
+        forecast = posterior.forecast(saved["y"][:30], saved["u"], 30, num_samples=8000)
+        mean, variance = saved["forecast"]
+        assert ((forecast.mean - mean).abs() < 0.08 * variance.sqrt()).all()
+        torch.testing.assert_close(forecast.variance, variance, rtol=0.15, atol=0)
+        posterior.model.likelihood.noise = 5.0
+        posterior.load_state_dict(saved["state_dict"])
+
+
+def test_a_pickle_and_a_state_dict_of_format_2_keep_their_zero_mean_and_their_start():
+    saved = torch.load(TESTS / "files" / "v2_pickled.pt", weights_only=False)
+    fresh = quick_fit(tg.GPSSM(1, 1, inducing_points=5), Y + 100, U, num_samples=2)
+    fresh.load_state_dict(saved["state_dict"])
+    for posterior in (saved["posterior"], fresh):
+        torch.testing.assert_close(posterior(saved["x"], saved["u"]), saved["f"])
+        start = posterior.forecast(None, saved["u"][:3], num_samples=20_000).variance
+        torch.testing.assert_close(start, saved["start"], rtol=0.1, atol=0)
+        assert posterior.lengths == (20,)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -2,18 +2,20 @@
 
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.learning.fit import Interrupted, fit, smooth
-from torchgpssm.learning.identify.identify import identify
 from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
 from torchgpssm.prediction.filtering import FilterResult
+from torchgpssm.prediction.linear import LinearModel
 from torchgpssm.prediction.loading import load
 from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.prediction.prediction import Prediction
 from torchgpssm.prediction.summary import Summary
+from torchgpssm.prediction.validation import Validation
 from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.pgas import PGAS
+from torchgpssm.search.identify import identify
 
 __version__ = "0.1.0"
 
@@ -27,12 +29,14 @@ __all__ = [
     "GPSSMWarning",
     "GaussianLikelihood",
     "Interrupted",
+    "LinearModel",
     "NumericalError",
     "PoissonLikelihood",
     "Posterior",
     "Prediction",
     "StudentTLikelihood",
     "Summary",
+    "Validation",
     "fit",
     "identify",
     "load",

@@ -1,5 +1,6 @@
 """Checks of the scalar arguments that many public functions share."""
 
+import zlib
 from numbers import Integral
 
 import torch
@@ -39,3 +40,11 @@ def make_generator(seed: Seed, device: torch.device) -> torch.Generator:
 def spawn_seed(generator: torch.Generator) -> int:
     """Draw a seed for another generator."""
     return int(torch.randint(2**62, (), generator=generator, device=generator.device))
+
+
+def continued_state(saved: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """A generator's `saved` state for `device`. One from another kind of device becomes a seed."""
+    generator, state = make_generator(0, device), saved.cpu()
+    if len(state) == len(generator.get_state()):
+        return generator.set_state(state).get_state()
+    return generator.manual_seed(zlib.crc32(state.numpy().tobytes())).get_state()

@@ -1,6 +1,7 @@
 """Cholesky helpers that never wait for the device, and the draws and chunking around them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -41,6 +42,11 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right in the dtype of `left`. It is computed in float64, which TF32 cannot round."""
+    return (left.double() @ right.double()).to(left.dtype)
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """(..., n, m) times (..., m), broadcasting."""
     return (matrix * vector.unsqueeze(-2)).sum(-1)
@@ -67,8 +73,13 @@ def normal_rows(rows: int, count: int, like: Tensor, generator: torch.Generator)
 
 
 def piece_size(numbers_per_item: int, like: Tensor, cpu_numbers: int = 2**17) -> int:
-    """How many items to work on at once: a cache-full on a CPU, 1 GiB elsewhere."""
-    budget = cpu_numbers if like.device.type == "cpu" else 2**27
+    """How many items to work on at once: a cache-full on a CPU, and a share of a card's memory."""
+    budget = cpu_numbers
+    if like.device.type != "cpu":
+        cuda = like.device.type == "cuda"
+        memory = torch.cuda.get_device_properties(like.device).total_memory if cuda else 2**33
+        # A piece's backward pass keeps about a dozen tensors of its size, at 8 bytes a number.
+        budget = memory // 512
     return max(1, budget // max(1, numbers_per_item))
 
 
@@ -78,6 +89,18 @@ def evenly_spaced(total: int, count: int, like: Tensor) -> Tensor:
     return torch.arange(count, device=like.device) * total // max(count, 1)
 
 
+@torch.enable_grad()
+def jacobians(function: Callable[[Tensor], Tensor], z: Tensor) -> tuple[Tensor, Tensor]:
+    """The values (..., D) and slopes (..., D, d) of a function that takes each point by itself."""
+    z = z.detach().requires_grad_()
+    values = function(z)
+    if not values.requires_grad:
+        return values, z.new_zeros(*values.shape, z.shape[-1])
+    totals = values.reshape(-1, values.shape[-1]).sum(0)
+    rows = [torch.autograd.grad(t, z, retain_graph=True, materialize_grads=True)[0] for t in totals]
+    return values.detach(), torch.stack(rows, -2)
+
+
 class _GaussianLogDensity(torch.autograd.Function):
     """The closed-form gradient (ααᵀ − K⁻¹) / 2 is cheaper than autograd through the Cholesky."""
 
@@ -85,18 +108,20 @@ class _GaussianLogDensity(torch.autograd.Function):
     def forward(ctx: Any, covariance: Tensor, residual: Tensor) -> Tensor:
         factor = cholesky(covariance)
         white = solve_lower(factor, residual.unsqueeze(-1))
-        ctx.save_for_backward(factor, white)
+        ctx.save_for_backward(covariance, residual, factor, white)
         squares = white.square().sum((-2, -1))
         return -0.5 * (squares + residual.shape[-1] * LOG_2PI) - half_log_det(factor)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
-        factor, white = ctx.saved_tensors
+        covariance, residual, factor, white = ctx.saved_tensors
+        if torch.is_grad_enabled():  # A further derivative must see how these came about.
+            factor = cholesky(covariance)
+            white = solve_lower(factor, residual.unsqueeze(-1))
         inverse = invert_lower(factor)
         alpha = inverse.mT @ white
-        slope = (inverse.mT @ inverse).addcmul_(alpha, alpha.mT, value=-1)
-        return slope.mul_(-0.5 * upstream[..., None, None]), -upstream[..., None] * alpha[..., 0]
+        slope = torch.addcmul(inverse.mT @ inverse, alpha, alpha.mT, value=-1)
+        return slope * (-0.5 * upstream[..., None, None]), -upstream[..., None] * alpha[..., 0]
 
 
 def gaussian_log_density(covariance: Tensor, residual: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgpssm.arguments import make_generator, whole_number
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood
+from torchgpssm.modes import guarded
 from torchgpssm.prediction.posterior import Posterior
 
 
@@ -33,6 +34,7 @@ class System:
     input_frequency: float | None = None  # u[t] = cos(frequency · (t + 1)); None for no input
     first_state: float = 0.0
 
+    @guarded
     def simulate(self, steps: int, seed: int = 0) -> Simulation:
         """A record of `steps` rows."""
         generator = make_generator(seed, torch.device("cpu"))
@@ -85,6 +87,7 @@ def piecewise_linear() -> System:
     return System(lambda x, u: torch.where(x < 4, x + 1, 21 - 4 * x), lambda x, u: x, 1.0, 1.0)
 
 
+@guarded
 def transition_error(posterior: Posterior, system: System, test: Simulation) -> tuple[float, int]:
     """The RMSE of f on the states of `test`, and the sign of the states at which it is least.
 

@@ -49,3 +49,9 @@ def log(x: Vector) -> Vector:
     value = n * _LOG_2 + s * (even + s2 * odd)
     value = if_below(x, _LARGEST_SCALED, value, x * math.inf)
     return if_below(x, _SMALLEST_NORMAL, if_below(x, 0.0, math.nan, -math.inf), value)
+
+
+@inlined
+def tanh(x: Vector) -> Vector:
+    """Right to 14 decimal places."""
+    return 2.0 / (1.0 + decay(if_below(x, -20.0, -40.0, if_below(20.0, x, 40.0, 2.0 * x)))) - 1.0

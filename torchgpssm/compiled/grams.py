@@ -51,7 +51,7 @@ def add_gram_gradient(
 
 def zero_gradient(kernel: Kernel) -> Kernel:
     rates, sizes = np.zeros(kernel.rates.shape), np.zeros(kernel.sizes.shape)
-    return Kernel(kernel.kinds, kernel.edges, rates, sizes)
+    return kernel._replace(rates=rates, sizes=sizes)
 
 
 @Loop

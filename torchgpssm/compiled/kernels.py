@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from torchgpssm.compiled.elementary import decay, log
+from torchgpssm.compiled.elementary import decay, log, tanh
 from torchgpssm.compiled.jit import Array, Indexes, helper, inlined
 from torchgpssm.compiled.vectors import (
     WIDTH,
@@ -21,10 +21,11 @@ from torchgpssm.compiled.vectors import (
 
 # The inputs worked on at once. With their kernel values they stay in the first-level cache.
 TILE = 32
-# Each is a function of s = Σ rates · (a − b)², but for LINEAR, which is s = Σ rates · a · b.
-RBF, MATERN_12, MATERN_32, MATERN_52, RATIONAL_QUADRATIC, LINEAR = range(6)
+# Each is a function of s = Σ rates · (a − b)², but for LINEAR, which is s = Σ rates · a · b,
+# and UNITS, which is Σ h(a) h(b) over the rows of `units` from rates[0] to rates[1].
+RBF, MATERN_12, MATERN_32, MATERN_52, RATIONAL_QUADRATIC, LINEAR, UNITS = range(7)
 # Subnormal values, or their squares, would slow every later product many times over.
-_DEEPEST_DECAY = 150.0
+DEEPEST_DECAY = 150.0
 
 
 class Kernel(NamedTuple):
@@ -34,13 +35,16 @@ class Kernel(NamedTuple):
     edges: Indexes  # (terms + 1,) where each term's primitives start and stop
     rates: Array  # (K, F, d + 1) a rate for each column, and then the rational quadratic's α
     sizes: Array  # (K, terms, B, B)
+    units: (
+        Array  # (·, 2d + 2): a hidden unit's center, weights and bias, and 1 for a ramp, not tanh
+    )
 
 
 class Tile(NamedTuple):
     """Room for the kernel between M points and `TILE` inputs. Point M is each input itself."""
 
     z: Array  # (d, TILE)
-    scaled: Array  # (2, d, TILE or M + 1): z, and the points, in one primitive's units
+    scaled: Array  # (2, d + 1, TILE or M + 1): z, and the points, in one primitive's units
     values: Array  # (F, M + 1, TILE) of each primitive
     slopes: Array  # (F, M + 1, TILE) their derivatives in s
     term: Array  # (M + 1, TILE)
@@ -66,7 +70,7 @@ def new_tile(sizes: Sizes) -> Tile:
     factors, width, points, _, outputs = sizes
     return Tile(
         aligned(width, TILE),
-        aligned(2, width, max(TILE, padded(points + 1))),
+        aligned(2, width + 1, max(TILE, padded(points + 1))),
         aligned(factors, points + 1, TILE),
         aligned(factors, points + 1, TILE),
         aligned(points + 1, TILE),
@@ -106,6 +110,10 @@ def evaluate(
             _linear(rates, size, points, tile.z, lanes, values, slopes)
             continue
         near, far = tile.scaled[0], tile.scaled[1]
+        if kind == UNITS:
+            units = kernel.units[int(rates[0]) : int(rates[1])]
+            _hidden_units(units, size, points, tile.z, lanes, far, values)
+            continue
         used = _scale_columns(rates, points, tile.z, lanes, near, far)
         if MATERN_12 <= kind <= MATERN_52:
             _matern(kind, size, near[:used], far, count - 1, lanes, values, slopes, with_slopes)
@@ -161,6 +169,33 @@ def _linear(
 
 
 @inlined
+def _unit(units: Array, h: int, z: Array, width: int, lane: int) -> Vector:
+    sums = entry(units, h, 2 * width)
+    for c in range(width):
+        sums += entry(units, h, width + c) * (load(z, c, lane) - entry(units, h, c))
+    return if_below(sums, 0.0, 0.0, if_below(1.0, sums, 1.0, sums)) if units[h, -1] else tanh(sums)
+
+
+@helper
+def _hidden_units(
+    units: Array, size: float, points: Array, z: Array, lanes: int, room: Array, values: Array
+) -> None:
+    count, width = points.shape
+    for m in range(count):
+        for c in range(width):
+            room[c, m] = points[m, c]
+    for h in range(len(units)):
+        for m in range(0, count, WIDTH):
+            store(room, width, m, _unit(units, h, room, width, m))
+        for lane in range(0, lanes, WIDTH):
+            own = _unit(units, h, z, width, lane)
+            for m in range(count + 1):
+                before = load(values, m, lane) if h else full(0.0)
+                other = entry(room, width, m) if m < count else own
+                store(values, m, lane, before + size * own * other)
+
+
+@inlined
 def _scale_columns(
     rates: Array, points: Array, z: Array, lanes: int, near: Array, far: Array
 ) -> int:
@@ -189,7 +224,7 @@ def _squared_gap(near: Array, lane: int, far: Array, m: int) -> Vector:
 
 @inlined
 def _capped(exponent: Vector) -> Vector:
-    return if_below(_DEEPEST_DECAY, exponent, _DEEPEST_DECAY, exponent)
+    return if_below(DEEPEST_DECAY, exponent, DEEPEST_DECAY, exponent)
 
 
 @helper
@@ -253,32 +288,68 @@ def add_gradient(
     kernel: Kernel, which: int, points: Array, lanes: int, tile: Tile, gradient: Kernel
 ) -> None:
     """Carry a gradient back to the kernel, from `tile.cross`, where it replaces `evaluate`'s."""
-    count, outputs = len(points) + 1, kernel.sizes.shape[-1]
     for t in range(len(kernel.edges) - 1):
-        first, stop = kernel.edges[t], kernel.edges[t + 1]
-        for lane in range(0, lanes, WIDTH):
-            for m in range(count):
-                store(tile.term, m, lane, full(0.0))
-        for a in range(outputs):
-            for b in range(outputs):
-                size, sums = full(kernel.sizes[which, t, a, b]), full(0.0)
-                for lane in range(0, lanes, WIDTH):
-                    for m in range(count):
-                        upstream = load(tile.cross, m * outputs + a, b * lanes + lane)
-                        store(tile.term, m, lane, load(tile.term, m, lane) + size * upstream)
-                        for f in range(first, stop):
-                            upstream *= load(tile.values[f], m, lane)
-                        sums += upstream
-                gradient.sizes[which, t, a, b] += total(sums)
-        for f in range(first, stop):
+        _gather_term(kernel, which, t, len(points) + 1, lanes, tile, gradient.sizes[which, t])
+        for f in range(kernel.edges[t], kernel.edges[t + 1]):
+            if kernel.kinds[f] == UNITS:
+                continue
+            _pull(kernel, t, f, len(points) + 1, lanes, tile)
             pull, out = tile.slopes[f], gradient.rates[which, f]
-            for other in range(first, stop):
-                if other != f:
-                    _multiply_values(pull, tile.values[other], count, lanes, pull)
-            _multiply_values(pull, tile.term, count, lanes, pull)
             _add_rates(kernel.kinds[f] == LINEAR, pull, points, tile.z, lanes, out)
             if kernel.kinds[f] == RATIONAL_QUADRATIC:
                 _add_alpha(kernel.rates[which, f], pull, points, tile.z, lanes, out)
+
+
+@helper
+def add_slopes(
+    kernel: Kernel, which: int, points: Array, lanes: int, tile: Tile, spare: Array, out: Array
+) -> None:
+    """The same gradient carried back to the inputs, into out (d, TILE). `spare` is (B, B)."""
+    for t in range(len(kernel.edges) - 1):
+        _gather_term(kernel, which, t, len(points) + 1, lanes, tile, spare)
+        for f in range(kernel.edges[t], kernel.edges[t + 1]):
+            _pull(kernel, t, f, len(points) + 1, lanes, tile)
+            pull, linear = tile.slopes[f], kernel.kinds[f] == LINEAR
+            for c in range(len(out)):
+                for lane in range(0, lanes, WIDTH):
+                    own = load(tile.z, c, lane)
+                    sums = 2.0 * own * load(pull, len(points), lane) if linear else full(0.0)
+                    for m in range(len(points)):
+                        point = entry(points, m, c)
+                        sums += load(pull, m, lane) * (point if linear else 2.0 * (own - point))
+                    store(out, c, lane, load(out, c, lane) + kernel.rates[which, f, c] * sums)
+
+
+@inlined
+def _gather_term(
+    kernel: Kernel, which: int, t: int, count: int, lanes: int, tile: Tile, in_size: Array
+) -> None:
+    """Fill `tile.term` with the gradient in term t's product, and add that in its size (B, B)."""
+    outputs = kernel.sizes.shape[-1]
+    for lane in range(0, lanes, WIDTH):
+        for m in range(count):
+            store(tile.term, m, lane, full(0.0))
+    for a in range(outputs):
+        for b in range(outputs):
+            size, sums = full(kernel.sizes[which, t, a, b]), full(0.0)
+            for lane in range(0, lanes, WIDTH):
+                for m in range(count):
+                    upstream = load(tile.cross, m * outputs + a, b * lanes + lane)
+                    store(tile.term, m, lane, load(tile.term, m, lane) + size * upstream)
+                    for f in range(kernel.edges[t], kernel.edges[t + 1]):
+                        upstream *= load(tile.values[f], m, lane)
+                    sums += upstream
+            in_size[a, b] += total(sums)
+
+
+@inlined
+def _pull(kernel: Kernel, t: int, f: int, count: int, lanes: int, tile: Tile) -> None:
+    """The gradient in primitive f's s, in place of its slopes."""
+    pull = tile.slopes[f]
+    for other in range(kernel.edges[t], kernel.edges[t + 1]):
+        if other != f:
+            _multiply_values(pull, tile.values[other], count, lanes, pull)
+    _multiply_values(pull, tile.term, count, lanes, pull)
 
 
 @helper

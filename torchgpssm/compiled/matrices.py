@@ -4,6 +4,8 @@ A stack (n·m, lanes) holds one n × m matrix in each lane, row by row. The rout
 the vector of lanes that starts at `lane`.
 """
 
+import math
+
 from torchgpssm.compiled.jit import Array, helper, inlined
 from torchgpssm.compiled.vectors import WIDTH, Vector, entry, full, load, sqrt, store, total
 
@@ -82,3 +84,26 @@ def solve_lower(factor: Array, size: int, shift: float, right: Array, lane: int)
         for k in range(i):
             rest -= load(factor, i * size + k, lane) * load(right, k, lane)
         store(right, i, lane, rest / (load(factor, i * size + i, lane) + shift))
+
+
+@helper
+def factorise(matrix: Array, rows: int, size: int) -> None:
+    """Cholesky's factor in the lower half of `size` rows; further rows are solved against it."""
+    for i in range(rows):
+        for j in range(min(i + 1, size)):
+            rest = matrix[i, j] - row_product(matrix, i, matrix, j, j)
+            matrix[i, j] = math.sqrt(rest) if i == j else rest / matrix[j, j]
+
+
+@helper
+def invert(factor: Array, size: int, inverse: Array, out: Array) -> None:
+    """Into both `inverse`, whose rows are whole vectors, and out (size, size)."""
+    for i in range(size):
+        for j in range(0, size, WIDTH):
+            sums = full(0.0)
+            for k in range(j, i):
+                sums -= entry(factor, i, k) * load(inverse, k, j)
+            store(inverse, i, j, sums / factor[i, i])
+        inverse[i, i] = 1 / factor[i, i]
+        for j in range(size):
+            out[i, j] = inverse[i, j]

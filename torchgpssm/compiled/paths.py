@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torchgpssm.compiled import transition
-from torchgpssm.compiled.jit import Array, Draws, Loop
+from torchgpssm.compiled.jit import Array, Draws, Loop, inlined
 from torchgpssm.compiled.kernels import TILE, Sizes, fill_tile
 from torchgpssm.compiled.proposals import Algebra, deviate, new_algebra
 from torchgpssm.compiled.transition import Transition, predict_tile
@@ -15,7 +15,7 @@ class Paths(NamedTuple):
 
     states: Array  # (n + 1, J, D), of which row 0 is given
     weights: Array  # (G, J, M·B)
-    u: Array  # (n, U)
+    u: Array  # (n, 1 or J, U)
     white: Draws  # (n, J·D or more)
     own_mean: Array  # (J, D) that the caller adds to f, a step at a time; or empty
 
@@ -31,6 +31,18 @@ def new_scratch(sizes: Sizes) -> Scratch:
     return Scratch(transition.new_scratch(sizes), new_algebra(size), aligned(size, TILE))
 
 
+@inlined
+def fill_points(paths: Paths, t: int, first: int, count: int, z: Array) -> int:
+    """[x, u] of `count` paths at step t, as a tile; gives its lanes."""
+    lanes, size = fill_tile(paths.states[t], first, count, z), paths.states.shape[-1]
+    if paths.u.shape[1] > 1:
+        return fill_tile(paths.u[t], first, count, z[size:])
+    for c in range(paths.u.shape[2]):
+        for lane in range(0, lanes, WIDTH):
+            store(z, size + c, lane, full(paths.u[t, 0, c]))
+    return lanes
+
+
 @Loop
 def advance(
     model: Transition, paths: Paths, span: tuple[int, int], steps: tuple[int, int], scratch: Scratch
@@ -43,10 +55,7 @@ def advance(
         for g in range(len(paths.weights)):
             fill_tile(paths.weights[g], first, count, room.weights[g])
         for t in range(steps[0], steps[1]):
-            lanes = fill_tile(paths.states[t], first, count, z)
-            for c in range(paths.u.shape[1]):
-                for lane in range(0, lanes, WIDTH):
-                    store(z, size + c, lane, full(paths.u[t, c]))
+            lanes = fill_points(paths, t, first, count, z)
             predict_tile(model, 0, lanes, room)
             for c in range(size):
                 for lane in range(count):

@@ -5,6 +5,7 @@ As in the torch code, the D states are G independent groups of B coupled outputs
 
 from typing import NamedTuple
 
+from torchgpssm.compiled.elementary import tanh
 from torchgpssm.compiled.jit import Array, helper, inlined
 from torchgpssm.compiled.kernels import TILE, Kernel, Sizes, Tile, evaluate, kernel_cost, new_tile
 from torchgpssm.compiled.matrices import LOWER, UPPER, column_products, multiply
@@ -18,6 +19,9 @@ class Basis(NamedTuple):
     points: Array  # (1 or S, M, d)
     whitener: Array  # (1 or S, K, M·B, M·B), lower triangular
     noise: Array  # (G, B, B), Q
+    # Unless this is empty, φ is instead [s, tanh(layer[2:] · s)] with s = ([z, 1] − layer[0]) ·
+    # layer[1], and leaves nothing out. The arrays above then only give the sizes.
+    layer: Array  # (H + 2, d + 1)
 
 
 class Transition(NamedTuple):
@@ -83,6 +87,8 @@ def sizes_of(basis: Basis) -> Sizes:
 def features_cost(basis: Basis) -> int:
     """About the multiply-adds for one input."""
     (groups, outputs, _), size = basis.noise.shape, basis.whitener.shape[-1]
+    if len(basis.layer):
+        return (groups + len(basis.layer)) * 2 * size + 100 * groups
     each = basis.points.shape[1] * kernel_cost(basis.kernel) + outputs * size * size // 2
     return groups * (each + 100 * outputs**2)
 
@@ -113,6 +119,21 @@ def find_features(
                 store(features.rest, a * outputs + b, lane, rest)
 
 
+@helper
+def layer_features(layer: Array, z: Array, lanes: int, phi: Array, rest: Array) -> None:
+    width = len(z) + 1
+    for lane in range(0, lanes, WIDTH):
+        for c in range(width):
+            value = load(z, c, lane) if c < len(z) else full(1.0)
+            store(phi, c, lane, (value - layer[0, c]) * layer[1, c])
+        for h in range(len(layer) - 2):
+            sums = full(0.0)
+            for c in range(width):
+                sums += entry(layer, h + 2, c) * load(phi, c, lane)
+            store(phi, width + h, lane, tanh(sums))
+        store(rest, 0, lane, full(0.0))
+
+
 @inlined
 def predict_tile(model: Transition, s: int, lanes: int, scratch: Scratch) -> None:
     """Fill `scratch.step` from the tile's z and `scratch.weights`, for process s."""
@@ -120,7 +141,10 @@ def predict_tile(model: Transition, s: int, lanes: int, scratch: Scratch) -> Non
     features, doubt, uncertain = scratch.features, scratch.doubt, len(model.root) > 0
     z, phi = features.tile.z, features.values
     for g in range(groups):
-        find_features(model.basis, s, g, lanes, features, False)
+        if len(model.basis.layer) == 0:
+            find_features(model.basis, s, g, lanes, features, False)
+        elif g == 0:
+            layer_features(model.basis.layer, z, lanes, phi, features.rest)
         if uncertain:
             multiply(model.root[s, g], phi, doubt, size, size, outputs * lanes, UPPER)
         for a in range(outputs):

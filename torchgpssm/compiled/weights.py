@@ -7,8 +7,8 @@ import math
 from typing import NamedTuple
 
 from torchgpssm.compiled.jit import Array, Loop, helper
-from torchgpssm.compiled.matrices import UPPER, multiply, row_product
-from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, load, padded, store
+from torchgpssm.compiled.matrices import UPPER, factorise, invert, multiply, row_product
+from torchgpssm.compiled.vectors import aligned, padded
 
 
 class Weights(NamedTuple):
@@ -25,29 +25,6 @@ def new_room(size: int) -> Array:
 
 
 @helper
-def _factorise(matrix: Array, rows: int, size: int) -> None:
-    """Cholesky's factor in the lower half of `size` rows; further rows are solved against it."""
-    for i in range(rows):
-        for j in range(min(i + 1, size)):
-            rest = matrix[i, j] - row_product(matrix, i, matrix, j, j)
-            matrix[i, j] = math.sqrt(rest) if i == j else rest / matrix[j, j]
-
-
-@helper
-def _invert(factor: Array, size: int, inverse: Array, out: Array) -> None:
-    """Into both `inverse`, whose rows are whole vectors, and out (size, size)."""
-    for i in range(size):
-        for j in range(0, size, WIDTH):
-            sums = full(0.0)
-            for k in range(j, i):
-                sums -= entry(factor, i, k) * load(inverse, k, j)
-            store(inverse, i, j, sums / factor[i, i])
-        inverse[i, i] = 1 / factor[i, i]
-        for j in range(size):
-            out[i, j] = inverse[i, j]
-
-
-@helper
 def _transpose(matrix: Array, size: int, out: Array) -> None:
     for i in range(size):
         for j in range(size):
@@ -61,8 +38,8 @@ def whiten(grams: Array, outputs: int, jitter: float, room: Array) -> None:
     for k in range(len(grams)):
         _transpose(grams[k], size, factor)
         _raise_diagonal(factor, size, outputs, jitter, 1e-200)
-        _factorise(factor, size, size)
-        _invert(factor, size, room[1], grams[k])
+        factorise(factor, size, size)
+        invert(factor, size, room[1], grams[k])
 
 
 @helper
@@ -86,8 +63,8 @@ def solve(sums: Array, weight: float, out: Weights, room: Array) -> None:
             for i in range(size + 1):
                 for j in range(i + 1):
                     factor[i, j] = weight * factor[i, j] + (i == j < size)
-            _factorise(factor, size + 1, size)
-            _invert(factor, size, inverse, out.root[s, g])
+            factorise(factor, size + 1, size)
+            invert(factor, size, inverse, out.root[s, g])
             explained = row_product(factor, size, factor, size, size)
             out.log_density[s] += 0.5 * (explained - factor[size, size])
             _transpose(inverse, size, room[1])

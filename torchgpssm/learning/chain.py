@@ -1,18 +1,18 @@
 """A running Markov chain over the states, which picks its sampler and notices when it stalls."""
 
-import warnings
 from copy import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgpssm.errors import GPSSMWarning
+from torchgpssm.data.record import Record, join
+from torchgpssm.errors import warn
 from torchgpssm.linalg import randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
 from torchgpssm.model.process import lower_process
-from torchgpssm.record import Record, join
+from torchgpssm.model.workings import Workings
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.blocks import sweep_blocks
@@ -92,7 +92,7 @@ class Chain:
     def extend(self, record: Record, generator: torch.Generator) -> None:
         """Append experiments, with states sampled under the f that the present ones imply."""
         model = self.model
-        function = model._prior(quick=True).condition(*self.record.pairs(self.x[:1]))
+        function = Workings(model).prior(quick=True).condition(*self.record.pairs(self.x[:1]))
         markov = MarkovModel(
             model.initial(),
             lambda z: function.predict(z, noise=True).map(lambda values: values[0]),
@@ -136,11 +136,9 @@ class Chain:
             else:
                 self.gave_up, outcome = True, "Going on with PGAS, which is slower"
             if not (self.automatic and self.gave_up):
-                warnings.warn(
+                warn(
                     f"BlockPGAS was rejected {self.rejections} times in a row under the exact "
-                    f"prior. {outcome}. Give it more inducing_points, or use the sparse prior.",
-                    GPSSMWarning,
-                    stacklevel=2,
+                    f"prior. {outcome}. Give it more inducing_points, or use the sparse prior."
                 )
 
     def state(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.noise import Covariance
+from torchgpssm.model.workings import Workings
 
 
 class Coordinates:
@@ -35,7 +36,7 @@ class Coordinates:
         # Only one row an experiment informs the first state.
         units |= {id(p): 0.3 for p in model.initial.covariance.parameters()}
         units[id(model.initial.mean)] = 0.3 * _typical_deviation(model.initial.covariance)
-        stretched = set()
+        stretched, bounds = set(), unenforced_bounds(model)
         for module in model.modules():
             for name, parameter in module.named_parameters(recurse=False):
                 constraint = vars(module).get("_constraints", {}).get(f"{name}_constraint")
@@ -44,13 +45,20 @@ class Coordinates:
                 elif isinstance(module, (ConstantMean, LinearMean)) and name != "weights":
                     units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
         self._sizes = [parameter.numel() for parameter in self.parameters]
-        self.origin = model._like.new_zeros(sum(self._sizes), dtype=torch.float64)
+        self.origin = Workings(model).like.new_zeros(sum(self._sizes), dtype=torch.float64)
         # One vector of each, since the count of operations is what a short record's M-step costs.
         kinds = [(units.get(id(p), sharp), id(p) in stretched) for p in self.parameters]
         each = np.repeat(np.reshape(kinds, (-1, 2)), self._sizes, 0)
         self._units, flags = self.origin.new_tensor(each).unbind(1)
         self._stretched = flags > 0
         self._first = torch.cat([self.origin[:0], *(part.flatten() for part in self.start)])
+        self._bounds = None
+        if any(id(p) in bounds for p in self.parameters):
+            edges = [
+                torch.stack([e.expand_as(p).flatten() for e in bounds.get(id(p), _anywhere(p))])
+                for p in self.parameters
+            ]
+            self._bounds = torch.cat(edges, 1)
         self._raw = self._first
         self._compressed = _compress(self._first).where(self._stretched, self._first)
 
@@ -58,6 +66,8 @@ class Coordinates:
     def move_to(self, point: Tensor) -> None:
         moved = torch.addcmul(self._compressed, self._units, point)
         self._raw = _stretch(moved).where(self._stretched, moved)
+        if self._bounds is not None:
+            self._raw = self._raw.clamp(*self._bounds)
         for parameter, values in zip(self.parameters, self._raw.split(self._sizes), strict=True):
             parameter.copy_(values.view(parameter.shape))
 
@@ -73,7 +83,29 @@ class Coordinates:
             return self.origin.clone()
         slopes = torch.autograd.grad(value, self.parameters, materialize_grads=True)
         flat = self._units * torch.cat([slope.flatten() for slope in slopes])
+        if self._bounds is not None:
+            # At a bound, only a pull back inside counts.
+            low, high = self._bounds
+            held = ((self._raw <= low) & (flat > 0)) | ((self._raw >= high) & (flat < 0))
+            flat = flat.masked_fill(held, 0.0)
         return (flat * self._raw.clamp_min(1)).where(self._stretched, flat)
+
+
+def unenforced_bounds(model: nn.Module) -> dict[int, tuple[Tensor, Tensor]]:
+    """By parameter id, bounds of constraints with no transform: an optimiser must keep them."""
+    return {
+        id(getattr(module, name.removesuffix("_constraint"))): (
+            limit.lower_bound,
+            limit.upper_bound,
+        )
+        for module in model.modules()
+        for name, limit in vars(module).get("_constraints", {}).items()
+        if limit is not None and not limit.enforced
+    }
+
+
+def _anywhere(like: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.full_like(like, -torch.inf), torch.full_like(like, torch.inf)
 
 
 def _typical_deviation(covariance: Covariance) -> float:

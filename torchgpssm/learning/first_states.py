@@ -4,13 +4,16 @@ import torch
 from gpytorch.means import Mean, ZeroMean
 from torch import Tensor, nn
 
+from torchgpssm.data.record import Record, column_moments
+from torchgpssm.learning.direct_start import direct_states
 from torchgpssm.learning.regressions import lagged, regress, with_constant
-from torchgpssm.linalg import randn
+from torchgpssm.linalg import product, randn
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.record import Record, column_moments
+from torchgpssm.model.workings import Workings
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
 from torchgpssm.samplers.markov import MarkovModel
@@ -22,8 +25,10 @@ _ROW_BUDGET, _MOST_STARTS = 4000, 8
 
 
 def first_states(model: GPSSM, record: Record, generator: torch.Generator) -> Tensor:
-    """(T, D): the outputs and their delays if those are the states, or else from particle EM."""
+    """(T, D) from a direct fit where the model and the data allow one, or else by particle EM."""
     likelihood, physics = model.likelihood, _mean_is_physics(model)
+    if (direct := direct_states(model, record, physics, generator)) is not None:
+        return direct
     starts = max(1, min(_MOST_STARTS, _ROW_BUDGET // len(record)))
     if isinstance(likelihood, NoisyLikelihood) and likelihood.function is None:
         x, seen = _delay_states(record, model.state_dim, likelihood, generator), record.y.shape[1]
@@ -37,6 +42,8 @@ def first_states(model: GPSSM, record: Record, generator: torch.Generator) -> Te
 def _mean_is_physics(model: GPSSM) -> bool:
     """Whether the mean fixes what the states are, and is not a black box yet to be learned."""
     mean = model.mean
+    if isinstance(mean, Level):
+        return False
     parameters = mean.parameters() if isinstance(mean, nn.Module) else []
     free = sum(parameter.numel() for parameter in parameters if parameter.requires_grad)
     if isinstance(mean, Mean):
@@ -82,7 +89,7 @@ def _simple_model(
 ) -> MarkovModel:
     z, following = record.pairs(x)
     center, scale = column_moments(z.flatten(0, 1))
-    size, gp = model.state_dim, model._gp()
+    size, gp = model.state_dim, Workings(model).gp()
 
     knots = torch.linspace(-2, 2, _KNOTS, dtype=x.dtype, device=x.device)
 
@@ -97,10 +104,10 @@ def _simple_model(
             return points / torch.hypot(center, scale)
         return with_constant((points - center) / scale)
 
-    weights = regress(design(z).double(), following.double(), ridge=1e-10).to(z)
+    weights = regress(design(z), following, ridge=1e-10)
 
     def mean(points: Tensor) -> Tensor:
-        return gp.mean(points) if physics else design(points) @ weights
+        return gp.mean(points) if physics else product(design(points), weights)
 
     # Only our own likelihoods' noise has been set from the data. Another may start far too wide,
     # and would let Q shrink until the states could no longer move.

@@ -7,11 +7,13 @@ from gpytorch import kernels
 from gpytorch.means import ConstantMean
 from torch import Tensor, nn
 
+from torchgpssm.data.record import Record, column_moments
 from torchgpssm.learning.regressions import arx_errors, lagged, regress, scaled, with_constant
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import NoisyLikelihood
-from torchgpssm.record import Record, column_moments
+from torchgpssm.model.workings import Workings
 
 _DISTANCE_KERNELS = (
     kernels.RBFKernel,
@@ -36,11 +38,14 @@ def start_likelihood(model: GPSSM, record: Record, learning: bool) -> None:
 
 
 def start_states(model: GPSSM, record: Record, x: Tensor, learning: bool) -> None:
-    """The initial state, Q and the inducing points, from states x (C, T, D)."""
+    """The initial state, the level, Q and the inducing points, from states x (C, T, D)."""
     center, scale = column_moments(x.flatten(0, 1))
+    if learning and isinstance(model.mean, Level) and not model.mean.is_set:
+        model.mean.level.copy_(center * (center.abs() > scale / 2))
+        model.mean.is_set = True
     model.initial.start_from(center, scale.square(), learning)
     model.process_covariance.start_from(scale.square(), 0.1 * scale.square(), learning)
-    model._place_inducing(x, record)
+    Workings(model).place_inducing(x, record)
 
 
 def start_gp(model: GPSSM, record: Record, x: Tensor) -> bool:
@@ -54,21 +59,25 @@ def start_gp(model: GPSSM, record: Record, x: Tensor) -> bool:
         _assign(mean, "constant", following.mean(0) if mean.batch_shape else following.mean())
     elif isinstance(mean, Affine) and _is_blank(mean):
         _fit_affine(mean, z, following)
-    residual = following - model._gp().mean(z)
+    residual = following - Workings(model).gp().mean(z)
     least = 1e-4 * column_moments(following)[1].square()
     _scale_kernel(model.kernel, z, residual.square().mean(0) + least)
     return not all(map(torch.equal, before, model.parameters()))
 
 
-def _scale_kernel(kernel: kernels.Kernel, z: Tensor, variance: Tensor | None) -> None:
-    """Give `kernel` the `variance` (D,), or None where a parent has, on inputs z (n, d)."""
+def _scale_kernel(
+    kernel: kernels.Kernel, z: Tensor, variance: Tensor | None, as_factor: bool = False
+) -> None:
+    """Give `kernel` the `variance` (D,), or None where a parent has, on inputs z (n, d).
+
+    `as_factor` is as in `kernels.bind`.
+    """
+    z = z if kernel.active_dims is None or as_factor else z[:, kernel.active_dims.reshape(-1)]
     if isinstance(kernel, kernels.ScaleKernel):
         if variance is not None:
             _assign(kernel, "outputscale", _per_batch(kernel, variance))
-        _scale_kernel(kernel.base_kernel, z, None)
-        return
-    z = z if kernel.active_dims is None else z[:, kernel.active_dims]
-    if isinstance(kernel, _DISTANCE_KERNELS):
+        _scale_kernel(kernel.base_kernel, z, None, as_factor=True)
+    elif isinstance(kernel, _DISTANCE_KERNELS):
         spread = column_moments(z)[1]
         _assign(
             kernel, "lengthscale", spread if kernel.ard_num_dims == len(spread) else spread.max()
@@ -84,10 +93,10 @@ def _scale_kernel(kernel: kernels.Kernel, z: Tensor, variance: Tensor | None) ->
         if variance is not None and _is_default(tasks, "var") and tasks.covar_factor.requires_grad:
             _assign(tasks, "var", variance / 2)
             tasks.covar_factor.mul_((variance / 2).sqrt()[:, None])
-        _scale_kernel(kernel.data_covar_module, z, None)
+        _scale_kernel(kernel.data_covar_module, z, None, as_factor=True)
     elif isinstance(kernel, (kernels.AdditiveKernel, kernels.LCMKernel)):
         for part in getattr(kernel, "kernels", None) or kernel.covar_module_list:
-            _scale_kernel(part, z, variance)
+            _scale_kernel(part, z, variance, isinstance(kernel, kernels.LCMKernel))
     elif isinstance(kernel, kernels.ProductKernel):
         for part in kernel.kernels:
             _scale_kernel(part, z, variance)
@@ -109,7 +118,8 @@ def _assign(module: nn.Module, name: str, value: Tensor) -> None:
     """Set a default parameter, unless a constraint or a prior says where it belongs."""
     constraint = getattr(module, f"raw_{name}_constraint", None)
     raw = value if constraint is None else constraint.inverse_transform(value)
-    if _is_default(module, name) and raw.isfinite().all() and not hasattr(module, f"{name}_prior"):
+    allowed = raw.isfinite().all() and (constraint is None or constraint.check(value))
+    if _is_default(module, name) and allowed and not hasattr(module, f"{name}_prior"):
         getattr(module, f"raw_{name}").copy_(raw)
 
 

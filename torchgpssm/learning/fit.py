@@ -6,17 +6,20 @@ from pathlib import Path
 from tqdm import trange
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
-from torchgpssm.data import Data
+from torchgpssm.data.tables import Data
 from torchgpssm.learning.chain import Chain
+from torchgpssm.learning.distributed import find_share
 from torchgpssm.learning.psaem import PSAEM, require_model
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import start_chain
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.prediction import archive
+from torchgpssm.model.workings import Workings
+from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.share import ALONE
+from torchgpssm.storage import archive
 
 
 class Interrupted(KeyboardInterrupt):
@@ -33,7 +36,11 @@ class Interrupted(KeyboardInterrupt):
         )
         self.learner = learner
 
+    def __reduce__(self) -> tuple[type, tuple[PSAEM]]:
+        return type(self), (self.learner,)
 
+
+@guarded
 def fit(
     model: GPSSM,
     y: Data,
@@ -54,8 +61,8 @@ def fit(
     """Learn the trainable hyper-parameters of `model`, in place, and draw smoothed states.
 
     Args:
-        y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or lists
-            of experiments.
+        y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or several
+            experiments.
         num_samples: trajectories drawn at the final hyper-parameters.
         thin: sweeps for each of them. None is 4, or 1 for PGAS, which mixes f faster.
         burn_in: iterations with step size 1; None is two thirds of them.
@@ -83,7 +90,7 @@ def fit(
         distributed=distributed,
         state=archive.read(path, "checkpoint") if path and path.exists() else None,
     )
-    first_rank = learner._share.rank == 0
+    first_rank = find_share(model, distributed).rank == 0
     keeper = _Checkpoint(learner, path if first_rank else None)
     try:
         keeper.write()
@@ -116,6 +123,7 @@ class _Checkpoint:
             self.write()
 
 
+@guarded
 def smooth(
     model: GPSSM,
     y: Data,
@@ -139,8 +147,10 @@ def smooth(
     whole_number(num_samples, "num_samples", 1)
     whole_number(thin, "thin", 1)
     sweeps = whole_number(burn_in, "burn_in", 0)
-    chain = Chain(model, model._record(y, u), sampler, num_particles, ALONE)
-    generator = make_generator(seed, model._like.device)
+    renew_inference_tensors(model)
+    record = Workings(model).record(y, u).delayed(model.input_delays)
+    chain = Chain(model, record, sampler, num_particles, ALONE)
+    generator = make_generator(seed, Workings(model).like.device)
     start_chain(chain, initial_trajectory, generator, learning=False)
     for sweep in trange(sweeps, desc="Burn-in", disable=not progress):
         if sweep % 10 == 9:

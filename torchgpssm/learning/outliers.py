@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchgpssm.data.record import Record, record_from
 from torchgpssm.learning.regressions import arx_errors, lagged, scaled
-from torchgpssm.record import Record, record_from
 
 
 def without_suspects(record: Record) -> Record:

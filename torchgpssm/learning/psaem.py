@@ -12,8 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpssm.arguments import Seed, make_generator, whole_number
-from torchgpssm.data import Data
+from torchgpssm.arguments import Seed, continued_state, make_generator, whole_number
+from torchgpssm.data.arrays import as_fresh_values
+from torchgpssm.data.record import Record
+from torchgpssm.data.tables import Data
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.distributed import find_share, require_same
@@ -24,10 +26,11 @@ from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import keep_noise_resolvable, start_chain
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.prediction import archive
+from torchgpssm.model.workings import Workings
+from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.prediction.posterior import Posterior
-from torchgpssm.record import Record
 from torchgpssm.samplers.base import Sampler
+from torchgpssm.storage import models
 
 # Burn-in moves the inducing points every so many iterations.
 _MOVE_EVERY = 5
@@ -56,6 +59,7 @@ class PSAEM:
         iteration: the number of finished steps.
     """
 
+    @guarded
     def __init__(
         self,
         model: GPSSM,
@@ -82,9 +86,13 @@ class PSAEM:
         self.burn_in = whole_number(burn_in, "burn_in", 0)
         self.step_exponent, self.max_trajectories = step_exponent, max_trajectories
         self.lbfgs_iterations = whole_number(lbfgs_iterations, "lbfgs_iterations", 2)
-        record = model._record(y, u)
+        renew_inference_tensors(model)
+        # A state that was saved before timestamps were read goes on with the rows as given.
+        self._follows_time = state is None or state.get("follows_time", False)
+        self._record = Workings(model).record(y, u, as_given=not self._follows_time)
+        record = self._record.delayed(model.input_delays)
         self._share = find_share(model, distributed)
-        self._generator = make_generator(seed, model._like.device)
+        self._generator = make_generator(seed, Workings(model).like.device)
         self._seed = None if seed is None or isinstance(seed, torch.Generator) else int(seed)
         self._chain = Chain(model, record, sampler, num_particles, self._share)
         self._q = RunningQ()
@@ -100,14 +108,17 @@ class PSAEM:
         else:
             self.load_state_dict(state)
 
-    def step(self, maximize: bool = True) -> None:
+    @guarded
+    def step(self, maximize: bool = True, *, y: Data = None, u: Data = None) -> None:
         """One iteration. If it fails or is interrupted, everything is as it was before it.
 
         Args:
             maximize: False leaves the M-step to an optimiser of your own on `loss()`.
+            y, u: fresh values for the same rows, which the learner keeps from here on.
         """
         with self._all_or_nothing():
             chain = self._chain
+            self._take_values(y, u)
             if self.iteration < self.burn_in and self.iteration % _MOVE_EVERY == _MOVE_EVERY - 1:
                 chain.move_inducing_points(self._generator)
             chain.advance(self._generator)
@@ -129,17 +140,28 @@ class PSAEM:
         """The paper's γ at an iteration, counted from 1."""
         return max(1, iteration - self.burn_in) ** -self.step_exponent
 
-    def loss(self) -> Tensor:
-        """−(running Q + log priors), up to a constant: a scalar, differentiable in the model."""
-        if self._objective is not None:
+    @guarded
+    def loss(self, y: Data = None, u: Data = None) -> Tensor:
+        """−(running Q + log priors), up to a constant: a scalar, differentiable in the model.
+
+        Args:
+            y, u: fresh values for the same rows, in which it is then differentiable too. Give
+                them to `step` as well, so that the states are drawn for them.
+        """
+        if self._objective is not None and y is None and u is None:
             return self._objective()
-        q = self._q if self._q.weights else self._q.updated(self._chain.x, 1)
-        return bind_loss(q, self.model, q.complete(self._chain.record, self._share), quick=False)()
+        q, record = (
+            self._q if self._q.weights else self._q.updated(self._chain.x, 1),
+            self._chain.record,
+        )
+        if y is not None or u is not None:
+            record = as_fresh_values(y, u, self._record).delayed(self.model.input_delays)
+        return bind_loss(q, self.model, q.complete(record, self._share), quick=False)()
 
     @property
     def trajectory(self) -> Tensor:
         """The chain's states: (T, state_dim), or (chains, T, state_dim) if there are several."""
-        return self._chain.x.squeeze(0).clone()
+        return self._record.picked(self._chain.x).squeeze(0).clone()
 
     @property
     def sampler(self) -> Sampler:
@@ -152,6 +174,7 @@ class PSAEM:
         names = self._history[0] if self._history else ()
         return {name: torch.stack([row[name].cpu() for row in self._history]) for name in names}
 
+    @guarded
     def posterior(
         self, num_samples: int = 50, *, thin: int = 1, progress: bool = False
     ) -> Posterior:
@@ -162,22 +185,27 @@ class PSAEM:
             copy(self._chain), generator, num_samples, thin, self.history, progress
         )
 
+    @guarded
     def add_experiments(self, y: Data, u: Data = None, *, burn_in: int = 10) -> None:
         """Learn from further experiments too, keeping the hyper-parameters and states so far.
 
         The running Q was about the old data, so the step size is 1 again for `burn_in` steps.
         """
-        burn_in, new = whole_number(burn_in, "burn_in", 0), self.model._record(y, u)
-        self._check_memory(self._chain.record.extended(new))
+        burn_in = whole_number(burn_in, "burn_in", 0)
+        new = Workings(self.model).record(y, u, schema=self._record.schema)
+        self._check_memory(whole := self._record.extended(new))
         with self._all_or_nothing():
-            self._chain.extend(new, self._generator)
+            self._chain.extend(new.delayed(self.model.input_delays), self._generator)
+        self._record = whole
         self._q, self.burn_in = RunningQ(), max(self.burn_in, self.iteration + burn_in)
 
+    @guarded
     def state_dict(self) -> dict[str, Any]:
         """All that the next steps depend on, the model included, as tensors and plain data."""
         return {
-            "model": archive.model_contents(self.model),
+            "model": models.model_contents(self.model),
             "data": self._chain.record.digest,
+            "follows_time": self._follows_time,
             "settings": self._settings(),
             "iteration": self.iteration,
             "burn_in": self.burn_in,
@@ -187,9 +215,12 @@ class PSAEM:
             "history": self.history,
         }
 
+    @guarded
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from a `state_dict()` of a learner with the same model, data and settings."""
-        if state["data"] != self._chain.record.digest:
+        follows_time = state.get("follows_time", False)
+        record = self._record if follows_time else self._record.as_given()
+        if state["data"] != record.delayed(self.model.input_delays).digest:
             raise ValueError(
                 "The saved state is of other data. Pass the same y and u, or start anew."
             )
@@ -199,14 +230,25 @@ class PSAEM:
                     f"The saved state has {name}={state['settings'][name]}, not {value}. "
                     "Use the same settings, or start anew."
                 )
-        archive.restore_model(state["model"], self.model)
-        self.iteration, self.burn_in = state["iteration"], state["burn_in"]
-        self._generator.set_state(state["generator"].cpu())
-        chain, q = _on_device([state["chain"], state["q"]], self.model._like.device)
-        vars(self._chain).update(chain)
-        self._q = RunningQ(**q)
-        history = state["history"].items()
-        self._history = [{name: rows[i] for name, rows in history} for i in range(self.iteration)]
+        # All that can fail comes before anything is changed.
+        chain, q = _on_device([state["chain"], state["q"]], Workings(self.model).like.device)
+        running, iteration, burn_in = RunningQ(**q), state["iteration"], state["burn_in"]
+        history = [
+            {name: rows[i] for name, rows in state["history"].items()} for i in range(iteration)
+        ]
+        random_state = continued_state(state["generator"], self._generator.device)
+        models.restore_model(state["model"], self.model)
+        self._generator.set_state(random_state)
+        vars(self._chain).update(chain, record=record.delayed(self.model.input_delays))
+        self._record, self._follows_time = record, follows_time
+        self._q, self._history, self.iteration, self.burn_in = running, history, iteration, burn_in
+
+    @torch.no_grad()
+    def _take_values(self, y: Data, u: Data) -> None:
+        if y is not None or u is not None:
+            fresh = as_fresh_values(y, u, self._record)
+            self._record = fresh.with_values(fresh.y.clone(), fresh.u.clone())
+            self._chain.record = self._record.delayed(self.model.input_delays)
 
     def _settings(self) -> dict[str, Any]:
         names = ("step_exponent", "max_trajectories", "lbfgs_iterations")
@@ -219,20 +261,20 @@ class PSAEM:
     def _check_memory(self, record: Record) -> None:
         if self.model.inducing is None:
             matrices = 12 * (1 + (self.max_trajectories or 1))
-            require_memory(self.model._gp(), len(record), matrices, "An exact fit")
+            require_memory(Workings(self.model).gp(), len(record), matrices, "An exact fit")
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         tensors = [*self.model.parameters(), *self.model.buffers()]
         values = [tensor.detach().clone() for tensor in tensors]
-        chain, q, iteration = copy(self._chain), self._q, self.iteration
+        chain, q, iteration, record = copy(self._chain), self._q, self.iteration, self._record
         random_state = self._generator.get_state()
         try:
             yield
         except BaseException:
             for tensor, value in zip(tensors, values, strict=True):
                 tensor.detach().copy_(value)
-            self._chain, self._q, self.iteration = chain, q, iteration
+            self._chain, self._q, self.iteration, self._record = chain, q, iteration, record
             self._generator.set_state(random_state)
             del self._history[iteration:]
             raise

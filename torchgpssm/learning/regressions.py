@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchgpssm.data.record import Record, column_moments, record_from
 from torchgpssm.linalg import identity
-from torchgpssm.record import Record, column_moments, record_from
 
 
 def lagged(values: Tensor, record: Record, lags: range) -> Tensor:
@@ -19,8 +19,8 @@ def lagged(values: Tensor, record: Record, lags: range) -> Tensor:
 def regress(design: Tensor, target: Tensor, ridge: float = 1e-6) -> Tensor:
     """(..., k, P) weights for a design (..., n, k) of order one; a ridge copes with repeats."""
     rows, columns = design.shape[-2:]
-    gram = design.mT @ design + ridge * max(1, rows) * identity(columns, design)
-    return torch.linalg.solve(gram, design.mT @ target)
+    gram = design.mT.double() @ design.double() + ridge * max(1, rows) * identity(columns, design)
+    return torch.linalg.solve(gram, design.mT.double() @ target.double()).to(design)
 
 
 def with_constant(design: Tensor) -> Tensor:

@@ -9,9 +9,10 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchgpssm.data.record import Record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.joint import Complete, complete_data
-from torchgpssm.record import Record
+from torchgpssm.model.workings import Workings
 from torchgpssm.share import Share
 
 
@@ -63,7 +64,11 @@ class RunningQ:
 
     def bind(self, model: GPSSM, data: Complete, quick: bool) -> Callable[[], Tensor]:
         """Gives Q̂ at the model's θ, up to a constant. Its gradient, summed over ranks, is whole."""
-        log_joint = model._bind_log_joint(data) if quick else partial(model._log_joint, data)
+        log_joint = (
+            Workings(model).bind_log_joint(data)
+            if quick
+            else partial(Workings(model).log_joint, data)
+        )
         weights = _for_each_chain(self.weights, data)
         folded = {name: p for name, p in model.named_parameters() if name in self.slopes}
         if not folded:
@@ -77,7 +82,7 @@ class RunningQ:
         def value() -> Tensor:
             # Linear near the anchor but bounded, or a flat direction would run off for ever.
             shift = (torch.cat([p.flatten() for p in folded.values()]) - anchors) / reach
-            rest = data.share.once(heights @ shift.tanh())
+            rest = data.share.once((heights * shift.tanh()).sum())
             return (log_joint() * weights).sum() + rest
 
         return value
@@ -103,7 +108,7 @@ class Gradients:
     @cached_property
     def _values(self) -> tuple[Tensor, Complete]:
         data = self._data()
-        return self.model._bind_log_joint(data)(), data
+        return Workings(self.model).bind_log_joint(data)(), data
 
     @torch.enable_grad()
     def of(self, weights: list[float]) -> dict[str, Tensor]:

@@ -1,14 +1,13 @@
 """Collecting a chain's draws into a posterior."""
 
-import warnings
-
 import torch
 from torch import Tensor
 from tqdm import trange
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.errors import GPSSMWarning
+from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
+from torchgpssm.model.workings import Workings
 from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.prediction.summary import STUCK_BELOW, stuck_message
 
@@ -20,7 +19,6 @@ def draw_posterior(
     thin: int,
     history: dict[str, Tensor],
     progress: bool,
-    warn: bool = True,
 ) -> Posterior:
     """Keep every `thin`-th sweep until there are `num_samples`, as many from each chain."""
     chains = len(chain.x)
@@ -34,8 +32,9 @@ def draw_posterior(
         changes += (chain.x != before).any(-1).sum(0)
         draws[:, sweep // thin] = chain.x
     rate = changes / (chains * sweeps)
-    if warn and sweeps >= 10 and rate.mean() < STUCK_BELOW:
-        warnings.warn(stuck_message(float(rate.mean())), GPSSMWarning, stacklevel=3)
-    posterior = Posterior(chain.model, chain.record, draws.flatten(0, 1), rate, history, chains)
-    posterior._drawn_on = chain.model._chosen_backend().name
-    return posterior
+    if sweeps >= 10 and rate.mean() < STUCK_BELOW:
+        warn(stuck_message(float(rate.mean())))
+    drawn_on = Workings(chain.model).backend.name
+    return Posterior(
+        chain.model, chain.record, draws.flatten(0, 1), rate, history, chains, drawn_on=drawn_on
+    )

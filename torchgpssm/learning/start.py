@@ -2,17 +2,19 @@
 
 import torch
 
-from torchgpssm.data import Data, as_trajectory
+from torchgpssm.data.arrays import as_trajectory
+from torchgpssm.data.record import join
+from torchgpssm.data.tables import Data
 from torchgpssm.learning import first_values
 from torchgpssm.learning.chain import Chain
-from torchgpssm.learning.coordinates import Coordinates
+from torchgpssm.learning.coordinates import Coordinates, unenforced_bounds
 from torchgpssm.learning.first_states import first_states
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss
 from torchgpssm.learning.outliers import without_suspects
 from torchgpssm.learning.running_q import RunningQ
 from torchgpssm.model.likelihoods import StudentTLikelihood
-from torchgpssm.record import join
+from torchgpssm.model.workings import Workings
 
 _FIRST_M_STEP = 25
 _SETTLING_SWEEPS = 10
@@ -31,16 +33,19 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
         x = as_trajectory(given, "initial_trajectory", record, model.state_dim).detach().clone()
         x = x.reshape(-1, *x.shape[-2:])
     chain.chosen.check(model, record, 1 if given is None else len(x))
-    model._gp().mean(record.y.new_zeros(1, model.state_dim + model.input_dim))
+    Workings(model).gp().mean(record.y.new_zeros(1, model.state_dim + model.input_dim))
 
     # States that start on an outlier stay there: Q grows to explain them, heavy tails or not.
     robust = isinstance(model.likelihood, StudentTLikelihood)
     trusted = without_suspects(record) if robust else record
     first_values.start_likelihood(model, trusted, learning)
+    bounds = unenforced_bounds(model) if learning else {}
     if given is None:
         x = first_states(model, trusted, generator)[None]
     first_values.start_states(model, record, x, learning)
     untuned = learning and first_values.start_gp(model, record, x)
+    for parameter in (p for p in model.parameters() if p.requires_grad and id(p) in bounds):
+        parameter.clamp_(*bounds[id(parameter)])
     chain.x = share.agree(x)
     if share.size > 1:
         for tensor in (*model.parameters(), *model.buffers()):
@@ -67,6 +72,6 @@ def keep_noise_resolvable(chain: Chain) -> None:
     """Hold a learned Q above the kernel's rounding error, which noise-free data would push past."""
     noise = chain.model.process_covariance
     if noise.log_variance.requires_grad:
-        gp, z = chain.model._gp(), join(chain.x[0], chain.record.u)
+        gp, z = Workings(chain.model).gp(), join(chain.x[0], chain.record.u)
         variance = gp.normal(chain.x[0], gp.own(z)).variance.amax(0)
         noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * variance))

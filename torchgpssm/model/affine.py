@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.linalg import product
 
 
 class Affine(nn.Module):
@@ -37,4 +38,4 @@ class Affine(nn.Module):
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         z = x if u is None else torch.cat([x, u], dim=-1)
-        return (z - self.center) @ self.matrix.T + self.output_scale * self.bias
+        return product(z - self.center, self.matrix.T) + self.output_scale * self.bias

@@ -13,6 +13,7 @@ from torchgpssm.model.exact import ExactPrior
 from torchgpssm.model.gp import GP
 from torchgpssm.model.lowering import foreign_part
 from torchgpssm.model.sparse import SparsePrior
+from torchgpssm.modes import require_supported
 
 BACKENDS = ("auto", "torch", "compiled")
 
@@ -30,6 +31,7 @@ def choose_backend(wanted: str, kernel: Kernel, device: torch.device) -> Backend
     """What serves a model with this kernel on this device, or an error if `wanted` cannot."""
     if wanted not in BACKENDS:
         raise ValueError(f"backend must be one of {BACKENDS}, got {wanted!r}.")
+    require_supported(device)
     if wanted == "torch":
         return Backend("torch", 'the model has backend="torch"')
     obstacle = _obstacle(kernel, device)

@@ -1,13 +1,15 @@
 """Checks that a model's parts fit each other and the data."""
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, LCMKernel, MultitaskKernel, RBFKernel, ScaleKernel
 from torch import Tensor, distributions, nn
 
+from torchgpssm.data.record import Record
+from torchgpssm.errors import warn
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.kernels import has_moving_grid
 from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.observation import output_distribution, splits_by_channel
-from torchgpssm.record import Record
 
 
 def check_parts(
@@ -25,6 +27,7 @@ def check_parts(
             f"{type(likelihood).__name__}. Use torchgpssm.GaussianLikelihood(function)."
         )
     _check_columns(kernel, width)
+    _check_grids(kernel)
     tasks = outputs_per_input(kernel, torch.zeros(()), width)
     batches = [(), (1,)] if tasks > 1 else [(), (1,), (state_dim,)]
     if tuple(kernel.batch_shape) not in batches or tasks not in (1, state_dim):
@@ -47,11 +50,14 @@ def check_parts(
         )
 
 
-def _check_columns(kernel: Kernel, width: int) -> None:
-    """Follow the standard kernels only: a user's own may change the width, as a deep one does."""
+def _check_columns(kernel: Kernel, width: int, as_factor: bool = False) -> None:
+    """Follow the standard kernels only: a user's own may change the width, as a deep one does.
+
+    `as_factor` is as in `kernels.bind`.
+    """
     if not type(kernel).__module__.startswith("gpytorch"):
         return
-    dims, name = kernel.active_dims, type(kernel).__name__
+    dims, name = None if as_factor else kernel.active_dims, type(kernel).__name__
     if dims is not None and not all(-width <= dim < width for dim in dims.reshape(-1).tolist()):
         raise ValueError(
             f"kernel {name} has active_dims {dims.tolist()}, but z = [x, u] has {width} columns. "
@@ -59,14 +65,26 @@ def _check_columns(kernel: Kernel, width: int) -> None:
         )
     seen = width if dims is None else dims.numel()
     if kernel.ard_num_dims not in (None, 1, seen):
+        ignored = as_factor and kernel.active_dims is not None
         raise ValueError(
             f"kernel {name} has ard_num_dims={kernel.ard_num_dims} but sees {seen} columns of "
-            f"z = [x, u]. Set ard_num_dims={seen}."
+            f"z = [x, u]. Set ard_num_dims={seen}"
+            + (", or give its active_dims to the kernel around it." if ignored else ".")
         )
-    for part in getattr(kernel, "kernels", []):
-        _check_columns(part, seen)
-    if hasattr(kernel, "base_kernel"):
-        _check_columns(kernel.base_kernel, width)
+    for part in (*getattr(kernel, "kernels", ()), *getattr(kernel, "covar_module_list", ())):
+        _check_columns(part, seen, isinstance(kernel, LCMKernel))
+    if isinstance(kernel, (ScaleKernel, MultitaskKernel)):
+        inner = getattr(kernel, "base_kernel", None) or kernel.data_covar_module
+        _check_columns(inner, seen, as_factor=True)
+
+
+def _check_grids(kernel: Kernel) -> None:
+    for grid in filter(has_moving_grid, kernel.modules()):
+        fault = "A GridInterpolationKernel with no grid_bounds moves its grid with each batch"
+        # In several columns the grid stands for a product over them, which only an RBF is itself.
+        if grid.num_dims > 1 and type(grid.base_kernel) is not RBFKernel:
+            raise ValueError(f"{fault}. Give it grid_bounds, or use its base kernel.")
+        warn(f"{fault}, so its base kernel is evaluated in its place. Give it grid_bounds.")
 
 
 def outputs_per_input(kernel: Kernel, like: Tensor, width: int) -> int:

@@ -22,7 +22,18 @@ class CompiledExactPrior(ExactPrior):
 
     def _gram(self, z: Tensor) -> Tensor:
         arrays, rates, sizes = self.kernel
-        return _NoisyGram.apply(rates, sizes, self.gp.noise_blocks.double(), arrays, z)
+        noise = self.gp.noise_blocks.double()
+        # A prediction under vmap may get here, and that refuses an autograd.Function.
+        if not torch.is_grad_enabled():
+            return _noisy_gram(noise, arrays, z)
+        return _NoisyGram.apply(rates, sizes, noise, arrays, z)
+
+
+def _noisy_gram(noise: Tensor, kernel: Kernel, z: Tensor) -> Tensor:
+    gram = torch.from_numpy(grams.gram(kernel, as_batch(z), torch.get_num_threads()))
+    gram = gram.expand(-1, len(noise), -1, -1).contiguous()
+    _diagonal_blocks(gram, noise.shape[-1]).add_(noise[:, 0, :, :, None])
+    return gram.view(*z.shape[:-2], *gram.shape[1:])
 
 
 class _NoisyGram(torch.autograd.Function):
@@ -33,10 +44,7 @@ class _NoisyGram(torch.autograd.Function):
         ctx: Any, rates: Tensor, sizes: Tensor, noise: Tensor, kernel: Kernel, z: Tensor
     ) -> Tensor:
         ctx.kernel, ctx.points = kernel, as_batch(z)
-        gram = torch.from_numpy(grams.gram(kernel, ctx.points, torch.get_num_threads()))
-        gram = gram.expand(-1, len(noise), -1, -1).contiguous()
-        _diagonal_blocks(gram, noise.shape[-1]).add_(noise[:, 0, :, :, None])
-        return gram.view(*z.shape[:-2], *gram.shape[1:])
+        return _noisy_gram(noise, kernel, z)
 
     @staticmethod
     @once_differentiable

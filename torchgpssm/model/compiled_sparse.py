@@ -24,15 +24,15 @@ class CompiledSparsePrior(SparsePrior):
     """It computes in float64, and has first derivatives in the hyper-parameters only."""
 
     def __init__(self, gp: GP, kernel: LoweredKernel, points: Tensor) -> None:
-        self.gp, self.kernel, self.jitter = gp, kernel, JITTER[points.dtype]
+        self.gp, self.kernel, self.jitter = gp, kernel, JITTER[torch.float64]
         self.threads, placed = torch.get_num_threads(), as_array(points)[None]
         whitener = grams.gram(kernel.arrays, placed, self.threads)
         self.size = whitener.shape[-1]
         self._with_matrices(weights.whiten, whitener[0], gp.outputs, self.jitter)
         noise = as_array(gp.noise_blocks)[:, 0]
-        self.arrays = transition.Basis(kernel.arrays, placed, whitener, noise)
+        self.arrays = transition.Basis(kernel.arrays, placed, whitener, noise, np.zeros((0, 0)))
         self.sizes = transition.sizes_of(self.arrays)
-        self.basis = Basis(gp, points, torch.from_numpy(whitener[0]).to(points.dtype))
+        self.basis = Basis(gp, points, torch.from_numpy(whitener[0]))
 
     def log_prob(
         self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
@@ -43,8 +43,7 @@ class CompiledSparsePrior(SparsePrior):
     def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
         data = density.Transitions(as_batch(z), as_batch(self.gp.residuals(z, following)))
         found = self.solve(data, share, 1.0, with_covariance=False)
-        mean, root = (torch.from_numpy(a).to(z.dtype) for a in (found.mean[:, :, None], found.root))
-        return Regression(self.basis, mean, root)
+        return Regression(self.basis, *map(torch.from_numpy, (found.mean[:, :, None], found.root)))
 
     def solve(
         self, data: density.Transitions, share: Share, weight: float, with_covariance: bool

@@ -29,10 +29,10 @@ class ExactPrior:
 
     def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
         """f given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
-        whitener = invert_lower(cholesky(self._gram(z.double()).double()))
+        whitener = invert_lower(cholesky(self._gram(z)))
         residual = self.gp.group(self.gp.residuals(z, following)).double()
         weights = residual.unsqueeze(-2) @ whitener.mT
-        return Regression(Basis(self.gp, z, whitener.to(z)), weights.to(z))
+        return Regression(Basis(self.gp, z, whitener), weights)
 
     def _gram(self, z: Tensor) -> Tensor:
         return self.gp.gram(z)

@@ -2,6 +2,7 @@
 
 With diagonal Q and a single-output kernel G = state_dim and B = 1. With full Q or a multitask
 kernel G = 1 and B = state_dim. Within a group, n points make n·B rows, point by point.
+Kernel values are in float64 whatever the model's dtype, since variances are their differences.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torchgpssm.linalg import identity
 from torchgpssm.model.kernels import BoundKernel, bind
-from torchgpssm.model.lowering import lower_kernel
+from torchgpssm.model.lowering import foreign_part, lower_kernel
 from torchgpssm.model.normal import Normal
 
 
@@ -53,10 +54,16 @@ class GP:
             self.noise = noise.reshape(-1)
             self.noise_blocks = noise.reshape(-1, 1, 1, 1)  # (G, 1, B, B)
 
-    def bound_kernel(self) -> BoundKernel:
-        """A GP that outlives a call must ask for this at once, outside inference mode."""
+    def bind_kernel(self) -> BoundKernel:
+        """A GP that outlives a call must do this at once, outside any mode or transform."""
         self._bound = self._bound or bind(self._module)
         return self._bound
+
+    @property
+    def kernel_dtype(self) -> torch.dtype:
+        """What rounds the kernel's values: one that GPyTorch evaluates has the model's dtype."""
+        coarse = self.noise.dtype != torch.float64 and foreign_part(self._module) is not None
+        return self.noise.dtype if coarse else torch.float64
 
     def mean(self, z: Tensor) -> Tensor:
         """m(z), (..., D), for z (..., d)."""
@@ -64,13 +71,13 @@ class GP:
         if self.mean_module is None:
             return z.new_zeros(*z.shape[:-1], size)
         flat = z.reshape(-1, z.shape[-1])
-        count = len(flat)
-        # GPyTorch's batched means give (D, n) and modules (n, D): keep the two apart.
-        if count == size > 1:
-            flat = torch.cat([flat, flat[:1]])
-        value = self.mean_module(flat)
-        rows = len(flat)
-        if value.shape == (rows,):
+        count = flat.shape[0]
+        # GPyTorch's batched means give (D, n) and modules (n, D): keep the two apart, and in a
+        # trace for any n.
+        if torch.compiler.is_exporting() or count == size > 1:
+            flat = torch.cat([flat, flat[:1].expand(size, -1)])
+        value, rows = self.mean_module(flat), flat.shape[0]
+        if value.ndim == 1 and value.shape[0] == rows:
             value = value[:, None].expand(rows, size)
         elif value.shape == (size, rows):
             value = value.T
@@ -87,10 +94,11 @@ class GP:
 
     def cross(self, a: Tensor, b: Tensor) -> Tensor:
         """k(a, b), (..., G, n·B, m·B), for (..., n, d) and (..., m, d); finite points first."""
+        a, b = a.double(), b.double()
         if a.shape[-2] == 0 or b.shape[-2] == 0:
             batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
             return a.new_zeros(*batch, 1, a.shape[-2] * self.outputs, b.shape[-2] * self.outputs)
-        matrix = self.bound_kernel().cross(a.unsqueeze(-3), b.unsqueeze(-3))
+        matrix = self.bind_kernel().cross(a.unsqueeze(-3), b.unsqueeze(-3))
         if not self._expand:
             return matrix
         blocks = self._on_diagonal(matrix).transpose(-3, -2)
@@ -98,7 +106,7 @@ class GP:
 
     def own(self, z: Tensor) -> Tensor:
         """k(z, z) point by point, broadcastable to (..., G, n, B, B)."""
-        blocks = self.bound_kernel().own(z.unsqueeze(-3))
+        blocks = self.bind_kernel().own(z.double().unsqueeze(-3))
         blocks = blocks if blocks.ndim > 3 else blocks[None]
         return self._on_diagonal(blocks[..., 0]).transpose(-4, -3) if self._expand else blocks
 
@@ -139,6 +147,7 @@ class GP:
 
     def normal(self, mean: Tensor, blocks: Tensor) -> Normal:
         """Gaussians from means (..., n, D) and covariance blocks (..., G, n, B, B)."""
+        mean, blocks = mean.to(self.noise.dtype), blocks.to(self.noise.dtype)
         if self.coupled:
             return Normal(mean, blocks.squeeze(-4), True)
         return Normal(mean, blocks[..., 0, 0].mT.expand_as(mean))

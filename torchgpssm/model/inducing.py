@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data import Data, as_points
+from torchgpssm.data.arrays import as_points
+from torchgpssm.data.record import column_moments
+from torchgpssm.data.tables import Data
 from torchgpssm.model.noise import Unset
-from torchgpssm.record import column_moments
 
 
 class InducingPoints(Unset):
@@ -34,7 +35,9 @@ def is_count(given: Data) -> bool:
 
 def checked_points(given: Data, width: int) -> Tensor:
     """A float64 copy (M, width) of the points given, or zeros for a count."""
-    like = torch.zeros((), dtype=torch.float64, device=getattr(given, "device", "cpu"))
+    like = torch.zeros(
+        (), dtype=torch.float64, device=given.device if torch.is_tensor(given) else None
+    )
     if is_count(given):
         return like.new_zeros(whole_number(given, "inducing_points", 1), width)
     points = as_points(given, "inducing_points", width, like)

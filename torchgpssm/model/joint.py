@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchgpssm.data.record import Record
 from torchgpssm.model.exact import ExactPrior
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.noise import InitialState
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.record import Record
 from torchgpssm.share import ALONE, Share
 
 _SUMMED_AT_ONCE = 8192

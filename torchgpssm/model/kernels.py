@@ -2,20 +2,22 @@
 
 The common kernels are evaluated here, because a GPyTorch call costs more than the arithmetic on a
 few particles and waits for the GPU in `torch.equal`. Any other kernel, or subclass, is called as it
-is. Inputs are (..., 1, n, d): the axis of size 1 meets the kernel's `batch_shape`.
+is. Inputs are (..., 1, n, d) in float64: the axis of size 1 meets the kernel's `batch_shape`.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
 from gpytorch import kernels
 from torch import Tensor
 
+from torchgpssm.compiled.kernels import DEEPEST_DECAY
 from torchgpssm.model.affine import Affine
+from torchgpssm.randomness import GLOBAL_STATE
 
 
 class BoundKernel(NamedTuple):
@@ -31,13 +33,14 @@ def bind(kernel: kernels.Kernel, as_factor: bool = False) -> BoundKernel:
     A ScaleKernel repeats its base's `active_dims` and applies them for it; `as_factor` marks a
     kernel whose parent has done so.
     """
-    builder = _BUILDERS.get(type(kernel))
+    builder = _interpolated_kernel if has_moving_grid(kernel) else _BUILDERS.get(type(kernel))
     if builder is None:
         return _through_gpytorch(kernel, as_factor)
     bound = builder(kernel)
     dims = kernel.active_dims
     if dims is None or as_factor:
         return bound
+    dims = dims.reshape(-1)
     return BoundKernel(
         lambda a, b: bound.cross(a[..., dims], b[..., dims]), lambda a: bound.own(a[..., dims])
     )
@@ -50,8 +53,9 @@ def _through_gpytorch(kernel: kernels.Kernel, as_factor: bool) -> BoundKernel:
         like = next(kernel.parameters(), a)
         a, b = a.to(like), b.to(like)
         batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2], kernel.batch_shape)
-        with gpytorch.settings.lazily_evaluate_kernels(False):
-            return call(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)).to_dense()
+        # GPyTorch's settings belong to the whole process, and its own calls change them too.
+        with GLOBAL_STATE, gpytorch.settings.lazily_evaluate_kernels(False):
+            return call(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)).to_dense().double()
 
     def own(a: Tensor) -> Tensor:
         # Each point is a batch of its own, since `diag=True` cannot give a multitask block.
@@ -65,7 +69,7 @@ def _stationary(
     kernel: kernels.Kernel, shape: Callable[[Tensor], Tensor], squared: bool, factor: float
 ) -> BoundKernel:
     """k = shape(r) or shape(r²), where r is `factor` times the distance in lengthscales."""
-    scale = factor / kernel.lengthscale
+    scale = factor / kernel.lengthscale.double()
     one = scale.new_ones(1, 1, 1)
 
     def cross(a: Tensor, b: Tensor) -> Tensor:
@@ -89,9 +93,7 @@ def _reuse(fresh: Tensor) -> Tensor:
 
 
 def _decay(exponent: Tensor) -> Tensor:
-    # Subnormal results, and their squares, would slow every later product many times over.
-    limit = 150.0 if exponent.dtype == torch.float64 else 20.0
-    return exponent.clamp_max(limit).neg_().exp_()
+    return exponent.clamp_max(DEEPEST_DECAY).neg_().exp_()
 
 
 def _rbf(kernel: kernels.RBFKernel) -> BoundKernel:
@@ -99,7 +101,8 @@ def _rbf(kernel: kernels.RBFKernel) -> BoundKernel:
 
 
 def _matern_shape(r: Tensor, nu: float) -> Tensor:
-    decay = _decay(r)
+    r = r.clamp_max(DEEPEST_DECAY)
+    decay = r.neg().exp_()
     if nu == 0.5:
         return decay
     return torch.addcmul(decay, decay, r if nu == 1.5 else torch.addcmul(r, r, r, value=1 / 3))
@@ -140,9 +143,24 @@ def _combination(
     )
 
 
+def has_moving_grid(kernel: Any) -> bool:
+    return type(kernel) is kernels.GridInterpolationKernel and kernel.grid_is_dynamic
+
+
+def _interpolated_kernel(kernel: kernels.GridInterpolationKernel) -> BoundKernel:
+    return bind(kernel.base_kernel)
+
+
+def task_covariance(kernel: kernels.MultitaskKernel) -> Tensor:
+    """(..., tasks, tasks) in float64."""
+    tasks = kernel.task_covar_module
+    factor = tasks.covar_factor.double()
+    return factor @ factor.mT + torch.diag_embed(tasks.var)
+
+
 def _multitask(kernel: kernels.MultitaskKernel) -> BoundKernel:
     base = bind(kernel.data_covar_module, as_factor=True)
-    tasks = kernel.task_covar_module.covar_matrix.to_dense()
+    tasks = task_covariance(kernel)
 
     def cross(a: Tensor, b: Tensor) -> Tensor:
         blocks = base.cross(a, b)[..., :, None, :, None] * tasks[..., None, :, None, :]
@@ -168,12 +186,14 @@ class FeatureKernel(kernels.Kernel):
         return values.clamp(0, 1) if self.ramp else values.tanh()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
-        left, right = self.units(x1), self.units(x2)
+        left, right = self.units(x1).to(x1), self.units(x2).to(x1)
         return (left * right).sum(-1) if diag else left @ right.mT
 
 
 def _features(kernel: FeatureKernel) -> BoundKernel:
-    return BoundKernel(kernel.forward, lambda a: kernel.units(a).square().sum(-1)[..., None, None])
+    return BoundKernel(
+        kernel.forward, lambda a: kernel.units(a).double().square().sum(-1)[..., None, None]
+    )
 
 
 _BUILDERS: dict[type, Callable[..., BoundKernel]] = {

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributions, nn
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data import Data
+from torchgpssm.data.tables import Data
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.noise import Covariance
 from torchgpssm.model.normal import Normal

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgpssm.compiled import kernels as loops
 from torchgpssm.compiled.jit import Array
+from torchgpssm.model.kernels import FeatureKernel, task_covariance
 
 _MATERN_KINDS = {0.5: loops.MATERN_12, 1.5: loops.MATERN_32, 2.5: loops.MATERN_52}
 _PRIMITIVES = (kernels.RBFKernel, kernels.MaternKernel, kernels.RQKernel, kernels.LinearKernel)
@@ -46,6 +47,8 @@ def foreign_part(kernel: kernels.Kernel) -> kernels.Kernel | None:
     """The first part that cannot be lowered. A subclass cannot, since it may compute anything."""
     if type(kernel) in _PRIMITIVES:
         return None
+    if type(kernel) is FeatureKernel:
+        return kernel if any(weight.requires_grad for weight in kernel.parameters()) else None
     parts = _parts(kernel)
     return next(filter(None, map(foreign_part, parts)), None) if parts else kernel
 
@@ -62,7 +65,8 @@ def _parts(kernel: kernels.Kernel) -> list[kernels.Kernel]:
 
 def lower_kernel(kernel: kernels.Kernel, width: int, outputs: int) -> LoweredKernel:
     """For z of `width` columns, and groups of `outputs` coupled states."""
-    terms = _terms(kernel, list(range(width)), width, as_factor=False)
+    units = [np.zeros((0, 2 * width + 2))]
+    terms = _terms(kernel, list(range(width)), width, units, as_factor=False)
     terms = [
         _Term(factors[0][1].new_ones(1, 1, 1) if size is None else size.double(), factors)
         for size, factors in terms
@@ -77,7 +81,8 @@ def lower_kernel(kernel: kernels.Kernel, width: int, outputs: int) -> LoweredKer
         rates, sizes = (t.expand(count, *t.shape[1:]).contiguous() for t in (rates, sizes))
     kinds = np.array([kind for kind, _ in factors], np.int64)
     edges = np.array([0, *itertools.accumulate(len(term.factors) for term in terms)], np.int64)
-    return LoweredKernel(loops.Kernel(kinds, edges, as_array(rates), as_array(sizes)), rates, sizes)
+    arrays = loops.Kernel(kinds, edges, as_array(rates), as_array(sizes), np.concatenate(units))
+    return LoweredKernel(arrays, rates, sizes)
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:
@@ -102,20 +107,27 @@ def _coupled(term: _Term, outputs: int) -> list[_Term]:
     ]
 
 
-def _terms(kernel: kernels.Kernel, columns: list[int], width: int, as_factor: bool) -> list[_Term]:
-    """`columns` are those of z that the kernel is given; `as_factor` is as in `kernels.bind`."""
+def _terms(
+    kernel: kernels.Kernel, columns: list[int], width: int, units: list[Array], as_factor: bool
+) -> list[_Term]:
+    """`columns` are those of z that the kernel is given; `as_factor` is as in `kernels.bind`.
+
+    Hidden units are added to `units`.
+    """
     if kernel.active_dims is not None and not as_factor:
         columns = [columns[dim] for dim in kernel.active_dims.reshape(-1).tolist()]
     if type(kernel) in _PRIMITIVES:
         return [_Term(None, [_primitive(kernel, columns, width)])]
+    if type(kernel) is FeatureKernel:
+        return [_Term(None, [_hidden_units(kernel, width, units)])]
     wraps = type(kernel) in (kernels.ScaleKernel, kernels.MultitaskKernel)
-    parts = [_terms(part, columns, width, wraps) for part in _parts(kernel)]
+    parts = [_terms(part, columns, width, units, wraps) for part in _parts(kernel)]
     if type(kernel) is kernels.AdditiveKernel:
         return [term for part in parts for term in part]
     if type(kernel) is kernels.ScaleKernel:
         parts.append([_Term(kernel.outputscale.reshape(-1, 1, 1), [])])
     elif type(kernel) is kernels.MultitaskKernel:
-        tasks = kernel.task_covar_module.covar_matrix.to_dense()
+        tasks = task_covariance(kernel)
         parts.append([_Term(tasks.reshape(1, *tasks.shape[-2:]), [])])
     return [_product(terms) for terms in itertools.product(*parts)]
 
@@ -126,6 +138,16 @@ def _product(terms: tuple[_Term, ...]) -> _Term:
         if term.size is not None:
             size = term.size if size is None else size * term.size
     return _Term(size, [factor for term in terms for factor in term.factors])
+
+
+def _hidden_units(kernel: FeatureKernel, width: int, units: list[Array]) -> tuple[int, Tensor]:
+    affine, rates = kernel.features, np.zeros((1, width + 1))
+    ones = np.ones((affine.output_size, 1))
+    bias = as_array(affine.output_scale * affine.bias)[:, None]
+    rates[0, :2] = sum(map(len, units)) + np.array([0, affine.output_size])
+    center, matrix = as_array(affine.center), as_array(affine.matrix)
+    units.append(np.hstack([ones * center, matrix, bias, ones * kernel.ramp]))
+    return loops.UNITS, torch.from_numpy(rates)
 
 
 def _primitive(kernel: kernels.Kernel, columns: list[int], width: int) -> tuple[int, Tensor]:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.data import Data, as_tensor
-from torchgpssm.linalg import identity
+from torchgpssm.data.arrays import as_tensor
+from torchgpssm.data.tables import Data
+from torchgpssm.linalg import identity, product
 from torchgpssm.model.normal import Normal
 
 
@@ -48,7 +49,7 @@ class Covariance(Unset):
             return self.log_variance.exp() + self.floor
         unit = self.lower.tril(-1) + identity(len(self.lower), self.lower)
         factor = (0.5 * self.log_variance).exp()[:, None] * unit
-        return factor @ factor.T + self.floor.diag()
+        return product(factor, factor.T) + self.floor.diag()
 
     @torch.no_grad()
     def set(self, value: Data, floor: Tensor | None = None) -> None:
@@ -93,7 +94,13 @@ class Covariance(Unset):
 
 
 class InitialState(Unset):
-    """The Gaussian of each experiment's first state. It is learned only on request."""
+    """The Gaussian of each experiment's first state. It is learned only on request.
+
+    Attributes:
+        is_guessed: it is a broad one from the data, which the user neither set nor asked to learn.
+    """
+
+    is_guessed = False
 
     def __init__(self, state_dim: int, mean: Data, variance: Data, learn: bool) -> None:
         super().__init__()
@@ -115,7 +122,13 @@ class InitialState(Unset):
                 f"got {value.tolist()}."
             )
         self.mean.copy_(value)
-        self.is_set = True
+        self.is_set, self.is_guessed = True, False
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.is_set + self.is_guessed, dtype=torch.uint8, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.is_set, self.is_guessed = int(state) > 0, int(state) > 1
 
     def filled(self, mean: Tensor, variance: Tensor) -> Normal:
         """With what was left open taken from the states' overall mean and variance, each (D,)."""
@@ -125,6 +138,8 @@ class InitialState(Unset):
         return Normal(center, 4 * variance + (center - mean).square())
 
     def start_from(self, mean: Tensor, variance: Tensor, learning: bool) -> None:
-        filled = self.filled(mean, variance)
+        filled, left_open = self.filled(mean, variance), not (self.is_set or self.covariance.is_set)
+        guessed = (self.is_guessed or left_open) and not self.mean.requires_grad
         self.set_mean(filled.mean)
+        self.is_guessed = guessed
         self.covariance.start_from(variance, filled.spread, learning)

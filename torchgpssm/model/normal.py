@@ -10,7 +10,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgpssm.linalg import LOG_2PI, cholesky, half_log_det, identity, matvec, solve_lower
+from torchgpssm.linalg import (
+    LOG_2PI,
+    cholesky,
+    half_log_det,
+    identity,
+    matvec,
+    product,
+    solve_lower,
+)
 
 
 @dataclass
@@ -66,7 +74,7 @@ class Normal:
         if spread.ndim == self.mean.ndim + self.full:
             spread = spread.mean(axis)
         within = spread if self.full else torch.diag_embed(spread)
-        return Normal(mean, within + offsets.mT @ offsets / offsets.shape[-2], True)
+        return Normal(mean, within + product(offsets.mT, offsets) / offsets.shape[-2], True)
 
     def cubature_points(self) -> Tensor:
         """(..., 2D, D) equally weighted points with each Gaussian's mean and covariance."""
@@ -98,7 +106,9 @@ class Normal:
             error, count = error * observed, observed.sum(-1, dtype=error.dtype)
         if root.shape[:-2].numel() < error.shape[:-1].numel():
             inverse = solve_lower(root, identity(root.shape[-1], root))
-            white = torch.einsum("...ij,...j->...i", inverse, error)
+            white = torch.einsum("...ij,...j->...i", inverse.double(), error.double()).to(
+                error.dtype
+            )
         else:
             white = solve_lower(root, error.unsqueeze(-1)).squeeze(-1)
         return -0.5 * (white.square().sum(-1) + count * LOG_2PI) - half_log_det(root)

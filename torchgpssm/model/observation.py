@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, distributions, nn
 
 from torchgpssm.arguments import spawn_seed
-from torchgpssm.linalg import LOG_2PI
+from torchgpssm.linalg import LOG_2PI, matvec, rand, randn
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
+from torchgpssm.randomness import GLOBAL_STATE
 
 
 def output_distribution(likelihood: nn.Module, x: Tensor, u: Tensor) -> distributions.Distribution:
@@ -80,18 +81,39 @@ def bind_observations(
     return log_prob
 
 
+def draw_outputs(
+    distribution: distributions.Distribution, generator: torch.Generator, count: int = 1
+) -> Tensor:
+    """(count, ..., output_dim) draws. For the library's likelihoods, from `generator` alone."""
+    shape = (count, *distribution.batch_shape, *distribution.event_shape)
+    if type(distribution) is distributions.Normal:
+        return distribution.loc + distribution.scale * randn(shape, distribution.loc, generator)
+    if type(distribution) is distributions.MultivariateNormal:
+        white = randn(shape, distribution.loc, generator)
+        return distribution.loc + matvec(distribution.scale_tril, white)
+    if type(distribution) is distributions.Poisson:
+        return torch.poisson(distribution.rate.expand(shape), generator)
+    if isinstance(distribution, distributions.StudentT):
+        # Bailey's polar method, which needs no gamma draws.
+        (reach, turn), degrees = rand((2, *shape), distribution.loc, generator), distribution.df
+        radius = (degrees * (-2 / degrees * (-reach).log1p()).expm1()).sqrt()
+        return distribution.loc + distribution.scale * radius * (2 * torch.pi * turn).cos()
+    return sample_outputs(distribution, generator, count)
+
+
 def sample_outputs(
     distribution: distributions.Distribution, generator: torch.Generator, count: int = 1
 ) -> Tensor:
-    """(count, ..., output_dim) draws, leaving torch's global random state as it was."""
+    """The same for any distribution. None takes a generator, so it borrows the default one."""
     device, seed = generator.device, spawn_seed(generator)
-    # torch.distributions take no generator, so borrow the device's default one and put it back.
     default = torch.default_generator
     if device.type == "cuda":
-        default = torch.cuda.default_generators[device.index or torch.cuda.current_device()]
-    state = default.get_state()
-    try:
-        default.manual_seed(seed)
-        return distribution.sample(torch.Size([count]))
-    finally:
-        default.set_state(state)
+        index = torch.cuda.current_device() if device.index is None else device.index
+        default = torch.cuda.default_generators[index]
+    with GLOBAL_STATE:
+        state = default.get_state()
+        try:
+            default.manual_seed(seed)
+            return distribution.sample(torch.Size([count]))
+        finally:
+            default.set_state(state)

@@ -1,20 +1,15 @@
 """Sample paths of the state, each following one function for its whole length."""
 
-from functools import partial
+from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.compiled import paths as loops
-from torchgpssm.compiled.kernels import TILE
-from torchgpssm.compiled.threads import run_tasks, spans, with_room
-from torchgpssm.compiled.transition import features_cost, sizes_of
-from torchgpssm.linalg import cholesky, invert_lower, normal_rows, piece_size, randn
-from torchgpssm.model.lowering import as_array
+from torchgpssm.data.record import join
+from torchgpssm.linalg import cholesky, evenly_spaced, invert_lower, normal_rows, piece_size, randn
+from torchgpssm.model.compiled_paths import compiled_paths, has_slopes
 from torchgpssm.model.process import Lowered, lower_process
 from torchgpssm.model.regression import Regression
-from torchgpssm.record import join
 
 
 class _ConditionedPaths:
@@ -22,7 +17,7 @@ class _ConditionedPaths:
 
     def __init__(self, regression: Regression, z: Tensor) -> None:
         self.regression, self.gp = regression, regression.basis.gp
-        batch = (*z.shape[:2], self.gp.groups)
+        batch, z = (*z.shape[:2], self.gp.groups), z.double()
         self.inputs = z.new_zeros(*z.shape[:2], 0, z.shape[-1])
         self.features = z.new_zeros(*batch, 0, regression.weights.shape[-1])
         self.whitener = z.new_zeros(*batch, 0, 0)
@@ -51,80 +46,105 @@ class _ConditionedPaths:
         return normal.draw(white)
 
 
-def sample_paths(
-    regression: Regression, start: Tensor, inputs: Tensor, generator: torch.Generator
-) -> Tensor:
-    """Paths (S, J, steps + 1, D) from start (S, J, D) under inputs (steps, U)."""
-    walker = Walker(regression, start.shape[1], generator)
-    # One buffer: thousands of small tensors kept among large temporaries fragment the heap.
-    states = start.new_empty(len(inputs) + 1, *start.shape)
-    states[0] = start
-    lowered = None if walker.weights is None else lower_process(regression, known=True)
-    if lowered is not None and walker.weights is not None:
-        states = _compiled_paths(lowered, walker.weights, states, inputs, generator)
-    else:
-        for t, u in enumerate(inputs):
-            states[t + 1] = walker.step(join(states[t], u))
-    return states.movedim(0, -2)
+def dealt(processes: int, count: int, like: Tensor) -> Tensor:
+    """(count,) the process that each path follows."""
+    if processes > count:
+        return evenly_spaced(processes, count, like)
+    return torch.arange(count, device=like.device) % processes
 
 
 class Walker:
-    """Steps J paths under each of a regression's S processes; differentiable in z.
+    """Steps `count` paths, which take a regression's processes in turn; differentiable in z.
 
     Attributes:
-        weights: (G, S·J, M·B), each path's own; None under the exact prior.
+        weights: (G, count, M·B), each path's own; None under the exact prior.
     """
 
-    def __init__(self, regression: Regression, each: int, generator: torch.Generator) -> None:
-        self.regression, self.generator = regression, generator
+    def __init__(self, regression: Regression, count: int, generator: torch.Generator) -> None:
+        if len(regression) > count:
+            regression = regression.select(dealt(len(regression), count, regression.weights))
+        self.regression, self.generator, self.each = (
+            regression,
+            generator,
+            -(-count // len(regression)),
+        )
         self.conditioned: _ConditionedPaths | None = None
         self.weights: Tensor | None = None
-        if regression.root is not None:
-            draws, groups, _, size = regression.weights.shape
-            white = randn((draws, groups, each, size), regression.weights, generator)
-            weights = regression.weights + white @ regression.root
-            self.weights = weights.transpose(0, 1).flatten(1, 2)
+        if not regression.is_exact:
+            weights = regression.weights.expand(-1, -1, self.each, -1)
+            if regression.root is not None:
+                weights = weights + randn(weights.shape, weights, generator) @ regression.root
+            self.weights = weights.permute(1, 2, 0, 3).flatten(1, 2)[:, :count]
 
-    def step(self, z: Tensor) -> Tensor:
-        """The next states (S, J, D) from z (S, J, d)."""
-        regression, gp = self.regression, self.regression.basis.gp
-        shape = torch.Size((*z.shape[:2], gp.state_dim))
-        white = normal_rows(1, shape.numel(), z, self.generator)[0, : shape.numel()]
-        white = white.view(shape).to(z.dtype)
+    def step(self, z: Tensor, loudness: Tensor | None = None) -> Tensor:
+        """The next states (count, D) from z (count, d), with `loudness` times the noise."""
+        regression, gp, count = self.regression, self.regression.basis.gp, len(z)
+        white = normal_rows(1, count * gp.state_dim, z, self.generator)
+        white = white if loudness is None else white * loudness.float()
+        white = white[0, : count * gp.state_dim].view(count, -1).to(z.dtype)
         if self.weights is None:
+            z, white = (
+                torch.cat([part, part[: -count % len(regression)]]).unflatten(0, (self.each, -1))
+                for part in (z, white)
+            )
+            z, white = z.transpose(0, 1), white.transpose(0, 1)
             self.conditioned = self.conditioned or _ConditionedPaths(regression, z)
-            return self.conditioned.step(z, white)
-        flat = z.flatten(0, 1)
-        features = regression.basis.features(flat)
+            return self.conditioned.step(z, white).transpose(0, 1).flatten(0, 1)[:count]
+        features = regression.basis.features(z)
         terms = features.unflatten(-1, (-1, gp.outputs)) * self.weights.mT.unsqueeze(-1)
-        blocks = gp.unexplained(flat, features) + gp.noise_blocks
-        normal = gp.normal(gp.mean(flat) + gp.ungroup(terms.sum(1).flatten(1)), blocks)
-        return normal.draw(white.flatten(0, 1)).view_as(white)
+        blocks = regression.basis.rest(z, features) + gp.noise_blocks
+        return gp.normal(gp.mean(z) + gp.ungroup(terms.sum(1).flatten(1)), blocks).draw(white)
 
 
-def _compiled_paths(
-    lowered: Lowered, weights: Tensor, states: Tensor, inputs: Tensor, generator: torch.Generator
+def sample_paths(
+    regression: Regression,
+    start: Tensor,
+    inputs: Tensor,
+    generator: torch.Generator,
+    loudness: Tensor | None = None,
+    lowered: Lowered | None = None,
 ) -> Tensor:
-    """Fill states (steps + 1, S, J, D) from their first row, with `Walker`'s random numbers."""
-    model, own_mean = lowered
-    x, u, drawn = as_array(states.flatten(1, 2)), as_array(inputs), as_array(weights)
-    count, size = x.shape[1:]
-    added = np.zeros((count if own_mean else 0, size))
-    rows, sizes = piece_size(count * size, states), sizes_of(model.basis)
+    """Paths (steps + 1, J, D) from start (J, D), differentiable in inputs (steps, 1 or J, U).
 
-    def advance(paths: loops.Paths, span: tuple[int, int], steps: tuple[int, int]) -> None:
-        with_room(partial(loops.advance, model, paths, span, steps), loops.new_scratch, sizes)
+    Args:
+        loudness: (steps,) factors on the noise.
+        lowered: `lower_process(regression, known=True)`, if it is at hand.
+    """
+    if regression.is_exact:
+        return torch.cat(list(_exact_paths(regression, start, inputs, generator, loudness)), 1)
+    walker, lowered = (
+        Walker(regression, len(start), generator),
+        lowered or lower_process(regression, True),
+    )
+    if lowered is None or (inputs.requires_grad and not has_slopes(lowered)):
+        return _walked(walker, start, inputs, loudness)
+    assert walker.weights is not None
+    return compiled_paths(lowered, walker.weights, start, inputs, generator, loudness)
 
-    for first in range(0, len(u), rows):
-        part = u[first : first + rows]
-        white = normal_rows(len(part), count * size, states, generator).numpy()
-        paths = loops.Paths(x[first : first + rows + 1], drawn, part, white, added)
-        stride = 1 if own_mean else len(part)
-        for t in range(0, len(part), stride):
-            if own_mean:
-                now = torch.from_numpy(paths.states[t]).to(states)
-                added[:] = as_array(own_mean(join(now, inputs[first + t])))
-            shares = spans(count, stride * features_cost(model.basis), TILE)
-            tasks = (partial(advance, paths, span, (t, t + stride)) for span in shares)
-            run_tasks(tasks, torch.get_num_threads())
-    return torch.from_numpy(x).to(states).view_as(states)
+
+def _exact_paths(
+    regression: Regression,
+    start: Tensor,
+    inputs: Tensor,
+    generator: torch.Generator,
+    loudness: Tensor | None,
+) -> Iterator[Tensor]:
+    """In batches, since each path remembers its own steps."""
+    (count, size), steps, draws = start.shape, len(inputs), len(regression)
+    batch = piece_size(size * steps * (steps * size + regression.weights.shape[-1]), start, 2**23)
+    batch -= batch % draws if batch > draws else 0
+    for first in range(0, count, batch):
+        own, part = regression, slice(first, first + batch)
+        if batch < min(count, draws):
+            own = own.select((first + torch.arange(batch, device=start.device)) % draws)
+        walker = Walker(own, len(start[part]), generator)
+        yield _walked(walker, start[part], inputs.expand(-1, count, -1)[:, part], loudness)
+
+
+def _walked(walker: Walker, start: Tensor, inputs: Tensor, loudness: Tensor | None) -> Tensor:
+    # One buffer: thousands of small tensors kept among large temporaries fragment the heap.
+    states = start.new_empty(len(inputs) + 1, *start.shape)
+    states[0] = x = start
+    for t, u in enumerate(inputs):
+        states[t + 1] = x = walker.step(join(x, u), None if loudness is None else loudness[t])
+    return states

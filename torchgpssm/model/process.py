@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from torchgpssm.compiled import transition as loops
 from torchgpssm.compiled.jit import Array
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.level import Level
 from torchgpssm.model.lowering import as_array
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.regression import Basis, Regression
+from torchgpssm.model.regression import Basis, LayerBasis, Regression
 
 
 class Lowered(NamedTuple):
@@ -21,17 +22,26 @@ class Lowered(NamedTuple):
     own_mean: Callable[[Tensor], Tensor] | None  # from z (..., d), if the mean is not affine
 
 
-def lower_basis(basis: Basis) -> loops.Basis:
-    gp, points, whitener = basis.gp, as_array(basis.points), as_array(basis.whitener)
+def lower_basis(basis: Basis | LayerBasis) -> loops.Basis:
+    gp = basis.gp
     assert gp.lowered is not None
+    noise, kernel = as_array(gp.noise_blocks[:, 0]), gp.lowered.arrays
+    if isinstance(basis, LayerBasis):
+        layer = basis.layer
+        size = layer.input_size + 1 + layer.output_size
+        weights = torch.cat([layer.weight, layer.bias[:, None]], 1) * layer.output_scale[:, None]
+        center, scale = as_array(layer.center), as_array(layer.input_scale)
+        table = np.vstack([np.append(center, 0), np.append(1 / scale, 1), as_array(weights)])
+        shapes = (1, size, layer.input_size), (1, 1, size, size)
+        return loops.Basis(kernel, np.zeros(shapes[0]), np.zeros(shapes[1]), noise, table)
+    points, whitener = as_array(basis.points), as_array(basis.whitener)
     if points.ndim == 2:
         points, whitener = points[None], whitener[None]
-    kernel = gp.lowered.arrays
     if whitener.shape[1] > len(kernel.rates):
         # Under the exact prior each group has its own whitener, even with one kernel for all.
         rates, sizes = (part.repeat(gp.groups, 0) for part in (kernel.rates, kernel.sizes))
         kernel = kernel._replace(rates=rates, sizes=sizes)
-    return loops.Basis(kernel, points, whitener, as_array(gp.noise_blocks[:, 0]))
+    return loops.Basis(kernel, points, whitener, noise, np.zeros((0, 0)))
 
 
 def lower_process(regression: Regression, known: bool = False) -> Lowered | None:
@@ -39,13 +49,14 @@ def lower_process(regression: Regression, known: bool = False) -> Lowered | None
     gp, root = regression.basis.gp, regression.root
     if gp.lowered is None:
         return None
-    size, width = gp.state_dim, regression.basis.points.shape[-1]
+    basis = lower_basis(regression.basis)
+    size, width = gp.state_dim, basis.points.shape[-1]
     affine = _affine_parts(gp.mean_module, size, width)
     upper = np.zeros((0,) * 4)
     if root is not None and not known:
         upper = as_array(torch.linalg.qr(root.double(), mode="r").R)
     arrays = loops.Transition(
-        lower_basis(regression.basis),
+        basis,
         *(affine or _zero_parts(size, width)),
         as_array(regression.weights[:, :, 0]),
         upper,
@@ -72,6 +83,8 @@ def _affine_parts(mean: Any, size: int, width: int) -> tuple[Array, Array, Array
     if type(mean) is Affine:
         matrix[:], center[:] = as_array(mean.matrix), as_array(mean.center)
         offset[:] = as_array(mean.output_scale * mean.bias)
+    elif type(mean) is Level:
+        offset[:] = as_array(mean.level)
     elif type(mean) is means.ConstantMean:
         offset[:] = as_array(mean.constant).reshape(-1)
     elif type(mean) is means.LinearMean:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.linalg import piece_size, randn
+from torchgpssm.model.affine import Affine
 from torchgpssm.model.gp import GP
 from torchgpssm.model.normal import Normal
 
@@ -29,6 +30,27 @@ class Basis:
         """(..., G, M·B, n·B) for z (..., n, d)."""
         return self.whitener @ self.gp.cross(self.points, z)
 
+    def rest(self, z: Tensor, features: Tensor) -> Tensor:
+        """(..., G, n, B, B) the variance of f that the features leave out."""
+        return self.gp.unexplained(z, features)
+
+
+@dataclass(frozen=True)
+class LayerBasis:
+    """Features φ(z) = [z in the layer's units, 1, tanh(layer(z))], which are all there is to f."""
+
+    gp: GP
+    layer: Affine
+
+    def features(self, z: Tensor) -> Tensor:
+        """(..., 1, d + 1 + H, n) for z (..., n, d)."""
+        scaled = (z - self.layer.center) / self.layer.input_scale
+        parts = [scaled, torch.ones_like(z[..., :1]), self.layer(z).tanh()]
+        return torch.cat(parts, dim=-1).double().mT.unsqueeze(-3)
+
+    def rest(self, z: Tensor, features: Tensor) -> Tensor:
+        return z.new_zeros(*z.shape[:-2], 1, z.shape[-2], 1, 1)
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -39,7 +61,7 @@ class Regression:
         root: (S, G, M·B, M·B) with cov(w) = rootᵀ root, or None if w is known.
     """
 
-    basis: Basis
+    basis: Basis | LayerBasis
     weights: Tensor
     root: Tensor | None = None
 
@@ -48,7 +70,7 @@ class Regression:
 
     @property
     def is_exact(self) -> bool:
-        return self.basis.points.ndim == 3
+        return isinstance(self.basis, Basis) and self.basis.points.ndim == 3
 
     def predict(self, z: Tensor, noise: bool = False) -> Normal:
         """f, or f + v if `noise`, with mean (S, n, D), at z (S, n, d) or (1, n, d)."""
@@ -65,7 +87,7 @@ class Regression:
 
     def _moments(self, z: Tensor) -> tuple[Tensor, Tensor]:
         features, gp = self.basis.features(z), self.basis.gp
-        blocks = gp.unexplained(z, features)
+        blocks = self.basis.rest(z, features)
         if self.root is not None:
             blocks = blocks + gp.squares(self.root @ features)
         return (self.weights @ features).squeeze(-2), blocks
@@ -80,7 +102,7 @@ class Regression:
     def select(self, index: Tensor | slice) -> Regression:
         """The processes at `index` (S',)."""
         basis = self.basis
-        if self.is_exact:
+        if isinstance(basis, Basis) and self.is_exact:
             basis = replace(basis, points=basis.points[index], whitener=basis.whitener[index])
         return Regression(
             basis, self.weights[index], None if self.root is None else self.root[index]
@@ -94,22 +116,31 @@ class Regression:
         rows = torch.cat([self.root, self.weights - mean], dim=-2).transpose(0, 1).flatten(1, 2)
         return Regression(self.basis, mean, torch.linalg.qr(rows / len(self) ** 0.5).R[None])
 
+    def values(self, z: Tensor) -> Tensor:
+        """Each process's mean (S, n, D) at z (S, n, d)."""
+        gp = self.basis.gp
+        return (gp.mean(z) + gp.ungroup((self.weights @ self.basis.features(z)).squeeze(-2))).to(z)
+
     def mean_function(self) -> Callable[[Tensor], Tensor]:
         """The mixture's mean, from z (n, d) to (n, D), with no branch on the data or its size."""
-        gp, weights = self.basis.gp, self.weights @ self.basis.whitener
+        basis, gp = self.basis, self.basis.gp
+        if isinstance(basis, LayerBasis):
+            return Regression(basis, self.weights.mean(0)).values
+        weights = self.weights @ basis.whitener
         if self.is_exact:
-            points = self.basis.points.flatten(0, 1)
+            points = basis.points.flatten(0, 1)
             weights = weights.permute(1, 2, 0, 3).flatten(-2) / len(self)
         else:
-            points, weights = self.basis.points, weights.mean(0)
-        return lambda z: gp.mean(z) + gp.ungroup((weights @ gp.cross(points, z)).squeeze(-2))
+            points, weights = basis.points, weights.mean(0)
+        return lambda z: gp.mean(z) + gp.ungroup((weights @ gp.cross(points, z)).squeeze(-2)).to(z)
 
 
 def concatenate(parts: list[Regression]) -> Regression:
     """All the processes of regressions made by one prior."""
     basis, weights = parts[0].basis, torch.cat([part.weights for part in parts])
     if parts[0].is_exact:
-        points = torch.cat([part.basis.points for part in parts])
-        whitener = torch.cat([part.basis.whitener for part in parts])
+        bases = [part.basis for part in parts if isinstance(part.basis, Basis)]
+        points = torch.cat([own.points for own in bases])
+        whitener = torch.cat([own.whitener for own in bases])
         return Regression(Basis(basis.gp, points, whitener), weights)
     return Regression(basis, weights, torch.cat([p.root for p in parts if p.root is not None]))

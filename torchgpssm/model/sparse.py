@@ -22,24 +22,22 @@ from torchgpssm.share import ALONE, Share
 
 # Added to K_ZZ, relative to its mean diagonal.
 JITTER = {torch.float64: 1e-8, torch.float32: 1e-6}
-FLOAT32_SIGNAL_TO_NOISE = 1e5
+# In float32, how many times Q the kernel's variance may be; by the dtype that the kernel is in.
+_SIGNAL_TO_NOISE = {torch.float64: 1e6, torch.float32: 1e5}
 # Above this many feature values, the backward pass recomputes them instead of keeping them.
 _KEPT_FOR_BACKWARD = 2**24
 
 
 class SparsePrior:
-    """Transitions are pairs of inputs z (..., n, d) and next states (..., n, D).
-
-    Sums over time and the M × M factorisations are in float64 whatever the model's dtype.
-    """
+    """Transitions are pairs of inputs z (..., n, d) and next states (..., n, D)."""
 
     def __init__(self, gp: GP, points: Tensor) -> None:
         self.gp = gp
-        gram = gp.cross(points.double(), points.double()).double()
+        gram = gp.cross(points, points)
         level = gram.diagonal(dim1=-2, dim2=-1).unflatten(-1, (-1, gp.outputs)).mean(-2)
-        jitter = JITTER[points.dtype] * level.repeat(1, len(points)) + 1e-200
+        jitter = JITTER[gp.kernel_dtype] * level.repeat(1, len(points)) + 1e-200
         whitener = invert_lower(cholesky(gram + torch.diag_embed(jitter)))
-        self.basis = Basis(gp, points, whitener.to(points))
+        self.basis = Basis(gp, points, whitener)
 
     def log_prob(
         self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
@@ -55,7 +53,7 @@ class SparsePrior:
         """w given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
         factor, white, _ = self._solve(z, following, share, 1.0)
         root = invert_lower(factor)
-        return Regression(self.basis, (white.mT @ root).to(z), root.to(z))
+        return Regression(self.basis, white.mT @ root, root)
 
     def _solve(
         self, z: Tensor, following: Tensor, share: Share, weight: float
@@ -85,8 +83,7 @@ class SparsePrior:
         features = self.basis.features(z)
         root = cholesky(gp.unexplained(z, features) + gp.noise_blocks)
         residual = gp.group(gp.residuals(z, following)).unsqueeze(-2)
-        both = torch.cat([features.expand(*residual.shape[:-2], -1, -1), residual], dim=-2).double()
-        root = root.double()
+        both = torch.cat([features.expand(*residual.shape[:-2], -1, -1), residual], dim=-2)
         if gp.coupled:
             points = both.unflatten(-1, (z.shape[-2], gp.outputs)).movedim(-3, -1)
             white = (invert_lower(root) @ points).flatten(-3, -2).mT
@@ -100,12 +97,13 @@ class SparsePrior:
 
 @torch.no_grad()
 def require_precision(gp: GP, points: Tensor) -> None:
-    """Refuse float32 where its rounding of k(z, z) would be a sizeable part of Q."""
+    """Refuse float32 where its rounding would be a sizeable part of Q."""
     ratios = (gp.own(points) / gp.noise_blocks).diagonal(dim1=-2, dim2=-1)
-    if not points.is_meta and ratios.max() > FLOAT32_SIGNAL_TO_NOISE:
+    limit = _SIGNAL_TO_NOISE[gp.kernel_dtype]
+    if not points.is_meta and ratios.max() > limit:
         raise NumericalError(
             f"The kernel's variance is {float(ratios.max()):.0e} times the process noise, and "
-            f"float32 is reliable up to {FLOAT32_SIGNAL_TO_NOISE:.0e}. Call model.double()."
+            f"float32 is reliable up to {limit:.0e}. Call model.double()."
         )
 
 

@@ -1,4 +1,4 @@
-"""Convergence and whiteness statistics."""
+"""Convergence statistics of a chain."""
 
 import torch
 from torch import Tensor
@@ -33,19 +33,3 @@ def effective_sample_size(draws: Tensor) -> Tensor:
     pairs = correlation[: count // 2 * 2].unflatten(0, (-1, 2)).sum(1)
     time = 2 * pairs.clamp_min(0).cummin(0).values.sum(0) - 1
     return torch.where(within > 0, chains * count / time.clamp_min(1.0), 1.0)
-
-
-def whiteness(residuals: Tensor, experiment: Tensor, lags: int = 10) -> Tensor:
-    """(dim,) Ljung-Box p-values of residuals (T, dim), NaN where missing.
-
-    Pairs from different experiments, given as each row's number (T,), are left out.
-    """
-    centred = residuals.double() - residuals.nanmean(0)
-    variance = centred.square().nanmean(0)
-    lags = max(1, min(lags, len(residuals) // 5))
-    statistic = torch.zeros_like(variance)
-    for lag in range(1, lags + 1):
-        products = (centred[lag:] * centred[:-lag])[experiment[lag:] == experiment[:-lag]]
-        pairs = products.isfinite().sum(0)
-        statistic += (pairs * (products.nanmean(0) / variance).square()).nan_to_num(0.0)
-    return torch.special.gammaincc(torch.full_like(statistic, lags / 2), statistic / 2)

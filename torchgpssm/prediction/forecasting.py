@@ -1,134 +1,171 @@
 """Forecasts, with one function for each sample path."""
 
-import warnings
-from typing import NamedTuple
+from collections import deque
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.errors import GPSSMWarning, NumericalError
-from torchgpssm.linalg import evenly_spaced, piece_size, randn
-from torchgpssm.model.normal import Normal, concatenate
-from torchgpssm.model.paths import sample_paths
-from torchgpssm.model.regression import Regression
-from torchgpssm.prediction.filtering import (
-    pooled_outputs,
-    pooled_parts,
-    run_filter,
-    warn_if_collapsed,
-)
-from torchgpssm.prediction.prediction import Prediction, SampledMixture, end_to_end
-from torchgpssm.prediction.snapshot import Snapshot
-from torchgpssm.record import Record, column_moments
+from torchgpssm.arguments import make_generator
+from torchgpssm.data.record import Record, column_moments
+from torchgpssm.errors import NumericalError, warn
+from torchgpssm.linalg import randn
+from torchgpssm.model.likelihoods import GaussianLikelihood
+from torchgpssm.model.normal import Normal
+from torchgpssm.prediction.ensemble import Cast, Ensemble, Role, Starter, seen_inputs
+from torchgpssm.prediction.filtering import FilterState, Pass, passes
+from torchgpssm.prediction.prediction import Prediction, SampledMixture, end_to_end, picker
 
 # A forecast this many training standard deviations from the training mean is announced.
 _RUNAWAY = 30.0
 
 
-def spread_over_draws(regression: Regression, count: int) -> tuple[Regression, int]:
-    """At most `count` of the smoothing draws, and the paths that each needs to make `count`."""
-    if len(regression) > count:
-        regression = regression.select(evenly_spaced(len(regression), count, regression.weights))
-    return regression, -(-count // len(regression))
-
-
-class LongRange(NamedTuple):
-    """Models that take `share` of a forecast, gradually from half to twice the step `handover`."""
-
-    snapshots: list[Snapshot]
-    handover: int
-    share: float
-
-
 def forecast_record(
-    snapshots: list[Snapshot],
-    long_range: list[LongRange],
+    ensemble: Ensemble,
     record: Record,
-    steps: int,
-    method: str,
-    particles: int,
+    state: FilterState | None,
+    filtering: tuple[str, int, torch.Generator],
     count: int,
     generator: torch.Generator,
 ) -> Prediction:
-    """Predict the last `steps` rows of each experiment from the rows before them."""
+    """Predict the rows `record.given`, each experiment's from the rows before them.
 
-    def paths(pool: list[Snapshot], experiment: Record, count: int) -> list[Normal | Tensor]:
-        each = -(-count // len(pool))
-        return [_paths(s, experiment, steps, method, particles, each, generator) for s in pool]
-
-    in_reach = [p for p in long_range if 2 * steps > p.handover and int(p.share * count)]
-    pieces: list[Prediction] = []
-    for experiment in record.experiments():
-        u, own = experiment.u[-steps:], paths(snapshots, experiment, count)
-        if in_reach:
-            parts = pooled_parts(snapshots, own, u)
-            for turn, (pool, handover, share) in enumerate(in_reach):
-                taken = int(share * count)
-                later = pooled_parts(pool, paths(pool, experiment, taken), u)
-                parts = _handed_over(_dealt(parts, count, turn), _dealt(later, taken, 0), handover)
-            pieces.append(SampledMixture(parts))
-        else:
-            pieces.append(pooled_outputs(snapshots, own, u))
-        _announce_runaway(pieces[-1], snapshots[0].record, experiment)
-    return end_to_end(pieces, record.output_names or snapshots[0].record.output_names)
-
-
-def _dealt(parts: Normal, count: int, turn: int) -> Normal:
-    """`count` of the parts (steps, K, P), in an order whose every beginning is a fair sample."""
-    # Dealing twice by one irrational stride would bring a pattern back, so the turns alternate.
-    stride = (0.618034, 0.414214)[turn % 2]
-    order = (torch.arange(count, device=parts.mean.device) * stride % 1).argsort()
-    index = evenly_spaced(parts.mean.shape[1], count, parts.mean)[order]
-    return parts.map(lambda values: values[:, index])
+    Args:
+        filtering: the filter's method, particles and generator.
+    """
+    training, pieces, wanted = ensemble.lead.record, [], record.given_rows
+    for offset, experiment in zip(record.offsets, record.experiments(), strict=True):
+        own = wanted[(wanted >= offset) & (wanted < offset + len(experiment))] - offset
+        if not len(own):
+            continue
+        known, last = int(own.min()), state
+        if known:
+            past = passes(ensemble.everyone, experiment.rows(0, known), *filtering, state)
+            last = deque(past, 1)[0].state
+        u = experiment.u[known:]
+        seen = seen_inputs(u, last.inputs if last else None, ensemble.lead.model.input_delays)
+        steps = torch.arange(1, len(u) + 1, device=u.device)
+        steps = steps[picker(record, offset + known, offset + len(experiment))]
+        pieces.append(
+            predict(ensemble, last.draws if last else None, seen[:, None], steps, count, generator)
+        )
+        announce_strange_inputs(u, ensemble)
+        _announce_runaway(pieces[-1], training, experiment)
+    if state and state.time and not (record.times and record.times.are_stamps):
+        record = replace(record, times=state.time.following(len(record), record.schema.clock))
+        record = replace(record, times=record.times and record.times[wanted])
+    return end_to_end(pieces, record, record.schema.outputs.names)
 
 
-def _handed_over(parts: Normal, later: Normal, handover: int) -> Normal:
-    """The parts (steps, K, P), with more and more of the first replaced by those of `later`."""
-    steps, taken = later.mean.shape[:2]
-    step, place = (torch.arange(1, n + 1, device=later.mean.device) for n in (steps, taken))
-    progress = 0.5 + 0.5 * (step / handover).log2()
-    replaced = place - 0.5 < taken * progress[:, None]
-    first = later.where(replaced[..., None], parts.map(lambda values: values[:, :taken]))
-    return concatenate([first, parts.map(lambda values: values[:, taken:])], 1)
+def walked(
+    role: Role, starter: Starter | None, inputs: Tensor, loudness: Tensor | None = None
+) -> Tensor:
+    """States (n, B, size, D) on the rows after the first of inputs (n + 1, B, 1 or size, U).
+
+    `starter` gives them on that first row; with None they start afresh on the second.
+    """
+    if starter is not None:
+        return role.walk(starter(role), inputs[:-1], loudness)[1:]
+    start = role.snapshot.first_states(role.size, role.generator)[None]
+    return role.walk(start, inputs[1:-1], None if loudness is None else loudness[1:])
 
 
-def _paths(
-    snapshot: Snapshot,
-    record: Record,
-    steps: int,
-    method: str,
-    particles: int,
+def predict(
+    ensemble: Ensemble,
+    starter: Starter | None,
+    seen: Tensor,
+    steps: Tensor,
     count: int,
     generator: torch.Generator,
-) -> Tensor:
-    """(steps, count, D) states on the last rows of one experiment."""
-    regression, each = spread_over_draws(snapshot.regression, count)
-    known, size = len(record) - steps, snapshot.model.state_dim
-    white = randn((len(regression) * each, size), record.y, generator)
-    if known == 0:
-        start = snapshot.model.initial().draw(white)
-    else:
-        result = run_filter(snapshot, record.rows(0, known), method, particles, generator)
-        warn_if_collapsed(result.survival, len(result.last))
-        if isinstance(result.states, Normal):
-            start = result.states.map(lambda values: values[-1]).draw(white)
-        else:
-            order = torch.randperm(len(white), generator=generator, device=white.device)
-            start = result.last[order * particles // len(white)]
-    start, inputs = start.view(len(regression), each, size), record.u[max(known - 1, 0) : -1]
+) -> Prediction:
+    """y at some `steps` (m,) of B forecasts under inputs `seen` (n + 1, B, U), as m · B rows."""
+    members, inputs = len(ensemble.teams[0].snapshots), seen[:, :, None]
+    cast = Cast(ensemble, -(-count // members) * members, len(seen) - 1, generator)
+    states, u = (walked(role, starter, inputs)[steps - 1] for role in cast.roles), inputs[steps]
+    likelihoods = [role.snapshot.model.likelihood for role in cast.roles]
+    if type(likelihoods[0]) is not GaussianLikelihood and len(likelihoods) == 1:
+        return ensemble.lead.outputs(next(states).flatten(0, 1), u.flatten(0, 2))
+    full = any(isinstance(own, GaussianLikelihood) and own.covariance.full for own in likelihoods)
+    means, spreads = [], []
+    for role, x in zip(cast.roles, states, strict=True):
+        part = role.snapshot.output_parts(x.flatten(0, 1), u.flatten(0, 2))
+        spread = part.covariance.expand(*part.mean.shape, -1).flatten(-2) if full else part.variance
+        means.append(role.snapshot.with_feedthrough(part.mean.unflatten(0, x.shape[:2]), u))
+        spreads.append(spread.unflatten(0, x.shape[:2]))
+    mean, spread = (cast.merged(values, steps).flatten(0, 1) for values in (means, spreads))
+    parts = Normal(mean, spread.view(*mean.shape, -1) if full else spread, full)
+    return SampledMixture(ensemble.widened(parts, steps.repeat_interleave(seen.shape[1])))
 
-    # Under the exact prior a path remembers its own steps, which bounds how many fit at once.
-    memory = (
-        size * steps * (steps * size + regression.weights.shape[-1]) if regression.is_exact else 1
-    )
-    batch = piece_size(each * memory, start, 2**23)
-    paths = [
-        sample_paths(
-            regression.select(slice(i, i + batch)), start[i : i + batch], inputs, generator
+
+def predict_after(
+    ensemble: Ensemble,
+    done: Pass,
+    origins: Tensor,
+    seen: Tensor,
+    steps: list[int],
+    count: int,
+    generator: torch.Generator,
+) -> Prediction:
+    """`predict` from the filtered states at rows `origins` (B,) of a pass.
+
+    `seen` (T, U) are the delayed inputs of its whole experiment; the last stand for later ones.
+    """
+
+    def starter(role: Role) -> Tensor:
+        states = done.runs[role.member].states
+        if isinstance(states, Normal):
+            own = states.map(lambda values: values[origins])
+            return own.draw(
+                randn((len(origins), role.size, own.mean.shape[-1]), seen, role.generator)
+            )
+        index = torch.arange(role.size, device=seen.device) * states.shape[1] // role.size
+        return states[origins[:, None], index]
+
+    rows = done.start + origins + torch.arange(max(steps) + 1, device=seen.device)[:, None]
+    inputs, wanted = seen[rows.clamp_max(len(seen) - 1)], torch.tensor(steps, device=seen.device)
+    return predict(ensemble, starter, inputs, wanted, count, generator)
+
+
+def typical_variance(ensemble: Ensemble, record: Record, steps: int) -> Tensor:
+    """(steps, P) the mean over forecasts from rows all along an undelayed experiment."""
+    generator, length = make_generator(0, record.y.device), len(record)
+    seen, first = record.delayed(ensemble.lead.model.input_delays).u, length // 5
+    # The first steps depend on where they start, and the later ones pass many places themselves.
+    plans = [(min(steps, 11), 64), (steps, 4)]
+    found: list[list[Tensor]] = [[] for _ in plans]
+    for done in passes(ensemble.everyone, record, "gaussian", 2, generator, None):
+        for (reach, count), variances in zip(plans, found, strict=True):
+            rows = (
+                np.unique(first + np.arange(count) * (length - reach - first) // count) - done.start
+            )
+            origins = torch.from_numpy(rows[(rows >= 0) & (rows < len(done.record))]).to(
+                seen.device
+            )
+            if len(origins):
+                forecast = predict_after(
+                    ensemble, done, origins, seen, [*range(1, reach + 1)], 96, generator
+                )
+                variances.append(forecast.variance.unflatten(0, (reach, -1)))
+    short, long = (torch.cat(variances, 1).mean(1) for variances in found)
+    return torch.cat([short, long[len(short) :]])
+
+
+def announce_strange_inputs(u: Tensor, ensemble: Ensemble) -> None:
+    """For inputs (..., U) of a pool whose bands were calibrated on those of its training."""
+    training = ensemble.lead.record
+    if ensemble.widths is None or u.is_meta or not u.numel():
+        return
+    low, high = training.u.aminmax(dim=0)
+    margin = (high - low) / 2 + 100 * torch.finfo(u.dtype).eps * high.abs()
+    strange, names = (u < low - margin) | (u > high + margin), training.schema.inputs.coded_names
+    for i in strange.flatten(0, -2).any(0).nonzero()[:, 0].tolist():
+        name, seen = repr(names[i]) if names else f"u[:, {i}]", f"stayed at {low[i]:.4g}"
+        seen = seen if low[i] == high[i] else f"went from {low[i]:.4g} to {high[i]:.4g}"
+        warn(
+            f"The input {name} {seen} in training, and here goes far beyond. Its effect there is "
+            "a guess, in a wide band. Train on data in which it goes as far."
         )
-        for i in range(0, len(regression), batch)
-    ]
-    return torch.cat(paths).transpose(0, 1).flatten(0, 1)[:count, -steps:].transpose(0, 1)
 
 
 def _announce_runaway(prediction: Prediction, training: Record, record: Record) -> None:
@@ -142,10 +179,8 @@ def _announce_runaway(prediction: Prediction, training: Record, record: Record) 
             "is unstable under these inputs. Forecast fewer steps."
         )
     if reach.max() > _RUNAWAY:
-        warnings.warn(
+        warn(
             f"From step {int((reach > _RUNAWAY).nonzero()[0]) + 1} the forecast reaches over "
             f"{_RUNAWAY:.0f} standard deviations from the data. The learned system is unstable or "
-            "driven far from where it was trained: forecast fewer steps, or add data from there.",
-            GPSSMWarning,
-            stacklevel=5,
+            "driven far from where it was trained: forecast fewer steps, or add data from there."
         )

@@ -5,12 +5,14 @@ from copy import deepcopy
 import torch
 from torch import Tensor, nn
 
+from torchgpssm.data.record import column_moments
 from torchgpssm.linalg import evenly_spaced, randn
 from torchgpssm.model.inducing import cover
-from torchgpssm.model.regression import Regression
+from torchgpssm.model.regression import LayerBasis, Regression
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.prediction.snapshot import Snapshot
-from torchgpssm.record import column_moments
+from torchgpssm.model.workings import Workings
+from torchgpssm.modes import guarded
+from torchgpssm.prediction.snapshot import Snapshot, layer_basis
 
 _ANCHORS = 512
 
@@ -22,27 +24,37 @@ class FunctionDraws(nn.Module):
     points on and around the data. Far from those, all draws return to the prior mean.
     """
 
-    points: Tensor
+    points: Tensor | None
     weights: Tensor
 
     def __init__(self, snapshot: Snapshot, count: int, generator: torch.Generator) -> None:
         super().__init__()
         self.model = deepcopy(snapshot.model)
-        regression = _finite_basis(snapshot, generator)
+        regression = finite_basis(snapshot, generator)
         device = regression.weights.device
         index = torch.randint(len(regression), (count,), generator=generator, device=device)
         drawn = regression.select(index).draw(generator)
-        self.register_buffer("points", drawn.basis.points.clone())
-        self.register_buffer("weights", drawn.weights @ drawn.basis.whitener)
+        if isinstance(drawn.basis, LayerBasis):
+            self.register_buffer("points", None)
+            self.register_buffer("weights", drawn.weights.clone())
+        else:
+            self.register_buffer("points", drawn.basis.points.clone())
+            self.register_buffer("weights", drawn.weights @ drawn.basis.whitener)
 
+    @guarded
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         """f (count, n, state_dim) at x (n, state_dim), or at one x (count, n, state_dim) a draw."""
-        gp, z = self.model._gp(), self.model._points(x, u)
+        gp, z = Workings(self.model).gp(), Workings(self.model).points(x, u)
         z = z.reshape(1, -1) if z.ndim == 1 else z
-        return gp.mean(z) + gp.ungroup((self.weights @ gp.cross(self.points, z)).squeeze(-2))
+        if self.points is None:
+            features = layer_basis(self.model, gp).features(z)
+        else:
+            features = gp.cross(self.points, z)
+        return gp.mean(z) + gp.ungroup((self.weights.double() @ features).squeeze(-2)).to(z)
 
 
-def _finite_basis(snapshot: Snapshot, generator: torch.Generator) -> Regression:
+def finite_basis(snapshot: Snapshot, generator: torch.Generator) -> Regression:
+    """f with weights that can be drawn: as it is, unless the prior is exact."""
     if not snapshot.regression.is_exact:
         return snapshot.regression
     draws = snapshot.trajectories[

@@ -6,11 +6,16 @@ from typing import Any
 import torch
 
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.prediction import archive
+from torchgpssm.model.workings import Workings
+from torchgpssm.modes import guarded
+from torchgpssm.prediction.pool import Pool
 from torchgpssm.prediction.posterior import Posterior
-from torchgpssm.record import Record
+from torchgpssm.storage import archive, models
+
+_PARTS = ("trajectories", "update_rate", "history", "chains", "weight_draws", "feedthrough_draws")
 
 
+@guarded
 def load(
     path: str | os.PathLike[str],
     model: GPSSM | None = None,
@@ -29,17 +34,19 @@ def load(
     for saved in contents["long_range"]:
         pool = _pool(saved["members"], None)
         pool.handover, pool.share = saved["handover"], saved["share"]
-        posterior.long_range.append(pool)
-    return posterior.to(device or posterior.model._like.device)
+        Pool.around(posterior).long_range.append(pool)
+    if contents["widths"] is not None:
+        Pool.around(posterior).widths = contents["widths"]
+    return posterior.to(device or Workings(posterior.model).like.device)
 
 
 def _pool(contents: list[dict[str, Any]], model: GPSSM | None) -> Posterior:
     members: list[Posterior] = []
     for saved in contents:
-        built = archive.restore_model(saved["model"], None if members else model)
-        parts = (saved[name] for name in ("trajectories", "update_rate", "history", "chains"))
-        posterior = Posterior(built, Record(**saved["record"]), *parts)
+        built = models.restore_model(saved["model"], None if members else model)
+        posterior = Posterior(
+            built, archive.restore_record(saved["record"]), *(saved[k] for k in _PARTS)
+        )
         posterior.report, posterior.filter_method = saved["report"], saved["filter_method"]
         members.append(posterior)
-    members[0].others.extend(members[1:])
-    return members[0]
+    return Pool.around(members[0], members[1:]) if members[1:] else members[0]

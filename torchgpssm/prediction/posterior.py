@@ -3,26 +3,38 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-from torchgpssm.arguments import Seed, make_generator, whole_number
-from torchgpssm.data import Data, as_inputs, as_points, require_column_order
+from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
+from torchgpssm.data.arrays import as_points
+from torchgpssm.data.record import Record
+from torchgpssm.data.tables import Data
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.prediction import archive
-from torchgpssm.prediction.filtering import METHODS, FilterResult, FilterState, filter_record
-from torchgpssm.prediction.forecasting import LongRange, forecast_record
+from torchgpssm.model.workings import Workings
+from torchgpssm.modes import guarded, plain_modes
+from torchgpssm.prediction import responses, simulation
+from torchgpssm.prediction.ensemble import Ensemble, Team
+from torchgpssm.prediction.filtering import (
+    METHODS,
+    FilterResult,
+    FilterState,
+    filter_record,
+    require_state,
+)
+from torchgpssm.prediction.forecasting import forecast_record
 from torchgpssm.prediction.functions import FunctionDraws
+from torchgpssm.prediction.linear import LinearModel
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction
 from torchgpssm.prediction.rollouts import roll_out
-from torchgpssm.prediction.snapshot import Snapshot
+from torchgpssm.prediction.snapshot import Fitted, Snapshot, up_to_date
 from torchgpssm.prediction.summary import Summary, summarise
-from torchgpssm.record import Record
+from torchgpssm.prediction.validation import Validation, validate_record
+from torchgpssm.storage import archive, migrations, models
 
 
 class Posterior(nn.Module):
@@ -37,10 +49,7 @@ class Posterior(nn.Module):
         lengths: the rows of each experiment.
         history: each trainable hyper-parameter by name, (iterations, ...).
         update_rate: (T,) the share of sweeps that changed each state.
-        others: further posteriors that `identify` pooled with this one. They take equal part in
-            predictions of y. States and f are this one's, since each has its own coordinates.
-        long_range: pools from `identify` that join in long forecasts only. Each in turn takes its
-            `share` of the forecast, gradually from half to twice the step `handover`.
+        others, long_range, handover, share: see `Pool`, which is what `identify` returns.
         report: what `identify` tried and chose, as text.
     """
 
@@ -49,7 +58,13 @@ class Posterior(nn.Module):
     y: Tensor
     observed: Tensor
     u: Tensor
-    _drawn_on: str | None = None  # the back end, which a file does not keep
+    # If f was fitted directly, and is not implied by the trajectories: draws of its weights,
+    # (samples, state_dim, features), and of changes to dy/du, (samples, output_dim, input_dim).
+    weight_draws: Tensor | None
+    feedthrough_draws: Tensor | None
+    # The buffers hold the rows in the order of time, gaps included. These are the caller's.
+    given_rows: Tensor | None
+    handover, share = 0, 1.0
 
     def __init__(
         self,
@@ -59,50 +74,72 @@ class Posterior(nn.Module):
         update_rate: Tensor,
         history: dict[str, Tensor],
         chains: int = 1,
+        weight_draws: Tensor | None = None,
+        feedthrough_draws: Tensor | None = None,
+        drawn_on: str | None = None,
     ) -> None:
         super().__init__()
-        self.model, self.history, self.lengths, self.chains = model, history, record.lengths, chains
-        self.output_names, self.input_names = record.output_names, record.input_names
-        self.others, self.long_range = nn.ModuleList(), nn.ModuleList()
-        self.handover, self.share = 0, 1.0
-        self.report = ""
-        self.filter_method = "particle"
+        self.model, self.history, self.chains, self.schema = model, history, chains, record.schema
+        self.report, self.filter_method, self.times = "", "particle", record.times
+        self._lengths, self._drawn_on = record.lengths, drawn_on  # A file keeps no back end.
+        self._cached: Snapshot | None = None
+        given = None if record.given is None else torch.tensor(record.given, device=record.y.device)
+        self.register_buffer("given_rows", given)
+        self.register_buffer("weight_draws", weight_draws)
+        self.register_buffer("feedthrough_draws", feedthrough_draws)
         self.register_buffer("trajectories", trajectories)
         self.register_buffer("update_rate", update_rate)
         for name in ("y", "observed", "u"):
             self.register_buffer(name, getattr(record, name).clone())
-        self._cached: Snapshot | None = None
 
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return self._record(with_given=True).given_lengths
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self.schema.outputs.names
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self.schema.inputs.coded_names
+
+    @guarded
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         """The mean of f (..., state_dim) at x (..., state_dim) and u (..., input_dim).
 
         It goes through `torch.func.vmap`, and through `torch.export` after `.eval()`.
         """
-        z = self.model._points(x, u)
+        z = Workings(self.model).points(x, u)
         flat = z.reshape(-1, z.shape[-1])
         return self._snapshot().mean_function(flat).reshape(*z.shape[:-1], self.model.state_dim)
 
+    @guarded
     def transition(self, x: Data, u: Data = None, noise: bool = False) -> Prediction:
         """f, or with `noise` the next state, at x (n, state_dim) and u (n, input_dim)."""
-        z = self.model._points(*self._checked(x, u))
-        parts = self._snapshot().regression.predict(z.reshape(1, -1, z.shape[-1]), noise)
+        z = self._points(x, u)
+        parts = self._snapshot().distribution.predict(z.reshape(1, -1, z.shape[-1]), noise)
         require_finite(parts.mean, "The transition")
         shape = z.shape[:-1] or (1,)
         return GaussianMixture(parts.map(lambda v: v.transpose(0, 1).unflatten(0, shape)))
 
+    @guarded
     def linearize(self, x: Data, u: Data = None) -> tuple[Tensor, Tensor]:
-        """Jacobians of the mean of f: in x (..., D, D) and in u (..., D, input_dim)."""
-        z, size = self.model._points(*self._checked(x, u)), self.model.state_dim
-        function = self._snapshot().mean_function
+        """Jacobians of the mean of f: in x (..., D, D) and in u (..., D, input_dim).
+
+        They are of one model's states, with no dead time. For gains, poles and control design in
+        the units of y and u, use `linear_model`.
+        """
+        z, size, function = self._points(x, u), self.model.state_dim, self._snapshot().mean_function
         flat = z.reshape(-1, z.shape[-1])
         # The points are independent, so the Jacobian of their sum holds each one's own.
         jacobian = torch.autograd.functional.jacobian(
-            lambda points: function(points).sum(0), flat, create_graph=flat.requires_grad
+            lambda points: function(points).sum(0), flat.clone(), create_graph=flat.requires_grad
         )
         jacobian = jacobian.transpose(0, 1).reshape(*z.shape[:-1], size, -1)
         return jacobian[..., :size], jacobian[..., size:]
 
-    @torch.no_grad()
+    @guarded
     def filter(
         self,
         y: Data,
@@ -113,7 +150,7 @@ class Posterior(nn.Module):
         state: FilterState | None = None,
         method: str | None = None,
     ) -> FilterResult:
-        """Track the state through y (T, output_dim) and u (T, input_dim), or lists of experiments.
+        """Track the state through y (T, output_dim) and u (T, input_dim), or several experiments.
 
         Args:
             state: an earlier result's `.state`, to go on from there; it brings its own particles,
@@ -121,56 +158,145 @@ class Posterior(nn.Module):
             method: "particle", or "gaussian" for the cubature Kalman filter. None takes
                 `filter_method`, which is "gaussian" for the result of `identify`.
         """
-        record = self.model._record(y, u, allow_unmeasured=state is not None, delay=False)
-        require_column_order(record, self._record())
-        generator = make_generator(seed if state is None else 0, self.y.device)
-        if state is not None:
-            if len(record.lengths) > 1:
-                raise ValueError("state continues one experiment, but y holds several. Give one.")
-            generator.set_state(state.random_state)
-        method = self._method(method if state is None else state.method)
-        particles = whole_number(num_particles, "num_particles", 2)
-        return filter_record(self._snapshots(), record, method, particles, generator, state)
+        record, ensemble = self._new_record(y, u, unmeasured=state is not None), self._ensemble()
+        with torch.no_grad():
+            filtering = self._filtering(ensemble, record, state, method, num_particles, seed)
+            return filter_record(ensemble, record, *filtering, state)
 
-    @torch.no_grad()
+    @guarded
     def forecast(
         self,
         y: Data,
         u: Data = None,
-        steps: int = 50,
+        steps: int | None = None,
         *,
         num_samples: int = 1000,
         num_particles: int = 1000,
         seed: Seed = 0,
         method: str | None = None,
+        state: FilterState | None = None,
     ) -> Prediction:
         """The `steps` outputs after y (T, output_dim), given u (T + steps, input_dim).
 
-        With y None the forecast starts from the initial state. For a list of experiments, the
-        forecasts lie end to end.
+        With neither y nor `state` it starts from the initial state, if that was set or learned,
+        and else from the states of the training record. Several experiments lie end to end.
 
         Args:
+            steps: None is the rows of u beyond y, or 50 if there is no u.
+            state: a filter's `.state`, which stands for the rows before y; y may then be None.
             num_samples: sample paths, each with one function for its whole length.
             num_particles, method: those of the filter that finds the state at the end of y.
         """
-        steps, model = whole_number(steps, "steps", 1), self.model
-        if y is None:
-            record = as_inputs(u, steps, model.input_dim, self.y, self.y.shape[1])
-            record = record.delayed(model.input_delay)
-        else:
-            record = model._record(y, u, future_steps=steps)
-            require_column_order(record, self._record())
-        return forecast_record(
-            self._snapshots(),
-            [LongRange(p._snapshots(), p.handover, p.share) for p in _posteriors(self.long_range)],
-            record,
-            steps,
-            self._method(method),
-            whole_number(num_particles, "num_particles", 2),
-            whole_number(num_samples, "num_samples", 2),
-            make_generator(seed, self.y.device),
+        record = self._new_record(y, u, steps=steps, future=True, unmeasured=state is not None)
+        count, ensemble = whole_number(num_samples, "num_samples", 2), self._ensemble()
+        with torch.no_grad():
+            # The paths have their own randomness, so that `state` and y give the same ones.
+            generator = make_generator(spawn_seed(self._generator(seed)), self.y.device)
+            filtering = self._filtering(ensemble, record, state, method, num_particles, seed)
+            return forecast_record(ensemble, record, state, filtering, count, generator)
+
+    @guarded
+    def simulate(
+        self,
+        u: Data = None,
+        *,
+        state: FilterState | None = None,
+        policy: Callable[[Tensor], Tensor] | None = None,
+        steps: int | None = None,
+        num_samples: int = 32,
+        seed: Seed = 0,
+    ) -> Tensor:
+        """Paths of y without its measurement noise, (num_samples, steps, output_dim).
+
+        They start as `forecast(None, u, state=state)` does. For one seed they are a smooth
+        function of u, or of the policy's parameters.
+
+        Args:
+            u: (steps, input_dim), or (num_samples, steps, input_dim).
+            policy: in place of u, a map from the outputs so far, (num_samples, t + 1, output_dim),
+                to u[t], (num_samples, input_dim). It sees y[t] as it is before u[t] acts.
+            steps: needed when u is not given.
+        """
+        count, ensemble = whole_number(num_samples, "num_samples", 1), self._ensemble()
+        generator = make_generator(spawn_seed(self._generator(seed)), self.y.device)
+        return simulation.simulate(ensemble, u, policy, steps, state, count, generator)
+
+    @guarded
+    def validate(
+        self,
+        y: Data,
+        u: Data = None,
+        horizons: Sequence[int | None] = (1, 10, None),
+        *,
+        seed: Seed = 0,
+        method: str | None = None,
+    ) -> Validation:
+        """Score predictions of new data, y (T, output_dim) and u (T, input_dim); print the result.
+
+        An experiment's first rows only tell the state: the dead time, and then a tenth of its rows
+        or 25 if that is less.
+
+        Args:
+            horizons: steps ahead, from every row on. None is a free run from those first rows.
+            method: the filter's.
+        """
+        record, ensemble = self._new_record(y, u), self._ensemble()
+        with torch.no_grad():
+            given = (horizons, self._method(method), self._made_by(), self._generator(seed))
+            return validate_record(ensemble, record, *given)
+
+    @guarded
+    @torch.no_grad()
+    def step_response(
+        self,
+        u0: Data = None,
+        size: Data = 1.0,
+        steps: int = 100,
+        *,
+        state: FilterState | Data = None,
+        num_samples: int = 256,
+        seed: Seed = 0,
+    ) -> Prediction:
+        """The change in y as each input in turn steps at row 0, (steps, output_dim · input_dim).
+
+        Column p · input_dim + i is output p under input i. Its band is that of f, with no noise.
+
+        Args:
+            u0: (input_dim,) the inputs under which the plant rests; None is their training mean.
+            size: of the step: one number, or one for each input.
+            state: a filter's `.state` or, for one model, x (state_dim,), to start from instead.
+
+        Raises:
+            ValueError: if the model does not come to rest under u0, and no `state` is given.
+        """
+        steps, count = whole_number(steps, "steps", 1), whole_number(num_samples, "num_samples", 2)
+        return responses.step_response(
+            self._ensemble(), u0, state, size, steps, count, self._generator(seed)
         )
 
+    @guarded
+    @torch.no_grad()
+    def linear_model(
+        self,
+        u0: Data = None,
+        *,
+        state: FilterState | Data = None,
+        tolerance: float = 0.01,
+        num_samples: int = 256,
+        seed: Seed = 0,
+    ) -> LinearModel:
+        """The plant as a linear system; `u0` and `state` are as in `step_response`.
+
+        Args:
+            tolerance: a pool's mean response is reduced to the fewest states that keep it within
+                this share, at every frequency where it has not fallen far below its usual size.
+        """
+        count = whole_number(num_samples, "num_samples", 2)
+        return responses.linear_model(
+            self._ensemble(), u0, state, tolerance, count, self._generator(seed)
+        )
+
+    @guarded
     def rollout(
         self,
         x0: Data,
@@ -183,48 +309,49 @@ class Posterior(nn.Module):
     ) -> Tensor:
         """Reparameterised paths (num_samples, steps + 1, state_dim), with process noise.
 
-        For one seed they are a smooth function of x0, u and the policy's parameters.
+        For one seed they are a smooth function of x0, u and the policy's parameters. They are one
+        model's states, with no dead time; for outputs from the whole pool, use `simulate`.
 
         Args:
             x0: the first state, (state_dim,) or one for each path (num_samples, state_dim).
-            u: (steps, input_dim), or (num_samples, steps, input_dim). These act on f at once:
-                `input_delay` is not applied.
+            u: (steps, input_dim), or (num_samples, steps, input_dim).
             policy: in place of u, a map from states (num_samples, state_dim) to inputs.
             steps: needed when u is not given.
         """
-        count, generator = (
-            whole_number(num_samples, "num_samples", 1),
-            make_generator(seed, self.y.device),
-        )
-        return roll_out(self._snapshot(), x0, u, policy, steps, count, generator)
+        count = whole_number(num_samples, "num_samples", 1)
+        return roll_out(self._snapshot(), x0, u, policy, steps, count, self._generator(seed))
 
+    @guarded
     @torch.no_grad()
     def sample_functions(self, num_samples: int = 1, *, seed: Seed = 0) -> FunctionDraws:
         """A module that maps x (n, state_dim) and u to draws of f, (num_samples, n, state_dim)."""
         count = whole_number(num_samples, "num_samples", 1)
-        return FunctionDraws(self._snapshot(), count, make_generator(seed, self.y.device))
+        return FunctionDraws(self._snapshot(), count, self._generator(seed))
 
+    @guarded
     @torch.no_grad()
     def summary(self) -> Summary:
         """Hyper-parameters, convergence and residual checks; print it, or read its fields."""
-        return summarise(
-            self._snapshots(),
-            self.update_rate,
-            self.chains,
-            self.filter_method,
-            self.report,
-            self._drawn_on,
-        )
+        told = (self.filter_method, self.report, self._made_by(), self._drawn_on)
+        return summarise(self._ensemble(), self.update_rate, self.chains, *told)
 
+    @guarded
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `torchgpssm.load` reads. It holds the training data."""
-        long_range = [
-            {"members": p._pool_contents(), "handover": p.handover, "share": p.share}
-            for p in _posteriors(self.long_range)
-        ]
-        contents = {"members": self._pool_contents(), "long_range": long_range}
-        archive.write(path, "posterior", contents)
+        first, *later = (
+            {
+                "members": [member._contents() for member in team],
+                "handover": team[0].handover,
+                "share": team[0].share,
+            }
+            for team in self._teams()
+        )
+        widths = self._buffers.get("widths")
+        archive.write(
+            path, "posterior", {"members": first["members"], "long_range": later, "widths": widths}
+        )
 
+    @guarded
     def train(self, mode: bool = True) -> Posterior:
         """As for any module; predictions are the same in both modes."""
         if not mode:
@@ -232,23 +359,51 @@ class Posterior(nn.Module):
         return super().train(mode)
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.lengths, device="cpu")
+        return torch.tensor(self._lengths, device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.lengths = tuple(int(length) for length in state)
+        self._lengths = tuple(int(length) for length in state)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Posterior:
+        with plain_modes():
+            return super()._apply(*args, **kwargs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cached": None}
 
-    def _members(self) -> list[Posterior]:
-        return [self, *_posteriors(self.others)]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "schema" not in state:
+            state = migrations.unpickled_posterior(state)
+        super().__setstate__(state)
+        if "others" in self._modules:
+            self._become_pool()
 
-    def _record(self) -> Record:
-        names = (self.output_names, self.input_names)
-        return Record(self.y, self.observed, self.u, self.lengths, *names)
+    if not TYPE_CHECKING:
 
-    def _snapshots(self) -> list[Snapshot]:
-        return [member._snapshot() for member in self._members()]
+        def __getattr__(self, name: str) -> Any:
+            if name in ("others", "long_range") and name not in self._modules:
+                self._become_pool()
+            value = super().__getattr__(name)
+            if name in ("trajectories", "update_rate") and self.given_rows is not None:
+                return value.index_select(value.ndim // 2, self.given_rows)
+            return value
+
+    def _become_pool(self) -> None:
+        """A single model is a pool of one, to which a program may add."""
+        from torchgpssm.prediction.pool import Pool
+
+        Pool.around(self)
+
+    def _teams(self) -> list[list[Posterior]]:
+        """The models that predict together, and then those of each long-range pool."""
+        return [[self]]
+
+    def _ensemble(self) -> Ensemble:
+        first, *later = self._teams()
+        teams = [
+            Team([m._snapshot() for m in team], team[0].handover, team[0].share) for team in later
+        ]
+        return Ensemble([Team([m._snapshot() for m in first]), *teams], self._buffers.get("widths"))
 
     def _snapshot(self) -> Snapshot:
         if torch.compiler.is_exporting():
@@ -259,37 +414,66 @@ class Posterior(nn.Module):
 
     @torch.compiler.disable
     def _checked_snapshot(self) -> Snapshot:
-        # Tensors made inside inference mode or a torch.func transform must not outlive it.
-        with temporarily_clear_interpreter_stack(), torch.inference_mode(False), torch.no_grad():
-            parts = (self.model, self.trajectories, self._record())
-            if self._cached is None or not self._cached.matches(*parts):
-                self._cached = Snapshot(*parts)
-        return self._cached
+        draws = (self.weight_draws, self.feedthrough_draws)
+        snapshot = up_to_date(
+            self._cached, Fitted(self.model, self._on_grid("trajectories"), self._record(), *draws)
+        )
+        vars(self)["_cached"] = snapshot
+        return snapshot
 
-    def _checked(self, x: Data, u: Data) -> tuple[Tensor, Tensor | None]:
-        inputs = None if u is None else as_points(u, "u", self.model.input_dim, self.y)
-        return as_points(x, "x", self.model.state_dim, self.y), inputs
+    def _on_grid(self, name: str) -> Tensor:
+        return cast(Tensor, self._buffers[name])
+
+    def _record(self, with_given: bool = False) -> Record:
+        rows = self.given_rows.cpu().numpy() if with_given and self.given_rows is not None else None
+        return Record(self.y, self.observed, self.u, self._lengths, self.schema, rows)
+
+    def _new_record(self, y: Data, u: Data, **expected: Any) -> Record:
+        return Workings(self.model).record(y, u, schema=self.schema, **expected)
+
+    def _points(self, x: Data, u: Data) -> Tensor:
+        model = self.model
+        inputs = (
+            None if u is None else as_points(u, "u", model.input_dim, self.y, self.schema.inputs)
+        )
+        return Workings(model).points(as_points(x, "x", model.state_dim, self.y), inputs)
+
+    def _generator(self, seed: Seed) -> torch.Generator:
+        return make_generator(seed, self.y.device)
 
     def _method(self, method: str | None) -> str:
         if method not in (None, *METHODS):
             raise ValueError(f"method must be one of {METHODS} or None, got {method!r}.")
         return method or self.filter_method
 
-    def _pool_contents(self) -> list[dict[str, Any]]:
-        return [member._contents() for member in self._members()]
+    def _filtering(
+        self,
+        ensemble: Ensemble,
+        record: Record,
+        state: FilterState | None,
+        method: str | None,
+        particles: int,
+        seed: Seed,
+    ) -> tuple[str, int, torch.Generator]:
+        generator = self._generator(seed if state is None else 0)
+        if state is not None:
+            require_state(state, ensemble, record)
+            generator.set_state(state.random_state)
+        chosen = self._method(method if state is None else state.method)
+        return chosen, whole_number(particles, "num_particles", 2), generator
+
+    def _made_by(self) -> str:
+        return "identify" if self.report else "fit" if self.history else "smooth"
 
     def _contents(self) -> dict[str, Any]:
         return {
-            "model": archive.model_contents(self.model),
-            "record": archive.record_contents(self._record()),
-            "trajectories": self.trajectories,
-            "update_rate": self.update_rate,
-            "history": self.history,
-            "chains": self.chains,
-            "report": self.report,
-            "filter_method": self.filter_method,
+            "model": models.model_contents(self.model),
+            "record": archive.record_contents(self._record(with_given=True)),
+            **{name: self._on_grid(name) for name in ("trajectories", "update_rate")},
+            **{
+                name: getattr(self, name)
+                for name in ("history", "chains", "report", "filter_method")
+            },
+            "weight_draws": self.weight_draws,
+            "feedthrough_draws": self.feedthrough_draws,
         }
-
-
-def _posteriors(modules: nn.ModuleList) -> list[Posterior]:
-    return [module for module in modules if isinstance(module, Posterior)]

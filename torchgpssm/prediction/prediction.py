@@ -5,16 +5,24 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from statistics import NormalDist
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchgpssm.arguments import make_generator
-from torchgpssm.data import Data, as_tensor
-from torchgpssm.linalg import identity, piece_size
+from torchgpssm.arguments import Seed, make_generator, whole_number
+from torchgpssm.data.arrays import as_tensor
+from torchgpssm.data.columns import Columns
+from torchgpssm.data.record import Record, numbered
+from torchgpssm.data.tables import Data
+from torchgpssm.data.times import Clock, Times
+from torchgpssm.linalg import identity, piece_size, product, randn
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import masked_log_prob, sample_outputs
+from torchgpssm.model.observation import draw_outputs, masked_log_prob
+from torchgpssm.modes import guarded
 
 
 class Prediction(ABC):
@@ -25,30 +33,38 @@ class Prediction(ABC):
     """
 
     names: tuple[str, ...] = ()
+    times: Times | None = None
+    clock: Clock | None = None
 
+    # Both are kept, so they must not depend on the mode in which they were first read.
     @cached_property
+    @guarded
+    @torch.enable_grad()
     def mean(self) -> Tensor:
         """(n, dim)."""
         return self._moments()[0].mean(-2)
 
     @cached_property
+    @guarded
+    @torch.enable_grad()
     def variance(self) -> Tensor:
         """(n, dim), the spread between the mixture's parts included."""
         means, variances = self._moments()
         return (variances + (means - self.mean.unsqueeze(-2)).square()).mean(-2)
 
+    @guarded
     def interval(self, probability: float = 0.95) -> tuple[Tensor, Tensor]:
         """The central interval of each value, as (low, high), each (n, dim)."""
         if not 0 < probability < 1:
             raise ValueError(
                 f"probability must be between 0 and 1, such as 0.95, got {probability}."
             )
-        with torch.no_grad():
-            return self._quantile((1 - probability) / 2), self._quantile((1 + probability) / 2)
+        return self._quantile((1 - probability) / 2), self._quantile((1 + probability) / 2)
 
+    @guarded
     def log_prob(self, value: Data) -> Tensor:
         """(n,) the joint log-density of each row of value (n, dim); NaN entries are left out."""
-        value = as_tensor(value, "value", self.mean)
+        value = as_tensor(value, "value", self.mean, Columns(self.names))
         if value.shape == self.mean.shape[:-1] and self.mean.shape[-1] == 1:
             value = value.unsqueeze(-1)
         if value.shape != self.mean.shape:
@@ -57,6 +73,32 @@ class Prediction(ABC):
                 f"{tuple(self.mean.shape)}."
             )
         return self._log_prob(value.unsqueeze(-2), ~value.isnan().unsqueeze(-2))
+
+    @guarded
+    def sample(self, num_samples: int = 1, *, seed: Seed = 0) -> Tensor:
+        """(num_samples, n, dim) draws, with any measurement noise.
+
+        Those of a forecast or a step response are whole paths, taken from its own; more than it
+        has repeat them with new measurement noise. Other draws are right row by row only.
+        """
+        count = whole_number(num_samples, "num_samples", 1)
+        return self._sample(count, make_generator(seed, self.mean.device))
+
+    @guarded
+    def to_frame(self, probability: float = 0.95) -> Any:
+        """A pandas frame on the time axis, with the columns (name, "mean" / "low" / "high")."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_frame needs pandas: pip install pandas.") from None
+        size = self.mean.shape[-1]
+        names = numbered(self.names, "y", size)
+        table = torch.stack([self.mean, *self.interval(probability)], -1).reshape(-1, 3 * size)
+        return pd.DataFrame(
+            table.detach().cpu().numpy(),
+            None if self.times is None else self.times.to_index(),
+            pd.MultiIndex.from_product([names, ("mean", "low", "high")]),
+        )
 
     def __repr__(self) -> str:
         return f"Prediction(shape={tuple(self.mean.shape)})"
@@ -73,6 +115,16 @@ class Prediction(ABC):
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         """(n,) from value and observed (n, 1, dim)."""
 
+    @abstractmethod
+    def _sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """(count, n, dim)."""
+
+
+def _dealt(parts: int, count: int, generator: torch.Generator, device: torch.device) -> Tensor:
+    """(count,) of range(parts), in a random order that repeats only when all have had a turn."""
+    order = torch.randperm(parts, generator=generator, device=device)
+    return order.repeat(-(-count // parts))[:count]
+
 
 def _log_mean_exp(log_densities: Tensor) -> Tensor:
     return log_densities.logsumexp(-1) - math.log(log_densities.shape[-1])
@@ -81,13 +133,22 @@ def _log_mean_exp(log_densities: Tensor) -> Tensor:
 def _bisect(means: Tensor, variances: Tensor, level: float) -> Tensor:
     """The quantiles (n, dim) of equal mixtures of the Gaussians (n, K, dim)."""
     scale = variances.sqrt().clamp_min(torch.finfo(means.dtype).tiny)
-    own = means + scale * torch.special.ndtri(scale.new_tensor(level))
-    low, high = own.amin(-2, keepdim=True), own.amax(-2, keepdim=True)
-    for _ in range(32 if own.shape[-2] > 1 else 0):
-        middle = (low + high) / 2
-        below = torch.special.ndtr((middle - means) / scale).mean(-2, keepdim=True) < level
-        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-    return ((low + high) / 2).squeeze(-2)
+    with torch.no_grad():
+        own = means + scale * NormalDist().inv_cdf(level)
+        low, high = own.amin(-2, keepdim=True), own.amax(-2, keepdim=True)
+        for _ in range(32 if own.shape[-2] > 1 else 0):
+            middle = (low + high) / 2
+            below = torch.special.ndtr((middle - means) / scale).mean(-2, keepdim=True) < level
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+    root = (low + high) / 2
+    # From the root, k of Newton's steps give the first 2^k − 1 derivatives.
+    for _ in range(3 * (torch.is_grad_enabled() and (means.requires_grad or scale.requires_grad))):
+        white = (root - means) / scale
+        density = (-0.5 * white.square()).exp() / (math.sqrt(2 * math.pi) * scale)
+        excess = torch.special.ndtr(white).mean(-2, keepdim=True) - level
+        step = excess / density.mean(-2, keepdim=True).clamp_min(torch.finfo(means.dtype).tiny)
+        root = root - (step - step.detach())
+    return root.squeeze(-2)
 
 
 class GaussianMixture(Prediction):
@@ -114,6 +175,11 @@ class GaussianMixture(Prediction):
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         return _log_mean_exp(self._density().log_prob(value.nan_to_num(0.0), observed))
 
+    def _sample(self, count: int, generator: torch.Generator) -> Tensor:
+        index = _dealt(self._parts.mean.shape[-2], count, generator, self.mean.device)
+        parts = self._parts.map(lambda values: values.index_select(-2, index))
+        return parts.draw(randn(parts.mean.shape, parts.mean, generator)).movedim(-2, 0)
+
 
 class SampledMixture(GaussianMixture):
     """Gaussian parts centred on K Monte Carlo draws.
@@ -135,13 +201,15 @@ class SampledMixture(GaussianMixture):
         count, size = parts.mean.shape[-2:]
         bandwidth = (4 / (count * (size + 2))) ** (2 / (size + 4))
         offsets = parts.mean - self.mean.unsqueeze(-2)
-        between = offsets.mT @ offsets / count
+        between = product(offsets.mT, offsets) / count
         spread = between.diagonal(dim1=-2, dim2=-1)
         own = (parts.variance.mean(-2) / spread).nan_to_num(torch.inf).amin(-1)
         share = (bandwidth - own).clamp(0, 1)[..., None, None]
         mean = self.mean.unsqueeze(-2) + (1 - share).sqrt() * offsets
         # Identical draws with no spread of their own still need a density.
-        least = torch.finfo(mean.dtype).eps * (spread + self.mean.square()) + 1e-30 * (spread == 0)
+        least = torch.finfo(mean.dtype).eps * (spread + self.mean.square()) + 1e-30 * (
+            spread == 0
+        ).to(mean)
         widening = share * between + 1e-2 * least.unsqueeze(-1) * identity(size, mean) * (share > 0)
         if size == 1 and not parts.full:
             return Normal(mean, parts.spread + widening)
@@ -159,7 +227,7 @@ class LikelihoodMixture(Prediction):
         """(n, about 4000, dim) sorted; the seed is fixed so that an interval never changes."""
         generator = make_generator(0, self._device)
         parts = (self._parts.batch_shape + self._parts.event_shape)[-2]
-        draws = sample_outputs(self._parts, generator, -(-4000 // parts))
+        draws = draw_outputs(self._parts, generator, -(-4000 // parts))
         return draws.movedim(0, -2).flatten(-3, -2).sort(-2).values
 
     def _moments(self) -> tuple[Tensor, Tensor]:
@@ -176,27 +244,51 @@ class LikelihoodMixture(Prediction):
             value = torch.where(observed, value, self._draws[..., :1, :])
         return _log_mean_exp(masked_log_prob(self._parts, value, observed))
 
+    def _sample(self, count: int, generator: torch.Generator) -> Tensor:
+        parts = (self._parts.batch_shape + self._parts.event_shape)[-2]
+        draws = draw_outputs(self._parts, generator, -(-count // parts)).movedim(-2, 1)
+        return draws[:, _dealt(parts, parts, generator, self._device)].flatten(0, 1)[:count]
+
 
 class Joined(Prediction):
-    """The predictions of several experiments, end to end."""
+    """Several predictions end to end, of which row i here is row `order[i]`."""
 
-    def __init__(self, pieces: list[Prediction]) -> None:
-        self._pieces = pieces
+    def __init__(self, pieces: list[Prediction], order: np.ndarray | None) -> None:
+        self._pieces, device = pieces, pieces[0].mean.device
+        self._order = slice(None) if order is None else torch.from_numpy(order).to(device)
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         means = torch.cat([piece.mean for piece in self._pieces])
-        return means[:, None], torch.cat([piece.variance for piece in self._pieces])[:, None]
+        variances = torch.cat([piece.variance for piece in self._pieces])
+        return means[self._order, None], variances[self._order, None]
 
     def _quantile(self, level: float) -> Tensor:
-        return torch.cat([piece._quantile(level) for piece in self._pieces])
+        return torch.cat([piece._quantile(level) for piece in self._pieces])[self._order]
 
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         rows = [len(piece.mean) for piece in self._pieces]
-        parts = zip(self._pieces, value.split(rows), observed.split(rows), strict=True)
-        return torch.cat([piece._log_prob(part, mask) for piece, part, mask in parts])
+        back = self._order.argsort() if isinstance(self._order, Tensor) else self._order
+        parts = zip(self._pieces, value[back].split(rows), observed[back].split(rows), strict=True)
+        return torch.cat([piece._log_prob(part, mask) for piece, part, mask in parts])[self._order]
+
+    def _sample(self, count: int, generator: torch.Generator) -> Tensor:
+        return torch.cat([p._sample(count, generator) for p in self._pieces], 1)[:, self._order]
 
 
-def end_to_end(pieces: list[Prediction], names: tuple[str, ...] = ()) -> Prediction:
-    prediction = pieces[0] if len(pieces) == 1 else Joined(pieces)
-    prediction.names = names
+def end_to_end(pieces: list[Prediction], record: Record, names: tuple[str, ...] = ()) -> Prediction:
+    """From pieces that hold the caller's rows of `record` in the order of time."""
+    given = record.given_rows
+    order = None if (np.diff(given) >= 0).all() else given.argsort(kind="stable").argsort()
+    prediction = pieces[0] if len(pieces) == 1 and order is None else Joined(pieces, order)
+    prediction.names, prediction.times, prediction.clock = names, record.times, record.schema.clock
     return prediction
+
+
+def picker(record: Record, start: int, stop: int) -> Tensor | slice:
+    """The caller's rows among rows start:stop, counted from `start` and in the order of time."""
+    if record.given is None:
+        return slice(None)
+    rows = np.sort(record.given[(record.given >= start) & (record.given < stop)]) - start
+    if np.array_equal(rows, np.arange(stop - start)):
+        return slice(None)
+    return torch.from_numpy(rows).to(record.y.device)

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data import Data, as_points
+from torchgpssm.data.arrays import as_points
+from torchgpssm.data.tables import Data
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.paths import Walker
-from torchgpssm.prediction.forecasting import spread_over_draws
+from torchgpssm.model.workings import Workings
 from torchgpssm.prediction.snapshot import Snapshot
 
 
@@ -31,29 +32,25 @@ def roll_out(
         raise ValueError(
             f"x0 has shape {tuple(x.shape)}. Give ({size},) or (num_samples = {count}, {size})."
         )
-    controls = _controls(u, policy, steps, model.input_dim, like)
-    regression, each = spread_over_draws(snapshot.regression, count)
-    walker = Walker(regression, each, generator)
-    states = [x.expand(count, size)]
+    controls = _controls(u, policy, steps, snapshot)
+    walker, states = Walker(snapshot.regression, count, generator), [x.expand(count, size)]
     for control in controls:
-        z = model._points(states[-1], control(states[-1]))
-        padded = torch.cat([z, z[: each * len(regression) - count]])
-        moved = walker.step(padded.unflatten(0, (each, -1)).transpose(0, 1))
-        states.append(moved.transpose(0, 1).flatten(0, 1)[:count])
+        states.append(walker.step(Workings(model).points(states[-1], control(states[-1]))))
     paths = torch.stack(states, dim=1)
     require_finite(paths, "The roll-out")
     return paths
 
 
 def _controls(
-    u: Data, policy: Callable[[Tensor], Tensor] | None, steps: int | None, width: int, like: Tensor
+    u: Data, policy: Callable[[Tensor], Tensor] | None, steps: int | None, snapshot: Snapshot
 ) -> Sequence[Callable[[Tensor], Tensor | None]]:
     """For each step of a roll-out, the map from the states to that step's inputs."""
     if u is None:
         if steps is None:
             raise ValueError("Give the inputs u, or steps (with a policy if there are inputs).")
         return [policy or (lambda x: None)] * whole_number(steps, "steps", 1)
-    inputs = as_points(u, "u", width, like)
+    width, known = snapshot.model.input_dim, snapshot.record.schema.inputs
+    inputs = as_points(u, "u", width, snapshot.trajectories, known)
     if policy is not None or inputs.ndim < 2 or steps not in (None, inputs.shape[-2]):
         raise ValueError(
             f"Give either u of shape (steps, {width}) or a policy; got u of shape "

@@ -1,21 +1,24 @@
 """A posterior's health, in numbers and in words."""
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
-from torchgpssm.errors import GPSSMWarning
+from torchgpssm.errors import warn
 from torchgpssm.model.joint import complete_data
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.prediction.diagnostics import effective_sample_size, r_hat, whiteness
-from torchgpssm.prediction.filtering import collapse_message, pooled_outputs, run_filter
+from torchgpssm.model.workings import Workings
+from torchgpssm.prediction import advice
+from torchgpssm.prediction.diagnostics import effective_sample_size, r_hat
+from torchgpssm.prediction.ensemble import Ensemble
+from torchgpssm.prediction.filtering import collapse_message, one_step, run_filter
+from torchgpssm.prediction.residuals import correlations
 from torchgpssm.prediction.snapshot import Snapshot
 
 STUCK_BELOW = 0.05
-_FILTERED_ROWS = 5000
+_FILTERED_ROWS, _UNSETTLED = 5000, 1.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,7 +30,7 @@ class Summary:
         update_rate: the share of states that a sweep changed.
         effective_sample_size, r_hat: of the log-density of the outputs and of the whole model
             over the draws, which do not depend on the states' sign or order. Empty if a chain has
-            fewer than four draws.
+            fewer than four draws, or if the draws are independent, as those of `identify` are.
         whiteness: for each output, the Ljung-Box p-value of its one-step residuals.
         warnings: what is wrong and what to do about it.
         report: what `identify` tried and chose.
@@ -81,55 +84,58 @@ def stuck_message(update_rate: float) -> str:
 
 
 def summarise(
-    snapshots: list[Snapshot],
+    ensemble: Ensemble,
     update_rate: Tensor,
     chains: int,
     method: str,
     report: str,
+    made_by: str,
     drawn_on: str | None,
 ) -> Summary:
     """The sampler's figures are the first model's; the residuals are those of all pooled."""
-    lead, problems = snapshots[0], []
+    lead, snapshots, problems = ensemble.lead, ensemble.teams[0].snapshots, []
     traces = {name: trace.view(chains, -1) for name, trace in _traces(lead).items()}
     traces = {name: trace for name, trace in traces.items() if trace.shape[1] >= 4}
     sizes = {name: float(effective_sample_size(trace)) for name, trace in traces.items()}
     ratios = {name: float(r_hat(trace)) for name, trace in traces.items()}
-    rate = float(update_rate.mean())
-    if rate < STUCK_BELOW:
+    rate, sampled = float(update_rate.mean()), made_by != "identify"
+    if rate < STUCK_BELOW and sampled:
         problems.append(stuck_message(rate))
 
     record = lead.record.rows(0, _FILTERED_ROWS)
     generator, residuals, survivals = make_generator(0, record.y.device), [], []
+    # Until the dead times have passed, the inputs are not known.
+    invented = min(max(lead.model.input_delays, default=0), max(record.lengths) // 2)
     for experiment in record.experiments():
         runs = [run_filter(snapshot, experiment, method, 500, generator) for snapshot in snapshots]
-        one_step = pooled_outputs(snapshots, [run.predicted for run in runs], experiment.u)
-        residuals.append((experiment.measured - one_step.mean) / one_step.variance.sqrt())
+        predicted = one_step(ensemble, runs, experiment.u)
+        residuals.append((experiment.measured - predicted.mean) / predicted.variance.sqrt())
+        residuals[-1][:invented] = torch.nan
         survivals.append(runs[0].survival)
     problems += filter(None, [collapse_message(torch.cat(survivals), len(runs[0].last))])
     for problem in problems:
-        warnings.warn(problem, GPSSMWarning, stacklevel=4)
+        warn(problem)
 
-    names = record.output_names or [f"y[{i}]" for i in range(record.y.shape[1])]
-    p_values = whiteness(torch.cat(residuals), record.first.cumsum(0)).tolist()
-    white = dict(zip(names, p_values, strict=True))
-    model = lead.model
-    backend, reason = model._chosen_backend()
+    names = record.schema.outputs.names or [f"y[{i}]" for i in range(record.y.shape[1])]
+    found = correlations(torch.cat(residuals), record.u[:, :0], record.first.cumsum(0))
+    white = dict(zip(names, found.p_values.tolist(), strict=True))
+    if sampled and max(ratios.values(), default=1.0) > _UNSETTLED:
+        problems.append(
+            f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
+            "Draw more with num_samples or thin."
+        )
+    if found.coloured_output() is not None:
+        problems.append(f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}.")
+    backend, reason = Workings(lead.model).backend
     if drawn_on not in (None, backend):
         reason += f" (the fit itself ran on {drawn_on})"
-    summary = Summary(
-        model.hyperparameters(), rate, sizes, ratios, white, (), report, backend, reason
-    )
-    if max(ratios.values(), default=1.0) > 1.2:
-        problems.append(
-            "R-hat is above 1.2: the draws have not settled, or are too few to tell. "
-            "Draw more with num_samples."
-        )
-    if not summary.residuals_are_white:
-        problems.append("The model leaves dynamics unexplained. Try more states or iterations.")
-    return replace(summary, warnings=tuple(problems))
+    values = lead.model.hyperparameters()
+    return Summary(values, rate, sizes, ratios, white, tuple(problems), report, backend, reason)
 
 
 def _traces(snapshot: Snapshot) -> dict[str, Tensor]:
+    if snapshot.weight_draws is not None:
+        return {}
     model, record = snapshot.model, snapshot.record
     data = (record.u, record.y, record.observed)
     return {
@@ -137,6 +143,9 @@ def _traces(snapshot: Snapshot) -> dict[str, Tensor]:
             [observation_log_prob(model.likelihood, x, *data).sum() for x in snapshot.trajectories]
         ),
         "log p(y, x)": torch.stack(
-            [model._log_joint(complete_data(x, record), quick=True) for x in snapshot.trajectories]
+            [
+                Workings(model).log_joint(complete_data(x, record), quick=True)
+                for x in snapshot.trajectories
+            ]
         ),
     }

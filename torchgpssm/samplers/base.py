@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator, whole_number
-from torchgpssm.data import Data, as_trajectory, is_several
+from torchgpssm.data.arrays import as_trajectory
+from torchgpssm.data.experiments import is_several
+from torchgpssm.data.record import Record
+from torchgpssm.data.tables import Data
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.record import Record
+from torchgpssm.model.workings import Workings
+from torchgpssm.modes import guarded
 from torchgpssm.share import ALONE, Share
 
 
@@ -19,7 +23,7 @@ class Sampler(ABC):
         # One particle is the reference itself, so the chain could never move.
         self.num_particles = whole_number(num_particles, "num_particles", 2)
 
-    @torch.no_grad()
+    @guarded
     def __call__(
         self,
         model: GPSSM,
@@ -40,12 +44,13 @@ class Sampler(ABC):
         Returns:
             New states in the form of `x`.
         """
-        record = model._record(y, u)
+        record = Workings(model).record(y, u, as_given=True).delayed(model.input_delays)
         states = as_trajectory(x, "x", record, model.state_dim).detach()
         chains = states.reshape(-1, *states.shape[-2:])
         self.check(model, record, len(chains))
-        model._place_inducing(chains, record)
-        moved = self.sweep(model, chains, record, make_generator(generator, states.device))
+        Workings(model).place_inducing(chains, record)
+        with torch.no_grad():
+            moved = self.sweep(model, chains, record, make_generator(generator, states.device))
         moved = moved.reshape(states.shape)
         return list(moved.split(record.lengths, -2)) if is_several(x) else moved
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data import Data
+from torchgpssm.data.record import Record
+from torchgpssm.data.tables import Data
 from torchgpssm.linalg import rand, require_finite
 from torchgpssm.model.backend import prior_of
 from torchgpssm.model.checks import check_dtype
@@ -13,7 +14,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import checked_points, cover, is_count
 from torchgpssm.model.process import lower_process
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.record import Record
+from torchgpssm.model.workings import Workings
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
@@ -44,9 +45,9 @@ class BlockPGAS(Sampler):
         self.inducing_points = inducing_points
 
     def check(self, model: GPSSM, record: Record, chains: int) -> None:
-        check_dtype(model._like.dtype, sparse=model.inducing is not None)
+        check_dtype(Workings(model).like.dtype, sparse=model.inducing is not None)
         if model.inducing is None:
-            require_memory(model._gp(), len(record), 4 * chains, "The exact prior")
+            require_memory(Workings(model).gp(), len(record), 4 * chains, "The exact prior")
 
     def sweep(
         self,
@@ -56,8 +57,8 @@ class BlockPGAS(Sampler):
         generator: torch.Generator,
         share: Share = ALONE,
     ) -> Tensor:
-        model._require_precision()
-        prior = model._prior(quick=True)
+        Workings(model).require_precision()
+        prior = Workings(model).prior(quick=True)
         if isinstance(prior, SparsePrior):
             return self._sparse_sweep(model, prior, x, record, generator, share)
         stand_in = prior_of(prior.gp, self._stand_in_points(model, record, generator))

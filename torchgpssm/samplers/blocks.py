@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator, spawn_seed
 from torchgpssm.compiled.resampling import HALF_STEP
+from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import piece_size, require_finite
 from torchgpssm.model.normal import Normal
-from torchgpssm.record import Record, join
 from torchgpssm.samplers.compiled_blocks import sweep_pieces
 from torchgpssm.samplers.markov import MarkovModel, Piece
 from torchgpssm.samplers.proposals import best_proposal, conditional_step

@@ -6,9 +6,9 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
+from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import normal_rows, piece_size
 from torchgpssm.model.normal import Normal, concatenate
-from torchgpssm.record import Record, join
 from torchgpssm.samplers.compiled_filters import filter_gaussian, filter_particles
 from torchgpssm.samplers.markov import Filtered, MarkovModel, thinning
 from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, best_proposal

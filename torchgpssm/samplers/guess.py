@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchgpssm.data.record import Record
 from torchgpssm.linalg import evenly_spaced, piece_size, rand, randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.record import Record
 from torchgpssm.samplers.resampling import pick, take
 
 _CANDIDATES = 64

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import rand, randn, require_finite
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.record import Record, join
+from torchgpssm.model.workings import Workings
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.compiled_marginal import CompiledHistories
 from torchgpssm.samplers.marginal import Histories
@@ -27,9 +28,9 @@ class PGAS(Sampler):
     """
 
     def check(self, model: GPSSM, record: Record, chains: int) -> None:
-        if model._like.dtype != torch.float64:
+        if Workings(model).like.dtype != torch.float64:
             raise ValueError("PGAS needs float64. Call model.double(), or use BlockPGAS.")
-        gp = model._gp()
+        gp = Workings(model).gp()
         matrices = (4 + gp.outputs) * chains * self.num_particles
         require_memory(gp, len(record), matrices, "PGAS", ", or fewer particles")
 
@@ -41,7 +42,7 @@ class PGAS(Sampler):
         generator: torch.Generator,
         share: Share = ALONE,
     ) -> Tensor:
-        prior = model._prior(quick=True)
+        prior = Workings(model).prior(quick=True)
         basis = prior.basis if isinstance(prior, SparsePrior) else None
         kind = Histories if prior.gp.lowered is None else CompiledHistories
         histories = kind(prior.gp, basis, *record.pairs(x), self.num_particles)

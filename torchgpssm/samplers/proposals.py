@@ -77,13 +77,17 @@ class FullyAdapted:
 
     def condition(self, t: int, step: Normal) -> Normal:
         """One full Gaussian (D,) given y[t]: Kalman's update."""
-        rows = self.rows[t]
-        cross = rows @ step.spread
-        gain = torch.cholesky_solve(cross, cholesky(torch.addmm(self._identity, cross, rows.T))).T
+        parts = (self.rows[t], self.values[t], step.mean, step.spread)
+        rows, values, mean, spread = (part.double() for part in parts)
+        cross = rows @ spread
+        gain = torch.cholesky_solve(cross, cholesky(cross @ rows.T + self._identity)).T
         # Joseph's form: a sum of squares stays positive definite when y is nearly exact.
         keep = identity(len(gain), gain) - gain @ rows
-        spread = torch.addmm(gain @ gain.T, keep @ step.spread, keep.T)
-        return Normal(torch.addmv(keep @ step.mean, gain, self.values[t]), spread, True)
+        mean, spread = (
+            torch.addmv(keep @ mean, gain, values),
+            torch.addmm(gain @ gain.T, keep @ spread, keep.T),
+        )
+        return Normal(mean.to(step.mean), spread.to(step.mean), True)
 
     def draw(self, t: int, step: Normal, white: Tensor) -> Tensor:
         """By Andrews' square-root update, which needs no factor of the covariance given y."""

@@ -1,0 +1,1 @@
+"""The one door for users' data, and the checked form that it leaves by."""

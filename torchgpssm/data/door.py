@@ -1,0 +1,210 @@
+"""The one place where users' data is checked, converted, joined and masked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.data import grid, pairing
+from torchgpssm.data.arrays import refuse, rows_of, warn_of_lost_gradient
+from torchgpssm.data.columns import Columns, matched
+from torchgpssm.data.experiments import listed, runs_in, unpacked
+from torchgpssm.data.record import Record, Schema, bridged, record_from
+from torchgpssm.data.tables import Data, Table, read_table
+from torchgpssm.data.times import Times, joined
+from torchgpssm.errors import warn
+
+_DONE = {
+    "order": "They have been sorted.",
+    "repeats": "Equal rows are dropped and others averaged. Give several experiments as a list.",
+    "absent": "They are filled in as gaps, and a long gap starts a new experiment.",
+    "runs": "Each is taken as an experiment. To join them, pass .to_numpy().",
+    "lost": f"Gaps of up to {grid.SHORT_GAP} rows are interpolated; longer ones split the record.",
+}
+_LEFT = "This call takes the rows as they are; fit and filter would put that right."
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What a call asks of its data.
+
+    Attributes:
+        like: a tensor with the dtype and device wanted.
+        output_dim, input_dim: the widths required; None takes the first experiment's.
+        schema: that of the fit, for new data.
+        future: y may be None, and u has `steps` more rows than it; None is as many as it has.
+        as_given: the rows may not be sorted, filled or split, since states go with them.
+        gradients: the record keeps those of y and u.
+        unmeasured: accept a record in which nothing was measured.
+    """
+
+    like: Tensor
+    output_dim: int | None = None
+    input_dim: int | None = None
+    schema: Schema | None = None
+    future: bool = False
+    steps: int | None = None
+    as_given: bool = False
+    gradients: bool = False
+    unmeasured: bool = False
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One experiment's rows as given. Those of the future have NaN for y."""
+
+    y: Tensor
+    u: Tensor
+    ahead: np.ndarray  # True for the rows of the future
+    times: Times | None
+    rows: np.ndarray  # their places among all the rows given
+
+
+def as_record(y: Data, u: Data, expected: Expected) -> Record:
+    """Read the tables, match their columns, split experiments, follow the time axis, mask gaps."""
+    notes: dict[str, str] = {}
+    outputs, inputs, schema = _tables(*unpacked(y, u), expected)
+    runs = _runs(outputs, inputs, schema, expected, notes)
+    layouts = [grid.Layout(np.arange(len(run.y)), [len(run.y)]) for run in runs]
+    stamps = [run.times for run in runs if run.times is not None and run.times.are_stamps]
+    if len(stamps) == len(runs):
+        found, clock = grid.lay_out(stamps, schema.clock, runs[0].u.shape[1] > 0, notes)
+        layouts = layouts if expected.as_given else found
+        schema = schema._replace(clock=clock or schema.clock)
+    record = _assembled(runs, layouts, schema, expected, notes)
+    if not (expected.unmeasured or y is None or expected.like.is_meta or record.observed.any()):
+        raise ValueError("y is wholly missing: every entry is NaN. Give at least one measurement.")
+    for kind, note in notes.items():
+        done = _LEFT if expected.as_given and kind != "lost" else _DONE.get(kind)
+        warn(f"{note}. {done}" if kind in _DONE else note)
+    return record
+
+
+def _tables(y: Data, u: Data, expected: Expected) -> tuple[list[Table], list[Table], Schema]:
+    if y is None and not expected.future:
+        raise TypeError("y is None. Give an array of shape (T, channels).")
+    if u is None and expected.input_dim:
+        raise ValueError(f"u is missing, but input_dim is {expected.input_dim}. Pass the inputs.")
+    outputs, inputs = (
+        [] if data is None else [read_table(part, label) for label, part in listed(data, name)]
+        for name, data in (("y", y), ("u", u))
+    )
+    if outputs and inputs and len(inputs) != len(outputs):
+        raise ValueError(
+            f"y holds {len(outputs)} experiments and u holds {len(inputs)}. Give a list of "
+            "arrays of the same length for both, or one (T, channels) array for each."
+        )
+    if not expected.gradients:
+        warn_of_lost_gradient([*outputs, *inputs])
+    known, schema = expected.schema, expected.schema or Schema()
+    if outputs:
+        outputs, columns = matched(outputs, known.outputs if known else None)
+        schema = schema._replace(outputs=columns)
+    if inputs:
+        inputs, columns = matched(inputs, known.inputs if known else None, code=True)
+        schema = schema._replace(inputs=columns)
+    return outputs, inputs, schema
+
+
+def _runs(
+    outputs: list[Table], inputs: list[Table], schema: Schema, expected: Expected, notes: dict
+) -> list[_Run]:
+    like, count, offset, runs = expected.like, max(len(outputs), len(inputs), 1), 0, []
+    ys = rows_of(outputs, expected.output_dim, like, "output_dim", Columns())
+    us = rows_of(inputs, expected.input_dim, like, "input_dim", schema.inputs)
+    pairing.note_unparsed_index([*outputs, *inputs], notes)
+    for i in range(count):
+        y = ys[i] if ys else like.new_zeros(0, expected.output_dim or 1)
+        y_table, u_table = (tables[i] if tables else None for tables in (outputs, inputs))
+        steps = pairing.future_rows(y_table, u_table, expected.steps if expected.future else 0)
+        u = us[i] if us else like.new_zeros(len(y) + steps, 0)
+        if not expected.gradients:
+            y, u = y.detach(), u.detach()
+        order = pairing.order_of_inputs(y_table, u_table)
+        u = u if order is None else u[torch.from_numpy(order).to(u.device)]
+        times = pairing.labels(y_table, u_table, order, steps, schema.clock)
+        y = torch.cat([y, y.new_full((steps, y.shape[1]), torch.nan)])
+        whole = _Run(y, u, np.arange(len(y)) >= len(y) - steps, times, offset + np.arange(len(y)))
+        offset += len(y)
+        indexed = [t.index for t in (u_table, y_table) if t and t.index is not None]
+        index = indexed[0] if indexed and len(indexed[0]) == len(y) else None
+        runs += _split(
+            whole, index if order is None or index is None else index[order], expected, notes
+        )
+        if index is None and indexed and runs_in(indexed[0]):
+            raise ValueError(
+                "The index of y holds several experiments, so the future is not clear. Give u "
+                "with such an index too, or give lists of experiments."
+            )
+    return runs
+
+
+def _split(run: _Run, index: Data, expected: Expected, notes: dict[str, str]) -> list[_Run]:
+    if (parts := runs_in(index)) is None:
+        return [run]
+    notes["runs"] = f"The inner level of the index starts anew in {len(parts)} runs"
+    if expected.as_given:
+        return [replace(run, times=None)]
+    pieces = []
+    for rows in parts:
+        picked, times = torch.from_numpy(rows).to(run.y.device), run.times and run.times[rows]
+        pieces.append(_Run(run.y[picked], run.u[picked], run.ahead[rows], times, run.rows[rows]))
+    return pieces
+
+
+def _assembled(
+    runs: list[_Run], layouts: list[grid.Layout], schema: Schema, expected: Expected, notes: dict
+) -> Record:
+    ys, us, lengths = [], [], list[int]()
+    given, ahead = (np.zeros(sum(len(run.y) for run in runs), kind) for kind in (np.int64, bool))
+    for run, layout in zip(runs, layouts, strict=True):
+        y, u, edges = (
+            grid.on_grid(run.y, layout),
+            grid.on_grid(run.u, layout),
+            set(np.cumsum(layout.lengths)),
+        )
+        given[run.rows], ahead[run.rows] = sum(lengths) + layout.places, run.ahead
+        if not u.is_meta and u.isnan().any():
+            y, more = _masked_where_inputs_are_lost(run, layout, y, u, expected, notes)
+            edges |= more
+        own = np.diff([0, *sorted(edges)]).tolist()
+        held = schema.inputs.are_categories
+        us.append(u if u.is_meta or not u.isnan().any() else bridged(u, own, held))
+        ys.append(y)
+        lengths += own
+    record = record_from(torch.cat(ys), torch.cat(us), tuple(lengths))
+    labels = [run.times for run in runs if run.times is not None]
+    order = np.argsort(np.concatenate([run.rows for run in runs]))
+    times = joined(labels)[order] if len(labels) == len(runs) else Times(np.arange(len(given)))
+    if expected.future:
+        return replace(record, schema=schema, given=given[ahead], times=times[ahead])
+    moved = not np.array_equal(given, np.arange(len(record)))
+    return replace(record, schema=schema, given=given if moved else None, times=times)
+
+
+def _masked_where_inputs_are_lost(
+    run: _Run, layout: grid.Layout, y: Tensor, u: Tensor, expected: Expected, notes: dict[str, str]
+) -> tuple[Tensor, set[int]]:
+    """y without the rows of long gaps in u, and the rows at which those end."""
+    lost = run.u.isnan()
+    refuse(lost.all(0, keepdim=True), "u", "is NaN throughout, starting", "Drop that column.")
+    if not lost.any():
+        return y, set()
+    row, column = lost.nonzero()[0].tolist()
+    notes["lost"] = f"u is NaN at row {row}, column {column} ({int(lost.sum())} in all)"
+    present, future = (np.zeros(len(u), bool) for _ in range(2))
+    present[layout.places], future[layout.places[run.ahead]] = True, True
+    rows, edges, y = np.flatnonzero(present), set(), y.clone()
+    for first, last in grid.long_gaps(u[torch.from_numpy(rows).to(u.device)]):
+        start, stop = rows[first], rows[last - 1] + 1
+        if expected.as_given or future[start : stop + 1].any():
+            raise ValueError(
+                f"{notes['lost']}, and for {last - first} rows on end. This call can only "
+                f"interpolate {grid.SHORT_GAP}: fill them in, or split the record there."
+            )
+        y[start:stop] = torch.nan
+        edges |= {stop} if start else set()
+    return y, edges

@@ -1,0 +1,161 @@
+"""The labels of a table's rows, and the clocks by which timestamps can be evenly spaced."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_DAY, _MONTH = 86_400.0, 2_629_746.0
+_SECOND, _HOUR = np.timedelta64(1, "s"), np.timedelta64(1, "h")
+# Of the interval: how far a step may be from a whole number of them.
+_JITTER = 0.3
+CALENDARS = ("elapsed", "local", "business days", "months")
+
+
+class Clock(NamedTuple):
+    interval: float  # in seconds; a business day counts as a day, and a month as an average one
+    calendar: str
+
+    def __str__(self) -> str:
+        units = {"months": _MONTH, "business days": _DAY}
+        if self.calendar in units:
+            return f"{self.interval / units[self.calendar]:.4g} {self.calendar}"
+        return f"{self.interval:.6g} s"
+
+
+@dataclass(frozen=True)
+class Times:
+    """Timestamps, durations, or other labels.
+
+    Attributes:
+        values: (T,). With a `zone` they are in UTC if `local` is given, and else local themselves.
+        period: the frequency of the pandas periods that start at these times.
+    """
+
+    values: np.ndarray
+    local: np.ndarray | None = None
+    zone: Any = None
+    period: Any = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: slice | np.ndarray | list[Any]) -> Times:
+        local = None if self.local is None else self.local[rows]
+        return replace(self, values=self.values[rows], local=local)
+
+    @property
+    def are_stamps(self) -> bool:
+        return self.values.dtype.kind in "mM"
+
+    @property
+    def on_the_wall(self) -> np.ndarray:
+        return self.values if self.local is None else self.local
+
+    def seconds(self, calendar: str) -> np.ndarray | None:
+        """(T − 1,) the steps between sorted stamps, or None if the calendar does not suit them."""
+        if calendar == "elapsed":
+            return np.diff(self.values) / _SECOND
+        if self.values.dtype.kind != "M":
+            return None
+        days, months = (self.on_the_wall.astype(f"M8[{unit}]") for unit in "DM")
+        if calendar == "local":
+            return np.diff(self.on_the_wall) / _SECOND if self.local is not None else None
+        if calendar == "months":
+            suits = np.ptp((days - months).astype(int)) <= 6
+            steps = _MONTH * np.diff(months).astype(int)
+        else:
+            suits, steps = np.is_busday(days).all(), _DAY * np.busday_count(days[:-1], days[1:])
+        return steps if suits and steps.all() else None
+
+    def following(self, count: int, clock: Clock | None) -> Times | None:
+        """The labels of `count` further rows, if they can be told."""
+        ahead, last = np.arange(1, count + 1), self.on_the_wall.max()
+        if not self.are_stamps:
+            steps = np.unique(np.diff(self.values)) if len(self) > 1 else [1]
+            return Times(last + steps[0] * ahead) if len(steps) == 1 and steps[0] > 0 else None
+        if clock is None:
+            return None
+        nanoseconds = np.round(1e9 * clock.interval * ahead)
+        unit, size = ("ns", 1) if self.values.dtype.str.endswith("[ns]") else ("us", 1000)
+        shifts = np.round(nanoseconds / size).astype(np.int64).astype(f"m8[{unit}]")
+        if clock.calendar == "elapsed" or self.values.dtype.kind == "m":
+            local = None if self.local is None else last + shifts
+            return replace(self, values=self.values.max() + shifts, local=local)
+        day, month = last.astype("M8[D]"), last.astype("M8[M]")
+        if clock.calendar == "business days":
+            shifts = np.busday_offset(day, round(clock.interval / _DAY) * ahead, "backward") - day
+        elif clock.calendar == "months":
+            months = month + round(clock.interval / _MONTH) * ahead
+            ends = (months + 1).astype("M8[D]") - 1
+            at_end = (day + 1).astype("M8[M]") != month
+            shifts = (ends if at_end else np.minimum(ends, months + (day - month))) - day
+        return replace(self, values=last + shifts, local=None)
+
+    def to_index(self) -> Any:
+        import pandas as pd
+
+        index = pd.Index(self.values)
+        if self.zone is not None and self.local is not None:
+            return index.tz_localize("UTC").tz_convert(self.zone)
+        if self.zone is not None:
+            summer = np.ones(len(index), bool)
+            return index.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
+        return index if self.period is None else index.to_period(self.period)
+
+
+def joined(parts: list[Times]) -> Times:
+    if any(part.values.dtype.kind != parts[0].values.dtype.kind for part in parts):
+        return Times(np.arange(sum(map(len, parts))))
+    if any(part.local is None for part in parts):
+        return replace(parts[0], values=np.concatenate([p.on_the_wall for p in parts]), local=None)
+    values, local = zip(*((part.values, part.on_the_wall) for part in parts), strict=True)
+    return replace(parts[0], values=np.concatenate(values), local=np.concatenate(local))
+
+
+def without_clock_changes(times: Times) -> Times:
+    """Stamps with no zone jump by an hour, early on a Sunday in spring or autumn. Undo that."""
+    values, steps = times.values, np.diff(times.values)
+    if values.dtype.kind != "M" or times.zone is not None or len(steps) < 3:
+        return times
+    usual = np.sort(steps)[len(steps) // 2]
+    excess = (steps - usual) / _HOUR
+    rows = np.flatnonzero(np.abs(np.abs(excess) - 1) <= min(0.05, _JITTER * abs(usual / _HOUR)))
+    when = np.minimum(values[rows], values[rows + 1]) + abs(usual) / 2
+    days = when.astype("M8[D]")
+    changes = np.is_busday(days, "Sun") & (when - days < 3 * _HOUR) & (when - days >= _HOUR / 3)
+    changes &= np.isin(when.astype("M8[M]").astype(int) % 12 + 1, (3, 4, 9, 10, 11))
+    if abs(usual) > _HOUR or not changes.any():
+        return times
+    jumps = np.zeros(len(values), int)
+    jumps[rows[changes] + 1] = np.sign(excess[rows[changes]])
+    return Times(values - jumps.cumsum() * _HOUR)
+
+
+def find_clock(runs: list[Times], known: Clock | None) -> tuple[Clock, np.ndarray] | None:
+    """For sorted, distinct stamps: the clock that leaves fewest holes, and each step in rows."""
+    options = []
+    for calendar in CALENDARS:
+        parts = [part for run in runs if (part := run.seconds(calendar)) is not None]
+        if len(parts) < len(runs) or (steps := np.concatenate(parts)).min() <= 0:
+            continue
+        short = np.quantile(steps, 0.1, method="lower")
+        single = steps[(steps > short / 1.6) & (steps < 1.49 * short)]
+        interval = (
+            np.median(single) if np.mean(single == np.median(single)) > 0.5 else single.mean()
+        )
+        rows = np.round(steps / interval)
+        # After a long pause a logger may well start at another phase.
+        jitter = np.abs(steps / interval - rows) * (rows <= 10)
+        if np.mean((jitter > _JITTER) | (rows == 0)) <= 0.01:
+            usual = known is None or calendar == known.calendar
+            rank = ((rows > 1).sum(), not usual, jitter.max().round(3))
+            options.append((rank, Clock(float(interval), calendar), rows))
+    return min(options, key=lambda option: option[0])[1:] if options else None
+
+
+def differ(found: Clock, known: Clock, steps: int) -> bool:
+    """Beyond what jitter over so many steps explains."""
+    return abs(found.interval / known.interval - 1) > 0.02 + _JITTER / steps

@@ -1,0 +1,1 @@
+"""Fits a sparse GP-SSM directly, with its states integrated out. It knows arrays, not modules."""

@@ -1,1 +1,0 @@
-"""`identify`: from a bare record to a pool of fitted GP state-space models."""

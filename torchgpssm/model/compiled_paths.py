@@ -1,0 +1,115 @@
+"""Sample paths on compiled loops, with their gradient in the inputs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.compiled import path_slopes, paths
+from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.kernels import TILE
+from torchgpssm.compiled.threads import run_tasks, spans, with_room
+from torchgpssm.compiled.transition import features_cost, sizes_of
+from torchgpssm.data.record import join
+from torchgpssm.linalg import jacobians, normal_rows, piece_size
+from torchgpssm.model.lowering import as_array
+from torchgpssm.model.process import Lowered
+
+
+def has_slopes(lowered: Lowered) -> bool:
+    """Hidden units have compiled slopes as a basis of their own, and not within a kernel."""
+    basis = lowered.arrays.basis
+    return len(basis.layer) > 0 or len(basis.kernel.units) == 0
+
+
+def compiled_paths(
+    lowered: Lowered,
+    weights: Tensor,
+    start: Tensor,
+    inputs: Tensor,
+    generator: torch.Generator,
+    loudness: Tensor | None,
+) -> Tensor:
+    """As `paths.sample_paths`, with a `Walker`'s `weights` and its random numbers."""
+
+    def noise(first: int, stop: int) -> Tensor:
+        white = normal_rows(stop - first, start.numel(), start, generator)
+        return white if loudness is None else white * loudness[first:stop, None].float()
+
+    if inputs.requires_grad and torch.is_grad_enabled():
+        return _Paths.apply(inputs, lowered, as_array(weights), start, noise(0, len(inputs)))
+    return torch.from_numpy(_forward(lowered, as_array(weights), start, inputs, noise)).to(start)
+
+
+def _forward(
+    lowered: Lowered,
+    weights: Array,
+    start: Tensor,
+    inputs: Tensor,
+    noise: Callable[[int, int], Tensor],
+) -> Array:
+    (model, own_mean), (count, size), u = lowered, start.shape, as_array(inputs)
+    x, added = np.empty((len(u) + 1, count, size)), np.zeros((count if own_mean else 0, size))
+    x[0], rows, sizes = as_array(start), piece_size(count * size, start), sizes_of(model.basis)
+
+    def advance(piece: paths.Paths, span: tuple[int, int], steps: tuple[int, int]) -> None:
+        with_room(partial(paths.advance, model, piece, span, steps), paths.new_scratch, sizes)
+
+    for first in range(0, len(u), rows):
+        part = u[first : first + rows]
+        white = noise(first, first + len(part)).numpy()
+        piece = paths.Paths(x[first : first + rows + 1], weights, part, white, added)
+        stride = 1 if own_mean else len(part)
+        shares = spans(count, stride * features_cost(model.basis), TILE)
+        for t in range(0, len(part), stride):
+            if own_mean:
+                now = torch.from_numpy(piece.states[t]).to(start)
+                added[:] = as_array(own_mean(join(now, inputs[first + t])))
+            tasks = (partial(advance, piece, span, (t, t + stride)) for span in shares)
+            run_tasks(tasks, torch.get_num_threads())
+    return x
+
+
+class _Paths(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, inputs: Tensor, lowered: Lowered, weights: Array, start: Tensor, white: Tensor
+    ) -> Tensor:
+        x = _forward(lowered, weights, start, inputs, lambda first, stop: white[first:stop])
+        ctx.lowered, ctx.dtype = lowered, start.dtype
+        ctx.paths = paths.Paths(x, weights, as_array(inputs).copy(), white.numpy(), x[0, :0])
+        return torch.from_numpy(x.copy()).to(start)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                'Compiled paths have a first derivative only. For more, set backend="torch" on '
+                "the posterior's models."
+            )
+        (model, own_mean), walked = ctx.lowered, ctx.paths
+        (steps, shared, width), count = walked.u.shape, upstream.shape[1]
+        slopes = path_slopes.Slopes(
+            as_array(upstream).copy(),
+            np.empty((steps, count, width)),
+            _own_slopes(own_mean, walked, ctx.dtype) if own_mean else np.zeros((0,) * 4),
+            np.ascontiguousarray(model.basis.whitener[0].swapaxes(1, 2)),
+        )
+
+        def retreat(span: tuple[int, int]) -> None:
+            work = partial(path_slopes.retreat, model, walked, slopes, span)
+            with_room(work, path_slopes.new_scratch, sizes_of(model.basis))
+
+        shares = spans(count, 2 * steps * features_cost(model.basis), TILE)
+        run_tasks((partial(retreat, span) for span in shares), torch.get_num_threads())
+        in_u = slopes.u if shared == count else slopes.u.sum(1, keepdims=True)
+        return torch.from_numpy(in_u).to(ctx.dtype), None, None, None, None
+
+
+def _own_slopes(mean: Callable[[Tensor], Tensor], walked: paths.Paths, dtype: torch.dtype) -> Array:
+    """(steps, J, D, d) the Jacobians of a mean that is not affine."""
+    z = join(torch.from_numpy(walked.states[:-1]), torch.from_numpy(walked.u))
+    return as_array(jacobians(mean, z.to(dtype))[1])

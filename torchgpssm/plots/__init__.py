@@ -1,0 +1,27 @@
+"""Pictures of a fit. Each function takes an optional `ax` and returns the axes that it drew on.
+
+States have no natural order, so `state` picks one; `output` picks a column of y.
+"""
+
+from torchgpssm.plots.fits import history, smoothed_states, update_rate
+from torchgpssm.plots.predictions import forecast, one_step, validation
+from torchgpssm.plots.responses import bode, step_response
+from torchgpssm.plots.transitions import (
+    predicted_steps,
+    transition_slice,
+    transition_surface,
+)
+
+__all__ = [
+    "bode",
+    "forecast",
+    "history",
+    "one_step",
+    "predicted_steps",
+    "smoothed_states",
+    "step_response",
+    "transition_slice",
+    "transition_surface",
+    "update_rate",
+    "validation",
+]

@@ -1,0 +1,82 @@
+"""How a fit went: its hyper-parameters, its states and its sampler."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchgpssm.data.tables import Data
+from torchgpssm.modes import guarded
+from torchgpssm.plots.drawing import (
+    BLUE,
+    COLOURS,
+    as_numpy,
+    new_axes,
+    series,
+    state_names,
+    time_axis,
+    with_legend,
+)
+from torchgpssm.prediction.posterior import Posterior
+
+
+@guarded
+def history(
+    posterior: Posterior, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Hyper-parameters against iteration: by default those that moved and are not large tensors."""
+    recorded = posterior.history
+    if not recorded:
+        raise ValueError("posterior has no history. It comes from fit or PSAEM, not from smooth.")
+    if names is None:
+        names = [k for k, v in recorded.items() if v[0].numel() <= 12 and (v != v[0]).any()]
+    elif unknown := set(names) - set(recorded):
+        raise ValueError(f"names has {sorted(unknown)}; choose among {list(recorded)}.")
+    ax, lines = new_axes(ax, "Iteration", "Value"), 0
+    for name in names:
+        values = as_numpy(recorded[name]).reshape(len(recorded[name]), -1)
+        short = name.replace("base_kernel.", "").replace("kernels.", "")
+        for i, column in enumerate(values.T):
+            style = ("-", "--", ":")[lines // len(COLOURS) % 3]
+            label = short if values.shape[1] == 1 else f"{short}[{i}]"
+            colour = COLOURS[lines % len(COLOURS)]
+            ax.plot(np.arange(1, len(column) + 1), column, style, color=colour, label=label)
+            lines += 1
+    if all((recorded[name] > 0).all() for name in names):
+        ax.set_yscale("log")
+    return with_legend(ax)
+
+
+@guarded
+def smoothed_states(
+    posterior: Posterior, truth: Data = None, state: int = 0, ax: Axes | None = None
+) -> Axes:
+    """The mean and 95% range of the smoothing draws, and the true states (T, state_dim)."""
+    ax = new_axes(ax, "", state_names(posterior)[state])
+    times, order = _rows(ax, posterior)
+    draws = as_numpy(posterior.trajectories[..., state])[:, order]
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    ax.fill_between(times, low, high, color=BLUE, alpha=0.3, linewidth=0, label="95% of draws")
+    ax.plot(times, draws.mean(0), color=BLUE, linewidth=1, label="Mean")
+    if truth is not None:
+        ax.plot(times, series(truth, state)[order], ".", color="black", markersize=3, label="Truth")
+    return with_legend(ax)
+
+
+@guarded
+def update_rate(posterior: Posterior, ax: Axes | None = None) -> Axes:
+    """The share of sweeps that changed each state. Near zero, the chain is stuck there."""
+    ax = new_axes(ax, "", "Update rate")
+    times, order = _rows(ax, posterior)
+    ax.plot(times, as_numpy(posterior.update_rate)[order], color=BLUE, linewidth=1)
+    ax.set_ylim(0, 1.02)
+    return ax
+
+
+def _rows(ax: Axes, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """The training rows' sorted places and their order, with the experiments' joins marked."""
+    lengths = posterior.lengths
+    times = time_axis(ax, sum(lengths), posterior.times, posterior.schema.clock)
+    for row in np.cumsum(lengths)[:-1]:
+        ax.axvline(times[row - 1] + (times[row] - times[row - 1]) / 2, color="grey", linewidth=0.6)
+    return np.sort(times), np.argsort(times, kind="stable")

@@ -1,0 +1,128 @@
+"""Predictions over time, beside what happened."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchgpssm.data.tables import Data, read_table
+from torchgpssm.data.times import Clock, Times, joined
+from torchgpssm.modes import guarded
+from torchgpssm.plots.drawing import (
+    BLUE,
+    COLOURS,
+    RED,
+    SHADES,
+    as_numpy,
+    draw_band,
+    new_axes,
+    new_panels,
+    series,
+    time_axis,
+    with_legend,
+)
+from torchgpssm.prediction.prediction import Prediction
+from torchgpssm.prediction.validation import Validation, ahead
+
+
+@guarded
+def one_step(
+    prediction: Prediction,
+    truth: Data = None,
+    output: int = 0,
+    probability: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """One-step predictions, from `filter` or `transition`, with their band and `truth`."""
+    ax = new_axes(ax, "", _name(prediction, output))
+    times = time_axis(ax, len(prediction.mean), prediction.times, prediction.clock)
+    draw_band(ax, times, prediction, output, (probability,))
+    if truth is not None:
+        actual = series(truth, output, prediction.names)
+        _line(ax, times, actual, marker=".", color="black", lw=0.6, ms=3, label="Actual")
+    return with_legend(ax)
+
+
+@guarded
+def forecast(
+    prediction: Prediction,
+    past: Data = None,
+    truth: Data = None,
+    output: int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """A fan of the 50%, 80% and 95% bands, after `past` (T, dim) and over `truth` (steps, dim)."""
+    ax, labels = new_axes(ax, "", _name(prediction, output)), prediction.times
+    before = np.zeros(0) if past is None else series(past, output, prediction.names)
+    if len(before) and labels is not None and labels.are_stamps:
+        labels = joined([_earlier(past, len(before), labels, prediction.clock), labels])
+    times = time_axis(ax, len(before) + len(prediction.mean), labels, prediction.clock)
+    if len(before):
+        _line(ax, times, before, color="black", linewidth=0.8, label="Measured")
+    draw_band(ax, times[len(before) :], prediction, output, (0.95, 0.8, 0.5))
+    if truth is not None:
+        actual = series(truth, output, prediction.names)
+        _line(ax, times[len(before) :], actual, color=RED, linewidth=1, label="Actual")
+    return with_legend(ax)
+
+
+def _earlier(past: Data, count: int, labels: Times, clock: Clock | None) -> Times:
+    """The past's own stamps, or else even ones that lead up to `labels`."""
+    own = read_table(past, "past").times
+    if own is not None and own.are_stamps:
+        return own
+    step = np.timedelta64(round(1e6 * clock.interval) if clock else 1, "us")
+    return Times(labels.on_the_wall.min() - step * np.arange(count, 0, -1))
+
+
+@guarded
+def validation(check: Validation, ax: Any = None) -> np.ndarray:
+    """A row of three panels for each output, or two with no inputs; `ax` is an array of those.
+
+    They show the longest horizon's prediction, and the one-step residuals' correlation with their
+    own past and with the inputs, over the range that chance would give.
+    """
+    driven, lags = len(check.input_names) > 0, len(check.autocorrelation)
+    panels = new_panels(ax, len(check.names), 2 + driven, width_ratios=[2, 1, 1][: 2 + driven])
+    h = max(range(len(check.horizons)), key=lambda i: check.horizons[i] or np.inf)
+    for p, (name, (run, own, *cross)) in enumerate(zip(check.names, panels, strict=True)):
+        times = time_axis(run, len(check.y), check.times, check.clock)
+        order = np.argsort(times, kind="stable")
+        mean, low, high = (
+            as_numpy(part[h, :, p])[order] for part in (check.mean, check.low, check.high)
+        )
+        run.fill_between(times[order], low, high, color=SHADES[0], linewidth=0, label="95% band")
+        _line(run, times, as_numpy(check.y[:, p]), color="black", lw=0.6, label="Measured")
+        label = f"{ahead(check.horizons[h]).capitalize()}, fit {check.fit[h, p]:.0%}"
+        run.plot(times[order], mean, color=BLUE, linewidth=1.2, label=label)
+        run.set_ylabel(name)
+        _chance(own, float(check.autocorrelation_bound[p]), "Residuals' autocorrelation")
+        own.vlines(np.arange(1, lags + 1), 0, as_numpy(check.autocorrelation[:, p]), color=BLUE)
+        for panel in cross:
+            _chance(panel, float(check.cross_correlation_bound[p].max()), "With each input")
+            for i, column in enumerate(as_numpy(check.cross_correlation[:, p]).T):
+                style = {"color": COLOURS[i % len(COLOURS)], "label": check.input_names[i]}
+                panel.plot(np.arange(-lags, lags + 1), column, linewidth=1, **style)
+        for panel in (run, own, *cross) if p == 0 else (run,):
+            with_legend(panel)
+    return panels
+
+
+def _chance(ax: Axes, bound: float, ylabel: str) -> None:
+    ax.axhspan(-bound, bound, color="0.88", linewidth=0, label="Chance")
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.set(xlabel="Lag (rows)", ylabel=ylabel)
+
+
+def _line(ax: Axes, times: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    # Values beyond the prediction's rows have no place on its axis, unless that only counts.
+    if len(values) > len(times) and times.dtype.kind == "i":
+        times = times[0] + np.arange(len(values))
+    order = np.argsort(times[: len(values)], kind="stable")
+    ax.plot(times[order], values[order], **style)
+
+
+def _name(prediction: Prediction, output: int) -> str:
+    if prediction.names:
+        return prediction.names[output]
+    return "Value" if prediction.mean.shape[-1] == 1 else f"Value [{output}]"

@@ -1,0 +1,70 @@
+"""A plant's response to steps and to frequencies."""
+
+from typing import Any
+
+import numpy as np
+
+from torchgpssm.data.tables import Data
+from torchgpssm.modes import guarded
+from torchgpssm.plots.drawing import (
+    BLUE,
+    SHADES,
+    as_numpy,
+    draw_band,
+    new_panels,
+    series,
+    time_axis,
+    with_legend,
+)
+from torchgpssm.prediction.linear import LinearModel
+from torchgpssm.prediction.prediction import Prediction
+
+
+@guarded
+def step_response(response: Prediction, ax: Any = None) -> np.ndarray:
+    """From `Posterior.step_response`: a row of panels for each output, a column for each input."""
+    pairs = [name.partition(" → ")[::2] for name in response.names]
+    if not pairs or not all(output for _, output in pairs):
+        raise ValueError("response must come from Posterior.step_response.")
+    inputs = len(dict.fromkeys(name for name, _ in pairs))
+    panels = new_panels(ax, len(pairs) // inputs, inputs, sharex=True)
+    for column, (panel, (name, output)) in enumerate(zip(panels.flat, pairs, strict=True)):
+        times = time_axis(panel, len(response.mean), response.times, response.clock)
+        panel.axhline(0, color="black", linewidth=0.5)
+        draw_band(panel, times, response, column, (0.95,))
+        panel.set_ylabel(f"Change in {output}")
+        panel.set_xlabel(f"{panel.get_xlabel()} after a step in {name}")
+    with_legend(panels[0, 0])
+    return panels
+
+
+@guarded
+def bode(linear: LinearModel, w: Data = None, ax: Any = None) -> np.ndarray:
+    """Gain over phase for each output, and a column for each input, with 95% bands.
+
+    `w` is in radians per unit of `linear.dt`. None goes from below the slowest pole to Nyquist's.
+    """
+    if w is None:
+        slowest = -np.log(as_numpy(linear.poles.abs()).clip(1e-9, 0.999)).max()
+        w = np.geomspace(min(slowest / 10, 0.03), np.pi, 300) / linear.dt
+    draws, w = as_numpy(linear.frequency_response(w)), series(w, 0)
+    mean = draws.mean(0)
+    # Each draw's phase is taken from the mean's, so that all are on one branch.
+    center = np.degrees(np.unwrap(np.angle(mean), axis=0))
+    curves = {
+        "Gain": (np.abs(mean), np.abs(draws)),
+        "Phase (°)": (center, center + np.angle(draws * mean.conj(), deg=True)),
+    }
+    panels = new_panels(ax, 2 * len(linear.names), len(linear.input_names), sharex=True)
+    for (row, i), panel in np.ndenumerate(panels):
+        p, (kind, (line, spread)) = row // 2, list(curves.items())[row % 2]
+        low, high = np.quantile(spread[:, :, p, i], [0.025, 0.975], axis=0)
+        panel.fill_between(w, low, high, color=SHADES[0], linewidth=0, label="95% band")
+        panel.plot(w, line[:, p, i], color=BLUE, linewidth=1.2, label="Mean")
+        panel.set(xscale="log", yscale="linear" if row % 2 else "log")
+        panel.set_ylabel(f"{linear.input_names[i]} → {linear.names[p]}\n{kind}")
+        panel.grid(linewidth=0.3)
+    for panel in panels[-1]:
+        panel.set_xlabel(f"Frequency (rad/{'s' if linear.has_time else 'step'})")
+    with_legend(panels[0, 0])
+    return panels

@@ -1,0 +1,61 @@
+"""All that a module's results can depend on, in a form that is quick to compare."""
+
+from collections.abc import Iterable
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+_BOOKKEEPING = frozenset(vars(nn.Module()))
+_PLAIN = (Number, str, bytes, type(None), torch.dtype)
+_DEEPEST = 4
+
+
+class Fingerprint:
+    """Values count, since GPyTorch sets parameters in ways that leave no other trace."""
+
+    def __init__(self, module: nn.Module, others: Iterable[object]) -> None:
+        self._plain: list[Any] = []
+        self._kept: list[object] = []  # so that no other object can take their ids
+        self._tensors: dict[torch.device, list[Tensor]] = {}
+        self._add_module(module)
+        for value in others:
+            self._add(value, 0)
+        # One vector for each device, which a single wait compares.
+        self._values = [torch.cat(parts) for parts in self._tensors.values()]
+        self._tensors.clear()
+
+    def matches(self, other: "Fingerprint") -> bool:
+        return self._plain == other._plain and all(
+            a.is_meta or torch.equal(a, b) for a, b in zip(self._values, other._values, strict=True)
+        )
+
+    def _add_module(self, root: nn.Module) -> None:
+        for module in root.modules():
+            own = vars(module)
+            self._plain += [type(module), *own["_modules"], *own["_forward_hooks"]]
+            for value in (*own["_parameters"].values(), *own["_buffers"].values()):
+                self._add(value, 0)
+            for name in own.keys() - _BOOKKEEPING:
+                self._add(own[name], 0)
+
+    def _add(self, value: object, depth: int) -> None:
+        if isinstance(value, Tensor):
+            device = value.device
+            self._plain += (value.shape, value.dtype, device)
+            self._tensors.setdefault(device, []).append(value.reshape(-1))
+        elif isinstance(value, _PLAIN):
+            self._plain.append(value if value == value else "nan")
+        elif isinstance(value, np.ndarray):
+            self._plain += (value.shape, value.tobytes())
+        elif isinstance(value, (list, tuple, dict)) and depth < _DEEPEST:
+            self._plain.append(len(value))
+            for item in value.items() if isinstance(value, dict) else value:
+                self._add(item, depth + 1)
+        else:
+            self._kept.append(value)
+            self._plain.append(id(value))
+            if depth == 0 and not callable(value):
+                self._add(getattr(value, "__dict__", None), 1)

@@ -1,0 +1,138 @@
+"""A posterior as a linear system at an operating point, for classical control design."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.compiled.jit import Array
+from torchgpssm.data.arrays import as_tensor, refuse
+from torchgpssm.data.record import column_moments, join, numbered
+from torchgpssm.data.tables import Data
+from torchgpssm.errors import warn
+from torchgpssm.linalg import identity, jacobians
+from torchgpssm.model.likelihoods import GaussianLikelihood
+from torchgpssm.model.observation import output_distribution
+from torchgpssm.modes import guarded
+from torchgpssm.prediction import state_space
+from torchgpssm.prediction.operating import Operating, settles
+from torchgpssm.prediction.state_space import Innovations
+
+
+class LinearModel:
+    """x' = A x + B (u − u0) + K e and y − y0 = C x + D (u − u0) + e, with e ~ N(0, noise).
+
+    Made by `Posterior.linear_model`. Its tensors are float64, and in the user's units.
+
+    Attributes:
+        A, B, C, D: for N states, of which the last hold the inputs during their dead times. The
+            others are one model's own, or a pool's mean response in few balanced states.
+        K, noise: (N, P) and (P, P), the steady Kalman predictor's gain and error covariance.
+        u0, y0: (U,) and (P,), the operating point.
+        poles: (N,) complex, in the z-plane.
+        dt: seconds a row if the data had timestamps, else 1.
+        names, input_names: of the outputs and the inputs.
+    """
+
+    def __init__(
+        self, points: list[Operating], u0: Tensor, at_rest: bool, tolerance: float
+    ) -> None:
+        lead = points[0].snapshot
+        record, self._delays, self._settles = lead.record, lead.model.input_delays, settles(points)
+        self._draws = []
+        for point in points:
+            A = state_space.with_damped_disturbances(_array(point.A), _array(point.B), len(record))
+            kept = (point.settles | (not at_rest)).nonzero()[1:, 0]
+            self._draws.append([part[kept] for part in (point.A.new_tensor(A), *point[6:9])])
+        system, *others = (_innovations(point, u0) for point in points)
+        if others or lead.weight_draws is not None:
+            scales = _array(column_moments(record.u)[1]), _array(record.moments()[1])
+            pooled = state_space.averaged([system, *others])
+            system = state_space.reduced(pooled, *scales, len(record), tolerance)
+        whole = state_space.with_dead_times(system, self._delays)
+        self.A, self.B, self.C, self.D, self.K, self.noise = map(points[0].A.new_tensor, whole)
+        poles = np.append(np.linalg.eigvals(system.A), np.zeros(sum(self._delays), complex))
+        self.poles = torch.from_numpy(poles[np.argsort(-np.abs(poles))]).to(self.A.device)
+        self.u0, self.y0 = u0.double(), torch.stack([p.y[0] for p in points]).mean(0).double()
+        self.dt = record.schema.clock.interval if record.schema.clock else 1.0
+        self.has_time = record.schema.clock is not None
+        self.names = numbered(record.schema.outputs.names, "y", len(self.y0))
+        self.input_names = numbered(record.schema.inputs.coded_names, "u", len(u0))
+
+    @property
+    @guarded
+    def gain(self) -> Tensor:
+        """(P, U) the lasting change in y for a unit step of each input."""
+        if not self._settles:
+            warn(
+                "The model has no stable equilibrium here, so its gain is not one that it reaches."
+            )
+        return (
+            self.C @ torch.linalg.solve_ex(identity(len(self.A), self.A) - self.A, self.B)[0]
+            + self.D
+        )
+
+    @guarded
+    def frequency_response(self, w: Data) -> Tensor:
+        """(samples, len(w), P, U) complex posterior draws, at w in radians per unit of `dt`."""
+        angles = self.dt * as_tensor(w, "w", self.A).reshape(-1)
+        mend = f"Give frequencies up to π / dt = {torch.pi / self.dt:.4g}."
+        refuse(~(angles.abs() <= 1.001 * torch.pi), "w", "is beyond Nyquist's frequency", mend)
+        turns, draws = (1j * angles).exp()[:, None, None], []
+        for A, B, C, D in ([part.to(turns) for part in parts] for parts in self._draws):
+            for a, b, c, d in zip(A, B, C, D, strict=True):
+                draws.append(
+                    c @ torch.linalg.solve_ex(turns * identity(len(a), a) - a, b[None])[0] + d
+                )
+        return (
+            torch.stack(draws)
+            * (-1j * angles[:, None, None] * angles.new_tensor(self._delays)).exp()
+        )
+
+    def to_scipy(self) -> Any:
+        """As a discrete `scipy.signal.StateSpace`."""
+        from scipy import signal
+
+        return signal.StateSpace(*self._arrays(), dt=self.dt)
+
+    def to_control(self) -> Any:
+        """As a discrete `control.StateSpace`."""
+        try:
+            import control
+        except ImportError:
+            raise ImportError(
+                "to_control needs the control package: pip install control."
+            ) from None
+        # That package keeps the dot for its own use.
+        inputs, outputs = (
+            [n.replace(".", "_") for n in own] for own in (self.input_names, self.names)
+        )
+        return control.ss(*self._arrays(), self.dt, inputs=inputs, outputs=outputs)
+
+    def __repr__(self) -> str:
+        (outputs, states), inputs = self.C.shape, len(self.u0)
+        return f"LinearModel(states={states}, inputs={inputs}, outputs={outputs}, dt={self.dt:g})"
+
+    def _arrays(self) -> list[Array]:
+        return [_array(part).copy() for part in (self.A, self.B, self.C, self.D)]
+
+
+def _array(values: Tensor) -> Array:
+    return values.detach().double().cpu().numpy()
+
+
+def _innovations(point: Operating, u0: Tensor) -> Innovations:
+    """Of the model's mean. Here y sees the states that hold its noise, too."""
+    snapshot, x = point.snapshot, point.x[:1]
+    likelihood, rows = snapshot.model.likelihood, len(snapshot.record)
+    Q = _array(snapshot.averaged.transition(join(x, u0)).merged(0).covariance)
+    outputs = output_distribution(likelihood, x, u0)
+    R = np.diag(_array(outputs.variance[0]))
+    if isinstance(likelihood, GaussianLikelihood):
+        R = _array(likelihood.normal(x, u0).covariance)
+    C = _array(jacobians(lambda own: output_distribution(likelihood, own, u0).mean, x)[1][0])
+    A, B, D = (_array(part[0]) for part in (point.A, point.B, point.D))
+    if snapshot.weight_draws is not None:
+        A = state_space.with_damped_disturbances(A, B, rows)
+    return Innovations(A, B, C, D, *state_space.kalman(A, C, Q, R, 0 * C.T))

@@ -1,0 +1,96 @@
+"""Step responses and linear models, from users' operating points."""
+
+import math
+from numbers import Real
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.data.arrays import as_points, as_tensor
+from torchgpssm.data.record import numbered
+from torchgpssm.data.tables import Data
+from torchgpssm.data.times import Times
+from torchgpssm.linalg import require_finite
+from torchgpssm.model.normal import Normal
+from torchgpssm.prediction.ensemble import Ensemble
+from torchgpssm.prediction.filtering import FilterState, require_state
+from torchgpssm.prediction.forecasting import announce_strange_inputs
+from torchgpssm.prediction.linear import LinearModel
+from torchgpssm.prediction.operating import Operating, operating_points, step_responses
+from torchgpssm.prediction.prediction import Prediction, SampledMixture
+
+
+def step_response(
+    ensemble: Ensemble,
+    u0: Data,
+    state: Data,
+    size: Data,
+    steps: int,
+    count: int,
+    generator: torch.Generator,
+) -> Prediction:
+    """The arguments are those of `Posterior.step_response`."""
+    points, level = _operating(ensemble, u0, state, count, generator)
+    record, schema = ensemble.lead.record, ensemble.lead.record.schema
+    sizes = as_tensor(size, "size", level, schema.inputs).reshape(-1)
+    if len(sizes) not in (1, len(level)) or not sizes.isfinite().all():
+        raise ValueError(f"size must be a finite number, or {len(level)} of them, got {size!r}.")
+    sizes = sizes.expand_as(level)
+    announce_strange_inputs(level + sizes.diag(), ensemble)
+    each = [
+        step_responses(point, level, sizes, steps)[:, 1:][
+            :, point.settles[1:] | (state is not None)
+        ]
+        for point in points
+    ]
+    paths = torch.cat(each, 1).flatten(2)
+    require_finite(paths, "The step response")
+    response = SampledMixture(Normal(paths, paths.new_zeros(paths.shape[-1])))
+    outputs = numbered(schema.outputs.names, "y", record.y.shape[1])
+    inputs = numbered(schema.inputs.coded_names, "u", len(level))
+    response.names = tuple(f"{name} → {output}" for output in outputs for name in inputs)
+    if clock := schema.clock:
+        elapsed = np.round(1e6 * clock.interval * np.arange(steps)).astype(np.int64)
+        response.times, response.clock = Times(elapsed.astype("m8[us]")), clock
+    return response
+
+
+def linear_model(
+    ensemble: Ensemble,
+    u0: Data,
+    state: Data,
+    tolerance: float,
+    count: int,
+    generator: torch.Generator,
+) -> LinearModel:
+    """The arguments are those of `Posterior.linear_model`."""
+    if not isinstance(tolerance, Real) or not 0 <= tolerance < math.inf:
+        raise ValueError(f"tolerance must be a share from 0, such as 0.01, got {tolerance!r}.")
+    points, level = _operating(ensemble, u0, state, count, generator)
+    announce_strange_inputs(level[None], ensemble)
+    return LinearModel(points, level, state is None, tolerance)
+
+
+def _operating(
+    ensemble: Ensemble, u0: Data, state: Data, count: int, generator: torch.Generator
+) -> tuple[list[Operating], Tensor]:
+    record, model = ensemble.lead.record, ensemble.lead.model
+    if model.input_dim == 0:
+        raise ValueError("The model has no inputs to respond to. For its poles, use linearize.")
+    level = record.u.mean(0)
+    if u0 is not None:
+        level = _one_point(as_points(u0, "u0", model.input_dim, level, record.schema.inputs), "u0")
+    if isinstance(state, FilterState) or (state is not None and len(ensemble.everyone) > 1):
+        require_state(state, ensemble)
+    elif state is not None:
+        state = _one_point(as_points(state, "state", model.state_dim, level), "state")
+    return operating_points(ensemble, level, state, count, generator), level
+
+
+def _one_point(points: Tensor, name: str) -> Tensor:
+    if points.numel() != points.shape[-1]:
+        raise ValueError(
+            f"{name} has shape {tuple(points.shape)}. Give one point, ({points.shape[-1]},)."
+        )
+    return points.detach().reshape(-1)

@@ -1,0 +1,238 @@
+"""How well a posterior predicts new data, and what to do next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgpssm.arguments import whole_number
+from torchgpssm.data.record import Record, column_moments, numbered
+from torchgpssm.data.times import Clock, Times
+from torchgpssm.linalg import piece_size, require_finite
+from torchgpssm.prediction import advice
+from torchgpssm.prediction.ensemble import Ensemble
+from torchgpssm.prediction.filtering import one_step, passes
+from torchgpssm.prediction.forecasting import predict_after
+from torchgpssm.prediction.prediction import Prediction
+from torchgpssm.prediction.residuals import Correlations, correlations
+
+# Sample paths from each row, whose Monte Carlo error adds 0.4% to an RMSE; and for a free run.
+_PATHS, _FREE_PATHS = 128, (64, 512)
+_PARTICLES, _LONGEST_WARM_UP = 500, 25
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """What `Posterior.validate` found, for H horizons, P outputs, U inputs and L lags.
+
+    Attributes:
+        horizons: steps ahead; None is a free run.
+        rmse, fit, coverage: (H, P). fit is 1 − RMSE / sd(y), and coverage that of the 95% band.
+        log_density: (H,) the mean over the rows.
+        naive_rmse: (H, P) of repeating the last measurement; for a free run, the training mean.
+        autocorrelation: (L, P) of the one-step residuals, at lags 1 to L.
+        cross_correlation: (2L + 1, P, U) of those with u[t − lag], at lags −L to L.
+        autocorrelation_bound, cross_correlation_bound: (P,) and (P, U); if there is no
+            correlation, 95% of the values lie within ± these.
+        y: (T, P), as given.
+        mean, low, high: (H, T, P) the predictions and their 95% band; NaN where there is none.
+        advice: at most three sentences, and none if nothing is amiss.
+    """
+
+    horizons: tuple[int | None, ...]
+    rmse: Tensor
+    fit: Tensor
+    coverage: Tensor
+    log_density: Tensor
+    naive_rmse: Tensor
+    autocorrelation: Tensor
+    autocorrelation_bound: Tensor
+    cross_correlation: Tensor
+    cross_correlation_bound: Tensor
+    y: Tensor
+    mean: Tensor
+    low: Tensor
+    high: Tensor
+    advice: tuple[str, ...]
+    names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    times: Times | None
+    clock: Clock | None
+
+    def __repr__(self) -> str:
+        width = max(6, *map(len, self.names))
+        lines = [f"{'Output':{width}}  Ahead           RMSE  Naive RMSE     Fit  In 95% band"]
+        for p, name in enumerate(self.names):
+            lines += [
+                f"{'' if h else name:{width}}  {ahead(horizon):9} {self.rmse[h, p]:10.4g}  "
+                f"{self.naive_rmse[h, p]:10.4g} {self.fit[h, p]:7.1%} {self.coverage[h, p]:12.0%}"
+                for h, horizon in enumerate(self.horizons)
+            ]
+        pairs = zip(self.horizons, self.log_density.tolist(), strict=True)
+        lines.append("Log-density a row: " + ", ".join(f"{ahead(h)} {v:.3g}" for h, v in pairs))
+        fine = "Nothing is amiss on this data, so use the model for inputs like these."
+        return "\n".join([*lines, "", *(self.advice or [fine])])
+
+
+def ahead(horizon: int | None) -> str:
+    return "free run" if horizon is None else f"{horizon} step{'s' * (horizon > 1)}"
+
+
+def validate_record(
+    ensemble: Ensemble,
+    record: Record,
+    given: Sequence[int | None] | int | None,
+    method: str,
+    made_by: str,
+    generator: torch.Generator,
+) -> Validation:
+    """For a record whose inputs are not yet delayed."""
+    listed = [given] if given is None or isinstance(given, int) else list(given)
+    horizons = tuple(h if h is None else whole_number(h, "horizons", 1) for h in listed)
+    if not horizons:
+        raise ValueError("horizons is empty. Give some, such as (1, 10, None).")
+    wanted = list(dict.fromkeys([1, *horizons]))
+    tables = [
+        _predicted(ensemble, part, wanted, method, generator) for part in record.experiments()
+    ]
+    table, y = torch.cat(tables, 2), record.measured
+    residuals = y - table[0, 0]
+    mean, low, high, density, naive = table[:, [wanted.index(h) for h in horizons]]
+    scored = mean.isfinite() & record.observed
+    for horizon, rows in zip(horizons, scored, strict=True):
+        if not rows.any():
+            raise ValueError(
+                f"No experiment has a measured row to score at {ahead(horizon)}. Give a longer "
+                "record, or shorter horizons."
+            )
+
+    def average(values: Tensor) -> Tensor:
+        return values.where(scored, torch.nan).nanmean(1)
+
+    rmse, naive_rmse = (average((y - guess).square()).sqrt() for guess in (mean, naive))
+    spread = torch.stack([column_moments(y.where(rows, torch.nan))[1] for rows in scored])
+    coverage = average(((low <= y) & (y <= high)).to(y))
+    found = correlations(residuals, record.u, record.first.cumsum(0))
+    names = numbered(record.schema.outputs.names, "y", y.shape[1])
+    input_names = numbered(record.schema.inputs.coded_names, "u", record.u.shape[1])
+    sentences = [
+        *_on_scores(horizons, rmse / naive_rmse, coverage, scored.sum(1), names, made_by),
+        *_on_residuals(found, names, input_names, made_by),
+    ]
+    return Validation(
+        horizons,
+        rmse,
+        1 - rmse / spread,
+        coverage,
+        density[..., 0].where(scored.any(-1), torch.nan).nanmean(1),
+        naive_rmse,
+        found.auto.to(y),
+        found.auto_bound.to(y),
+        found.cross.to(y),
+        found.cross_bound.to(y),
+        record.picked(y),
+        record.picked(mean),
+        record.picked(low),
+        record.picked(high),
+        tuple(sentences[:3]),
+        names,
+        input_names,
+        record.times,
+        record.schema.clock,
+    )
+
+
+def _predicted(
+    ensemble: Ensemble,
+    record: Record,
+    horizons: list[int | None],
+    method: str,
+    generator: torch.Generator,
+) -> Tensor:
+    """(5, H, T, P) mean, low, high, log-density and naive guess. The first rows tell the state."""
+    y, length, device = record.measured, len(record), record.y.device
+    table = y.new_full((5, len(horizons), *y.shape), torch.nan)
+    delays = ensemble.lead.model.input_delays
+    warm = min(max(length // 10, 1), _LONGEST_WARM_UP) + min(max(delays, default=0), length // 2)
+    seen, rows = record.delayed(delays).u, torch.arange(length, device=device)
+    steps = [h for h in horizons if h is not None and 1 < h <= length - warm]
+
+    def enter(prediction: Prediction, targets: Tensor, lanes: Tensor | int) -> None:
+        require_finite(prediction.mean, "A forecast of this data")
+        density = prediction.log_prob(y[targets.clamp_max(length - 1)])[:, None]
+        values = torch.stack(
+            [prediction.mean, *prediction.interval(), density.expand_as(prediction.mean)]
+        )
+        inside = (targets >= warm) & (targets < length)
+        table[
+            :4, torch.as_tensor(lanes, device=device).expand_as(targets)[inside], targets[inside]
+        ] = values[:, inside]
+
+    for done in passes(ensemble.everyone, record, method, _PARTICLES, generator, None):
+        here = rows[done.start :][: len(done.record)]
+        enter(one_step(ensemble, done.runs, done.record.u), here, 0)
+        origins = here[max(0, warm - 1 - done.start) :] - done.start
+        size = piece_size(_PATHS * max([16, *steps]), y, 2**18)
+        for part in origins.split(size) if steps and len(origins) else ():
+            lanes, reach = rows.new_tensor([[horizons.index(h), h] for h in steps]).T
+            forecast = predict_after(ensemble, done, part, seen, steps, _PATHS, generator)
+            enter(
+                forecast,
+                (done.start + part + reach[:, None]).flatten(),
+                lanes.repeat_interleave(len(part)),
+            )
+        if None in horizons and done.start < warm <= done.start + len(here) and warm < length:
+            count = min(max(2**22 // y.numel(), _FREE_PATHS[0]), _FREE_PATHS[1])
+            run = list(range(1, length - warm + 1))
+            forecast = predict_after(ensemble, done, origins[:1], seen, run, count, generator)
+            enter(forecast, rows[warm:], horizons.index(None))
+    latest = record.y.gather(0, torch.where(record.observed, rows[:, None], 0).cummax(0).values)
+    for lane, horizon in enumerate(horizons):
+        usual = ensemble.lead.record.moments()[0]
+        table[4, lane] = usual if horizon is None else latest[(rows - horizon).clamp_min(0)]
+    return table
+
+
+def _on_scores(
+    horizons: tuple[int | None, ...],
+    against_naive: Tensor,
+    coverage: Tensor,
+    counts: Tensor,
+    names: tuple[str, ...],
+    made_by: str,
+) -> list[str]:
+    """Errors k steps ahead last about k rows, so a record holds few independent ones."""
+    spans = counts.new_tensor([h or counts.max() // 4 + 1 for h in horizons])[:, None]
+    chance, sentences = (spans / counts.clamp_min(1)).sqrt(), []
+    loss = (against_naive - 1.1 - chance).nan_to_num(0.0, 0.0)
+    if loss.max() > 0:
+        h, p = divmod(int(loss.argmax()), len(names))
+        sentences.append(
+            f"A naive forecast of {names[p]} is clearly better ({ahead(horizons[h])}): "
+            f"{advice.RICHER_MODEL[made_by]}."
+        )
+    shortfall = (0.88 - 0.7 * chance - coverage).nan_to_num(0.0)
+    if shortfall.max() > 0:
+        h, p = divmod(int(shortfall.argmax()), len(names))
+        sentences.append(
+            f"The 95% band holds only {coverage[h, p]:.0%} of {names[p]} ({ahead(horizons[h])}): "
+            f"{advice.WIDER_BAND[made_by]}."
+        )
+    return sentences
+
+
+def _on_residuals(
+    found: Correlations, names: tuple[str, ...], inputs: tuple[str, ...], made_by: str
+) -> list[str]:
+    sentences = []
+    if missed := found.missed_input():
+        sentences.append(
+            f"The errors still follow {inputs[missed[0]]}, most at a lag of {missed[1]}: "
+            f"{advice.OTHER_INPUT[made_by]}."
+        )
+    if (output := found.coloured_output()) is not None:
+        sentences.append(
+            f"The errors in {names[output]} follow their own past: {advice.RICHER_MODEL[made_by]}."
+        )
+    return sentences

@@ -1,0 +1,1 @@
+"""`identify`: prepare the record, propose structures, fit each, score them held out, and pool."""

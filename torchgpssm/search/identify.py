@@ -1,0 +1,138 @@
+"""One call from a record to a posterior."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
+from torchgpssm.compiled import jit
+from torchgpssm.compiled.extended_filter import Rows
+from torchgpssm.compiled.threads import run_tasks
+from torchgpssm.data.arrays import device_of
+from torchgpssm.data.door import Expected, as_record
+from torchgpssm.data.record import Record
+from torchgpssm.data.tables import Data
+from torchgpssm.errors import warn
+from torchgpssm.innovations.filtering import excerpt
+from torchgpssm.innovations.held_out import Folds
+from torchgpssm.learning.outliers import without_spikes
+from torchgpssm.modes import guarded, require_supported
+from torchgpssm.prediction.pool import Pool
+from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.search import members, pooling, propose
+from torchgpssm.search.bands import wanted_variances, widths
+from torchgpssm.search.candidates import Search
+from torchgpssm.search.prepare import delayed, in_units, with_known_inputs
+from torchgpssm.search.report import report
+
+_FEWEST_ROWS = 20
+# At effort 1 the search sees this many rows, and a record twice as long gets a smaller pool.
+_SEARCH_ROWS, _POOL_SIZE = 10_000, 12
+
+
+@guarded
+def identify(
+    y: Data,
+    u: Data = None,
+    state_dim: int | None = None,
+    *,
+    effort: float = 1.0,
+    seed: Seed = 0,
+    progress: bool = True,
+) -> Posterior:
+    """Choose, fit and pool GP state-space models for a record, and answer in its units.
+
+    Candidates are judged by their forecasts of held-out stretches of the record, and predictions
+    of y pool the winners' posteriors. The result's `report` says what was tried and chosen. The
+    search runs on the CPU, on `torch.get_num_threads()` threads; the result is in float64 on the
+    device of y.
+
+    Args:
+        y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or several
+            experiments.
+        state_dim: the number of states, those for coloured noise included; None chooses it.
+        effort: scales the starts, iterations and pool, and roughly the time.
+    """
+    if state_dim is not None:
+        state_dim = whole_number(state_dim, "state_dim", 1)
+    if not isinstance(effort, Real) or not 0 < effort < math.inf:
+        raise ValueError(f"effort must be a positive number, such as 0.3 or 3, got {effort!r}.")
+    if jit.is_disabled():
+        raise RuntimeError("identify searches in compiled loops. Unset NUMBA_DISABLE_JIT.")
+    record, notes = _checked(y, u)
+    rng = np.random.default_rng(spawn_seed(make_generator(seed, record.y.device)))
+    with torch.no_grad():
+        pool = _searched(record, state_dim, effort, rng, progress)
+    pool.report = "\n".join([*notes, pool.report])
+    return pool
+
+
+def _searched(
+    record: Record, state_dim: int | None, effort: float, rng: np.random.Generator, progress: bool
+) -> Pool:
+    rows, units = in_units(record)
+    seen = round(_SEARCH_ROWS * max(effort, 1 / 3))
+    size = _POOL_SIZE * min(effort**0.5, 2) * max(0.25, min(1, 2 * seen / len(record)))
+
+    with tqdm(total=len(propose.STAGES) + 2, desc="identify", disable=not progress) as bar:
+        folds, threads = Folds(excerpt(rows, seen)), torch.get_num_threads()
+        search = Search(folds, state_dim or 2**30, effort, threads, rng)
+        delays = propose.choose_delays(search)
+        rows = delayed(rows, delays)
+        known = with_known_inputs(rows, max(delays, default=0))
+        search = replace(search, folds=Folds(excerpt(known, seen)))
+        for stage in propose.STAGES:
+            bar.update()
+            stage(search)
+        choices = pooling.choose(search, max(2, round(size)))
+        bar.update()
+        pools = []
+        for choice in choices:
+            finished = _finished(choice, (known, rows), search, state_dim)
+            first, *others = (members.as_posterior(m, record, units, delays) for m in finished)
+            pools.append(Pool.around(first, others))
+            pools[-1].handover = choice.handover
+        bar.update()
+
+    pool = pools[0]
+    pool.long_range.extend(pools[1:])
+    wanted = wanted_variances(choices, search.folds) @ units.loadings.T**2 + units.rest
+    pool.widths = widths(pool, record, wanted * units.y_scale**2)
+    pool.report = report(search, choices, delays)
+    return pool
+
+
+def _checked(y: Data, u: Data) -> tuple[Record, list[str]]:
+    """The record without its lone spikes, and a note of those."""
+    require_supported(device := device_of(y))
+    given = as_record(y, u, Expected(torch.zeros((), dtype=torch.float64, device=device)))
+    if given.observed.any(-1).sum() < _FEWEST_ROWS or max(given.lengths) < 4:
+        raise ValueError(
+            f"y has too few measured rows to choose a model from: identify needs {_FEWEST_ROWS}, "
+            "and an experiment of at least 4. For less, write a GPSSM and call fit."
+        )
+    record = without_spikes(given)
+    rows = given.picked(given.observed & ~record.observed).any(-1).nonzero()[:, 0].tolist()
+    if not rows:
+        return record, []
+    note = (
+        f"identify treats lone spikes in y as missing: {len(rows)} rows, starting {rows[:5]}. "
+        "If they are real, write a GPSSM and call fit."
+    )
+    warn(note)
+    return record, [note]
+
+
+def _finished(
+    choice: pooling.Choice, rows: tuple[Rows, Rows], search: Search, state_dim: int | None
+) -> list[members.Finished]:
+    fits, done = choice.fits(), list[members.Finished]()
+    pairs = zip(fits, search.rng.spawn(len(fits)), strict=True)
+    tasks = [partial(members.finish, fit, *rows, search, state_dim, rng) for fit, rng in pairs]
+    run_tasks(tasks, search.threads, done.append)
+    return done

@@ -1,0 +1,65 @@
+"""Which candidates forecast at which range."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from torchgpssm.compiled.jit import Array
+from torchgpssm.innovations.gauss_newton import LEAST_NOISE, Fit
+from torchgpssm.innovations.held_out import FOLDS, Folds
+from torchgpssm.search.candidates import Candidate, Search
+from torchgpssm.search.score import FAR, NEAR, Verdict, greedy_picks, pooled, score
+
+# In nats a row: what other models must gain in short forecasts to be worth a pool of their own.
+_WORTH_A_POOL = 0.1
+
+
+class Choice(NamedTuple):
+    """A pool's members, best first, and the step of a forecast from which it takes over."""
+
+    candidates: list[Candidate]
+    handover: int = 0
+
+    @property
+    def verdict(self) -> Verdict:
+        return pooled([candidate.verdict for candidate in self.candidates])
+
+    def fits(self) -> list[Fit]:
+        """A candidate that is picked again brings another of its fits, which may differ."""
+        seen: Counter[Candidate] = Counter()
+        fits = []
+        for candidate in self.candidates:
+            seen[candidate] += 1
+            fits.append(candidate.fits[-seen[candidate] % FOLDS])
+        return fits
+
+
+def choose(search: Search, size: int) -> list[Choice]:
+    """One pool, or one for short forecasts and one for long.
+
+    Under feedback or drift, the models that best foresee the next rows can be among the worst at
+    simulating, and no single model does both well.
+    """
+    usable, folds = [c for c in search.tried if c.usable], search.folds
+    near, far = (
+        Choice([usable[i] for i in greedy_picks([c.verdict for c in usable], folds, lanes, count)])
+        for lanes, count in ((NEAR, max(1, size // 3)), (FAR, size))
+    )
+    if score(far.verdict, folds, NEAR) - score(near.verdict, folds, NEAR) < _WORTH_A_POOL:
+        return [far]
+    gains = np.log(squares_by_octave(far, folds) / squares_by_octave(near, folds)).mean(1)
+    ahead = int(np.append(0, gains.cumsum()).argmax())
+    return [near, far._replace(handover=max(2, 2**ahead))]
+
+
+def squares_by_octave(choice: Choice, folds: Folds) -> Array:
+    """(n, P) the held-out mean squared error around steps 1, 2, 4, ... of a forecast."""
+    errors, count = (
+        np.concatenate(choice.verdict.errors),
+        max(1, int(np.log2(folds.lengths[-1])) - 1),
+    )
+    octave = np.log2(folds.horizons).round().clip(0, count - 1).astype(int)
+    inside = octave[..., None] == np.arange(count)
+    squares = np.einsum("tpl,tln->np", errors**2, inside)
+    return squares / (inside.sum(1).T @ folds.scored.astype(float)).clip(1) + LEAST_NOISE

@@ -1,0 +1,69 @@
+"""From the user's record to scaled arrays, and the way back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchgpssm.compiled.extended_filter import Rows
+from torchgpssm.compiled.jit import Array
+from torchgpssm.data.record import Record, column_moments
+from torchgpssm.innovations.regressions import drive, filled, lagged, regress
+from torchgpssm.model.lowering import as_array
+
+# Up to this many outputs are modelled as they are. Of more, the principal components are.
+_MOST_PLAIN_OUTPUTS = 8
+
+
+@dataclass(frozen=True)
+class Units:
+    """y = y_center + y_scale · (loadings · channels + N(0, rest)), and u likewise standardised."""
+
+    y_center: Array
+    y_scale: Array
+    u_center: Array
+    u_scale: Array
+    loadings: Array  # (output_dim, channels)
+    rest: Array  # (output_dim,)
+
+
+def in_units(record: Record) -> tuple[Rows, Units]:
+    """The channels and the scaled inputs, on the CPU."""
+    y_center, y_scale, u_center, u_scale, y, u = (
+        as_array(part.cpu())
+        for part in (*record.moments(), *column_moments(record.u), record.measured, record.u)
+    )
+    rows = Rows((y - y_center) / y_scale, (u - u_center) / u_scale, record.first.cpu().numpy())
+    loadings, rest = np.eye(len(y_center)), np.zeros(len(y_center))
+    if len(y_center) > _MOST_PLAIN_OUTPUTS:
+        channels, loadings = _foreseeable_components(rows)
+        rest = np.square(filled(rows.y) - channels @ loadings.T).mean(0)
+        channels[np.isnan(rows.y).all(1)] = np.nan
+        rows = rows._replace(y=np.ascontiguousarray(channels))
+    return rows, Units(y_center, y_scale, u_center, u_scale, loadings, rest)
+
+
+def _foreseeable_components(rows: Rows) -> tuple[Array, Array]:
+    """Those of which the inputs and their own past explain more than chance would."""
+    length = len(rows.y)
+    left, sizes, right = np.linalg.svd(filled(rows.y), full_matrices=False)
+    channels, kept = left * length**0.5, [0]
+    for i in np.flatnonzero(sizes > 1e-6 * sizes[0])[1:]:
+        own = channels[:, i : i + 1]
+        design = drive(rows, lagged(np.hstack([own, rows.u]), rows, range(1, 3)))
+        explained = np.square(design @ regress(design, own)).sum()
+        kept += [i] * bool(explained > design.shape[1] * np.log(length))
+    return channels[:, kept], right[kept].T * sizes[kept] / length**0.5
+
+
+def delayed(rows: Rows, delays: tuple[int, ...]) -> Rows:
+    """As `Record.delayed`."""
+    columns = [lagged(rows.u[:, i : i + 1], rows, range(d, d + 1)) for i, d in enumerate(delays)]
+    return rows._replace(u=np.hstack([rows.u[:, :0], *columns]).copy())
+
+
+def with_known_inputs(rows: Rows, delay: int) -> Rows:
+    """Starting anew `delay` rows into each experiment, before which delayed inputs are invented."""
+    age = np.arange(len(rows.y)) - np.flatnonzero(rows.first)[rows.first.cumsum() - 1]
+    return Rows(
+        np.where((age < delay)[:, None], np.nan, rows.y), rows.u, rows.first | (age == delay)
+    )

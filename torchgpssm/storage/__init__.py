@@ -1,0 +1,1 @@
+"""The file format: models and records to plain data, and back."""

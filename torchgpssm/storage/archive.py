@@ -1,0 +1,87 @@
+"""The file format: tensors and plain data under a version number, written atomically."""
+
+import os
+import pickle
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchgpssm.data.columns import Columns
+from torchgpssm.data.record import Record, Schema
+from torchgpssm.data.times import Clock
+from torchgpssm.storage import migrations
+
+FORMAT_VERSION = 3
+_ARRAYS = ("y", "observed", "u", "lengths")
+FilePath = str | os.PathLike[str]
+
+
+def write(path: FilePath, kind: str, contents: dict[str, Any]) -> None:
+    """Whenever the process dies, `path` holds either the whole old file or the whole new one."""
+    path = writable(path)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.part")
+    try:
+        with partial.open("wb") as file:
+            torch.save({"torchgpssm": kind, "version": FORMAT_VERSION, **contents}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def writable(path: FilePath) -> Path:
+    path = Path(path)
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"Cannot write {path}: give a file name in a folder that exists.")
+    return path
+
+
+def read(path: FilePath, kind: str) -> dict[str, Any]:
+    """The contents of a file of this `kind`, on the CPU."""
+    with Path(path).open("rb") as file:
+        try:
+            # torch does not check the archive's checksums, and would load damaged numbers.
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise zipfile.BadZipFile
+            file.seek(0)
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+        except (zipfile.BadZipFile, pickle.UnpicklingError, RuntimeError, OSError) as error:
+            raise ValueError(
+                f"{path} is cut off, damaged or not a torchgpssm file. Copy or save it again."
+            ) from error
+    if not isinstance(contents, dict) or "torchgpssm" not in contents:
+        raise ValueError(f"{path} is not a torchgpssm file. Write one with Posterior.save.")
+    if contents["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {contents['version']}, newer than the {FORMAT_VERSION} "
+            "that this release reads. Upgrade torchgpssm."
+        )
+    if contents["torchgpssm"] != kind:
+        raise ValueError(
+            f"{path} holds a {contents['torchgpssm']}, not a {kind}. Read a posterior with "
+            "torchgpssm.load, and resume a checkpoint with fit(..., checkpoint=path)."
+        )
+    return migrations.brought_up_to_date(contents)
+
+
+def record_contents(record: Record) -> dict[str, Any]:
+    outputs, inputs, clock = record.schema
+    return {
+        **{name: getattr(record, name) for name in _ARRAYS},
+        "output_names": outputs.names,
+        "input_names": inputs.names,
+        "categories": inputs.categories,
+        "clock": clock and tuple(clock),
+        "given": None if record.given is None else torch.from_numpy(record.given),
+    }
+
+
+def restore_record(saved: dict[str, Any]) -> Record:
+    columns = Columns(saved["output_names"]), Columns(saved["input_names"], saved["categories"])
+    schema = Schema(*columns, saved["clock"] and Clock(*saved["clock"]))
+    given = None if saved["given"] is None else saved["given"].numpy()
+    return Record(**{name: saved[name] for name in _ARRAYS}, schema=schema, given=given)
