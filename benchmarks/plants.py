@@ -4,8 +4,14 @@ import numpy as np
 from datasets import Split, halves
 from scipy.signal import butter, lfilter
 
-LINEAR = ("resonant", "thermal", "disturbed", "two_by_two", "drifting", "feedback", "random")
-NONLINEAR = ("hammerstein", "wiener", "duffing", "reactor")
+LINEAR = (
+    *("resonant", "thermal", "disturbed", "two_by_two", "drifting", "feedback", "random"),
+    *("flexible", "two_delays", "daily", "wandering_inputs"),
+)
+NONLINEAR = (
+    *("hammerstein", "wiener", "duffing", "reactor"),
+    *("overflow", "pendulum", "friction", "rectified", "catchment", "cell"),
+)
 
 
 def steps(rng: np.random.Generator, rows: int, hold: int) -> np.ndarray:
@@ -85,6 +91,65 @@ def simulate(name: str, seed: int, rows: int = 1000) -> Split:
             y[t] = product + 0.002 * noise[t]
             feed += 0.2 * (u[t] * (1 - feed) - 0.6 * feed) + 0.003 * rng.standard_normal()
             product += 0.2 * (0.6 * feed - (u[t] + 0.3) * product)
+    elif name == "flexible":  # five lightly damped modes
+        u = rng.standard_normal(rows)
+        angles = np.array([0.15, 0.5, 0.9, 1.5, 2.2]) * rng.uniform(0.9, 1.1, 5)
+        modes = [lfilter([0, np.sin(a)], [1, -1.96 * np.cos(a), 0.98**2], u) for a in angles]
+        y = rng.choice([-1, 1], 5) @ modes + 0.2 * noise
+    elif name == "two_delays":
+        u = np.stack([steps(rng, rows, 3), steps(rng, rows, 9)], axis=1)
+        y = lfilter([0, 0, 1], [1, -0.7], u[:, 0]) + 0.1 * noise
+        y += lfilter([0] * 19 + [0.4], [1, -0.9], u[:, 1])
+    elif name == "daily":  # a heated room, which people use for nine hours a day
+        u, hour = steps(rng, rows, 7), np.arange(rows) % 24
+        y = lfilter([0, 0.2], [1, -0.8], u + 2 * ((hour >= 8) & (hour < 17))) + 0.05 * noise
+    elif name == "wandering_inputs":  # a disturbed process, whose five inputs go to new places
+        u = lfilter([0.1], [1, -0.995], rng.standard_normal((rows, 5)), axis=0)
+        u += lfilter([0.2], [1, -0.8], rng.standard_normal((rows, 5)), axis=0)
+        y = lfilter([0, 0.02], np.poly([0.9, 0.8]), u @ [1, -0.5, 0.2, 0, 0])
+        y += lfilter([0.01], np.poly([0.97, 0.8]), noise)
+    elif name == "overflow":  # two tanks in series with square-root outflows, nearly noise-free
+        u = 1 + 0.8 * lfilter([0.3], [1, -0.7], steps(rng, rows, 22))
+        y, upper, lower = np.empty(rows), 0.5, 0.5
+        for t in range(rows):
+            y[t] = lower + 0.003 * noise[t]
+            upper, flow = upper + 0.05 * (0.8 * u[t] - upper**0.5), 0.05 * upper**0.5
+            lower = min(1.0, lower + flow + 0.5 * max(0, upper - 1) - 0.05 * lower**0.5)
+            upper = min(upper, 1.0)
+    elif name == "pendulum":  # it swings widely, and is seen through its angle alone
+        u = 0.6 * steps(rng, rows, 8)
+        y, angle, speed = np.empty(rows), 0.0, 0.0
+        for t in range(rows):
+            y[t] = angle + 0.02 * noise[t]
+            for _ in range(6):
+                speed += 0.05 * (u[t] - 0.35 * speed - np.sin(angle))
+                angle += 0.05 * speed
+    elif name == "friction":  # a motor's speed under dry friction, nearly noise-free
+        u = lfilter(*butter(2, 0.1), 3 * rng.standard_normal(rows))
+        y, current, speed = np.empty(rows), 0.0, 0.0
+        for t in range(rows):
+            y[t] = speed + 0.003 * noise[t]
+            speed += 0.15 * (current - 0.3 * speed - 0.5 * np.tanh(8 * speed))
+            current += 0.5 * (u[t] - current)
+    elif name == "rectified":  # a diode between two filters, nearly noise-free
+        u = rng.standard_normal(rows)
+        inner = lfilter(*butter(2, 0.15), 3 * u)
+        y = lfilter(*butter(2, 0.25), np.minimum(inner, 0.2 + 0.1 * inner)) + 0.003 * noise
+    elif name == "catchment":  # rare rain runs off in proportion to how wet the soil is
+        u = rng.exponential(1, rows) * (rng.random(rows) < 0.3)
+        wetness = lfilter([0.05], [1, -0.95], u)
+        fallen = u * np.exp(0.3 * rng.standard_normal(rows))
+        y = lfilter([0, 1, -0.8], np.poly([0.6, 0.95]), fallen * wetness**2) + 0.01 * noise
+    elif name == "cell":  # a store that runs down; the test starts full again, under a heavier load
+        u = lfilter([0.4], [1, -0.6], steps(rng, rows, 3)) - 0.25
+        u[rows // 2 :] = 1.3 * u[rows // 2 :]
+        loads, volts = np.split(u[:, None], [rows // 2]), []
+        for load in loads:
+            charge = 1 + load.cumsum(0) * 5 / rows
+            level = 3 + charge - 0.3 * np.exp(-6 * charge)
+            volts.append(level + 0.2 * load + lfilter([0, 0.02], [1, -0.9], load, axis=0))
+        y = np.concatenate(volts) + 0.003 * noise[:, None]
+        return Split([y[: rows // 2]], [loads[0]], y[rows // 2 :], loads[1], 30)
     else:
         raise ValueError(f"Unknown plant {name!r}.")
     return halves(y.reshape(rows, -1), u.reshape(rows, -1))

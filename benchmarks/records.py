@@ -1,6 +1,9 @@
-"""`identify` with its defaults on measured records and simulated plants, beside other methods."""
+"""`identify` on measured records and simulated plants, beside other methods or another checkout."""
 
+import json
 import statistics
+import warnings
+from argparse import SUPPRESS, Namespace
 from pathlib import Path
 
 import baselines
@@ -8,132 +11,119 @@ import datasets
 import numpy as np
 import plants
 import torch
-from common import Bench, coverage, parser, rmse
+from common import Bench, add_beside, in_new_process, parser, peak_memory
 from datasets import Split
 
 import torchgpssm as tg
 
-# The best published GP state-space models: Curi et al., L4DC 2020, Table 1.
-BEST_PUBLISHED = dict(zip(datasets.FIVE, (0.446, 0.045, 0.332, 0.080, 1.21), strict=True))
-MEASURED = (*datasets.FIVE, "tanks", "tclab", "silverbox")
 PLANTS = plants.LINEAR + plants.NONLINEAR
-# One-step errors are taken over at most this many test rows.
-ONE_STEP_ROWS = 2000
+GROUPS = {
+    "usual": datasets.USUAL,
+    "design": datasets.DESIGN,
+    "confirmation": datasets.CONFIRMATION,
+    "long": datasets.LONG,
+    "plants": PLANTS,
+}
 
 
-def scores(posterior: tg.Posterior, split: Split, seed: int) -> dict:
-    given, truth = split.given, torch.tensor(split.y[split.given :])
-    forecast = posterior.forecast(split.y[:given], split.u, steps=len(truth), seed=seed)
-    rows = slice(given + ONE_STEP_ROWS)
-    one_step = posterior.filter(split.y[rows], split.u[rows], seed=seed).one_step.mean[given:]
+def load(name: str, options: Namespace, seed: int) -> Split:
+    return plants.simulate(name, seed) if name in PLANTS else datasets.load(name, options.data)
+
+
+def interval_scores(forecast: tg.Prediction, truth: np.ndarray) -> tuple[float, float]:
+    """The 95% band's width plus 40 times any distance outside it; and its coverage."""
+    low, high = (edge.cpu().numpy() for edge in forecast.interval(0.95))
+    outside = np.maximum(low - truth, truth - high).clip(0)
+    return float(((high - low + 40 * outside) / truth.std(0)).mean()), float((outside == 0).mean())
+
+
+def figures(bench: Bench, split: Split, seed: int, effort: float) -> dict:
+    """Errors and the interval score are over the spread of the scored outputs."""
+    ys, us = ([torch.tensor(run, device=bench.device) for run in runs] for runs in split[:2])
+    truth, past = split.truth, split.y[: split.given]
+
+    def predict() -> tuple[tg.Prediction, np.ndarray]:
+        forecast = posterior.forecast(past, split.u, len(truth), seed=seed)
+        return forecast, forecast.mean.cpu().numpy()
+
+    with warnings.catch_warnings(action="ignore", category=tg.GPSSMWarning):
+        seconds, posterior = bench.time(
+            lambda: tg.identify(ys, us, effort=effort, seed=seed, progress=False)
+        )
+        forecast_seconds, (forecast, mean) = bench.time(predict)
+    interval_score, coverage = interval_scores(forecast, truth)
     return {
-        "rmse": rmse(forecast.mean, truth),
-        "nlpd": -forecast.log_prob(truth).mean(),
-        "coverage": coverage(forecast, truth),
-        "one_step": rmse(one_step, truth[:ONE_STEP_ROWS]),
+        "error": baselines.error(mean, truth),
+        "interval_score": interval_score,
+        "coverage": coverage,
+        "rmse": float(np.sqrt(np.square(mean - truth).mean())),
+        "rmse_of_50_steps": float(np.sqrt(np.square(mean - truth)[:50].mean())),
+        "seconds": seconds,
+        "forecast_seconds": forecast_seconds,
+        "peak_GiB": peak_memory(bench.device),
     }
 
 
-def compare(bench: Bench, name: str, split: Split, seed: int, effort: float) -> None:
-    y, u = (torch.tensor(part, device=bench.device) for part in (split.y_train, split.u_train))
-    seconds, posterior = bench.time(
-        lambda: tg.identify(y, u, effort=effort, seed=seed, progress=False)
-    )
+def compare(bench: Bench, options: Namespace, name: str, seed: int) -> None:
+    split = load(name, options, seed)
     bench.add(
-        record=name, method="identify", seed=seed, **scores(posterior, split, seed), seconds=seconds
+        record=name, method="identify", seed=seed, **figures(bench, split, seed, options.effort)
     )
-    truth = torch.tensor(split.y[split.given :])
-    for method, simulate in baselines.available(split).items():
-        if seed == 0 or name in PLANTS or (method == "jax_sysid" and seed < 3):
-            seconds, simulated = bench.time(lambda simulate=simulate: simulate(split, seed))
-            row = {"rmse": rmse(torch.tensor(simulated), truth), "seconds": seconds}
-            if method == "ARX":
-                one_step = torch.tensor(baselines.arx_one_step(split))
-                row["one_step"] = rmse(one_step[:ONE_STEP_ROWS], truth[:ONE_STEP_ROWS])
-            bench.add(record=name, method=method, seed=seed, **row)
+    if options.beside:
+        flags = [f"--data={options.data}", f"--effort={options.effort}", "--one", name, str(seed)]
+        other = in_new_process(options, [__file__, *flags], options.beside)
+        bench.add(record=name, method="beside", seed=seed, **other)
+    for method, simulate in baselines.available().items():
+        if method in options.rivals and (seed == 0 or name in PLANTS):
+            seconds, simulated = bench.time(lambda simulate=simulate: simulate(split))
+            error = baselines.error(simulated, split.truth)
+            bench.add(record=name, method=method, seed=seed, error=error, seconds=seconds)
 
 
-def outliers(bench: Bench, folder: Path, seed: int) -> None:
-    """The dryer with 5% of its training outputs off by ten standard deviations."""
-    clean, rng = datasets.load("dryer", folder), np.random.default_rng(seed)
-    y = clean.y_train.copy()
-    rows = rng.choice(len(y), len(y) // 20, replace=False)
-    y[rows] += 10 * y.std() * rng.choice([-1, 1], (len(rows), 1))
-    for likelihood in (tg.GaussianLikelihood(), tg.StudentTLikelihood()):
-        model = tg.GPSSM(
-            2, 1, mean=tg.Affine(3, 2), likelihood=likelihood, inducing_points=20, input_delay=2
-        )
-        seconds, posterior = block_fit(bench, model, y, clean.u_train, seed)
-        figures = scores(posterior, clean, seed)
-        bench.add(
-            record="outliers",
-            method=type(likelihood).__name__,
-            seed=seed,
-            **figures,
-            seconds=seconds,
-        )
-
-
-def counts(bench: Bench, folder: Path, seed: int) -> None:
-    """Discoveries a year: the one-step density of the last 30, against the first 70's mean rate."""
-    y = torch.tensor(datasets.read_csv(folder / "discoveries.csv", (2,)))
-    model = tg.GPSSM(1, mean=tg.Affine(1, 1), likelihood=tg.PoissonLikelihood(), inducing_points=10)
-    seconds, posterior = block_fit(bench, model, y[:70], None, seed)
-    density = posterior.filter(y, seed=seed).one_step.log_prob(y)[70:].mean()
-    bench.add(
-        record="discoveries", method="PoissonLikelihood", seed=seed, nlpd=-density, seconds=seconds
-    )
-    constant = torch.distributions.Poisson(y[:70].mean()).log_prob(y[70:]).mean()
-    bench.add(record="discoveries", method="constant rate", seed=seed, nlpd=-constant)
-
-
-def block_fit(bench: Bench, model: tg.GPSSM, y, u, seed: int):
-    model = bench.prepared(model)
-    return bench.time(
-        lambda: tg.fit(model, y, u, sampler=tg.BlockPGAS(), seed=seed, progress=False)
-    )
-
-
-def errors(bench: Bench, name: str, method: str) -> list[float]:
-    return [row["rmse"] for row in bench.rows if (row["record"], row["method"]) == (name, method)]
+def print_ratios(rows: list[dict]) -> None:
+    """Geometric means of identify's figures over each other method's, for each group of records."""
+    found = {(row["record"], row["method"], row["seed"]): row for row in rows}
+    for method in dict.fromkeys(row["method"] for row in rows if row["method"] != "identify"):
+        for group, names in GROUPS.items():
+            theirs = [row for row in rows if row["method"] == method and row["record"] in names]
+            for key in ("error", "interval_score", "seconds", "forecast_seconds"):
+                # A run that diverged counts as ten times the error of a constant.
+                cap = 10 if key == "error" else np.inf
+                ratios = [
+                    found[row["record"], "identify", row["seed"]][key] / min(row[key], cap)
+                    for row in theirs
+                    if key in row
+                ]
+                if ratios:
+                    mean = statistics.geometric_mean(ratios)
+                    print(f"{group}, {key} over {method}'s: {mean:.3g}, at most {max(ratios):.3g}")
 
 
 def main() -> None:
-    others = {"outliers": outliers, "discoveries": counts}
-    arguments = parser(__doc__, seeds=5)
+    arguments = parser(__doc__, seeds=1)
     arguments.add_argument("--data", type=Path, help="the folder of measured records")
     arguments.add_argument("--effort", type=float, default=1.0)
-    names = (*MEASURED, *others, *PLANTS)
-    arguments.add_argument("--only", nargs="+", choices=names, default=names)
+    choices = (*GROUPS, *datasets.USUAL, *datasets.LONG, *PLANTS)
+    arguments.add_argument("--only", nargs="+", choices=choices, default=["usual"])
+    arguments.add_argument("--rivals", nargs="*", default=list(baselines.available()))
+    arguments.add_argument("--one", nargs=2, help=SUPPRESS)
+    add_beside(arguments)
     options = arguments.parse_args()
-    if set(options.only) - set(PLANTS) and not (options.data and options.data.is_dir()):
-        arguments.error("--data must be the folder of records; docs/benchmarks.md lists them")
     bench = Bench("records", options)
-    for name in options.only:
+    if options.one:
+        name, seed = options.one[0], int(options.one[1])
+        print(json.dumps(figures(bench, load(name, options, seed), seed, options.effort)))
+        return
+    names = [name for item in options.only for name in GROUPS.get(item, [item])]
+    if set(names) - set(PLANTS) and not (options.data and options.data.is_dir()):
+        arguments.error("--data must be the folder of records; docs/benchmarks.md lists them")
+    # Compiling, or loading compiled code, is no part of any one record's time.
+    figures(bench, plants.simulate("wiener", 0, rows=100), 0, 0.01)
+    for name in names:
         for seed in range(options.seeds):
-            if name in others:
-                others[name](bench, options.data, seed)
-            else:
-                split = (
-                    plants.simulate(name, seed)
-                    if name in PLANTS
-                    else datasets.load(name, options.data)
-                )
-                compare(bench, name, split, seed, options.effort)
+            compare(bench, options, name, seed)
     bench.table("record", "method")
-    for name in (name for name in options.only if name in PLANTS):
-        ours, arx = (errors(bench, name, method) for method in ("identify", "ARX"))
-        ratios = [own / other for own, other in zip(ours, arx, strict=True)]
-        print(
-            f"{name}: RMSE / ARX's has the geometric mean {statistics.geometric_mean(ratios):.2f}, "
-            f"and is at most {max(ratios):.2f}"
-        )
-    if set(BEST_PUBLISHED) <= set(options.only):
-        ratios = [
-            statistics.mean(errors(bench, name, "identify")) / best
-            for name, best in BEST_PUBLISHED.items()
-        ]
-        print(f"Geometric mean of RMSE / best published: {statistics.geometric_mean(ratios):.2f}")
+    print_ratios(bench.rows)
 
 
 if __name__ == "__main__":

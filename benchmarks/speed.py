@@ -21,8 +21,9 @@ from workloads import WORKLOADS, block_sweep
 
 import torchgpssm as tg
 from torchgpssm import systems
+from torchgpssm.data.record import join
 from torchgpssm.model import sparse
-from torchgpssm.record import join
+from torchgpssm.model.workings import Workings
 
 
 def sweep(sampler, problem):
@@ -191,7 +192,7 @@ def operations(bench: Bench) -> None:
     ):
         for rows in lengths:
             model, *data = tuned_problem(rows, inducing)
-            model._place_inducing(data[0], model._record(*data[1:]))
+            Workings(model).place_inducing(data[0], Workings(model).record(*data[1:]))
             with _Count() as count:
                 sampler(model.to("meta"), *(part.to("meta") for part in data))
             bench.add(
@@ -216,9 +217,10 @@ def single_precision(bench: Bench) -> None:
         data = dataclasses.replace(systems.nonlinear(), process_noise=noise).simulate(2000)
         values = [m.log_prob(*data).double() for m in (model, rounded)]
         steps = [
-            m._prior()
-            .condition(*m._record(*data[1:]).pairs(data.x[None].to(m._like)))
-            .predict(join(x, u)[None].to(m._like))
+            Workings(m)
+            .prior()
+            .condition(*Workings(m).record(*data[1:]).pairs(data.x[None].to(Workings(m).like)))
+            .predict(join(x, u)[None].to(Workings(m).like))
             .mean
             for m in (model, rounded)
         ]
