@@ -1,6 +1,7 @@
 """Forecasts, with one function for each sample path."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchgpssm.arguments import make_generator
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.errors import NumericalError, warn
-from torchgpssm.linalg import randn
+from torchgpssm.linalg import piece_size, randn
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.ensemble import Cast, Ensemble, Role, Starter, seen_inputs
@@ -93,9 +94,31 @@ def predict(
         spread = part.covariance.expand(*part.mean.shape, -1).flatten(-2) if full else part.variance
         means.append(role.snapshot.with_feedthrough(part.mean.unflatten(0, x.shape[:2]), u))
         spreads.append(spread.unflatten(0, x.shape[:2]))
-    mean, spread = (cast.merged(values, steps).flatten(0, 1) for values in (means, spreads))
-    parts = Normal(mean, spread.view(*mean.shape, -1) if full else spread, full)
-    return SampledMixture(ensemble.widened(parts, steps.repeat_interleave(seen.shape[1])))
+
+    def pooled(rows: slice) -> Normal:
+        mean, spread = (
+            cast.merged([own[rows] for own in values], steps[rows]).flatten(0, 1)
+            for values in (means, spreads)
+        )
+        parts = Normal(mean, spread.view(*mean.shape, -1) if full else spread, full)
+        return ensemble.widened(parts, steps[rows].repeat_interleave(seen.shape[1]))
+
+    size = piece_size(count * seen.shape[1] * spreads[0].shape[-1], seen, 2**20)
+    return SampledMixture(_in_pieces(pooled, len(steps), size))
+
+
+def _in_pieces(make: Callable[[slice], Normal], steps: int, size: int) -> Normal:
+    """`make` over all the steps, `size` at a time: its temporaries are many times its result."""
+    first = make(slice(size))
+    if steps <= size:
+        return first
+    each = len(first.mean) // size
+    mean, spread = (v.new_empty(steps * each, *v.shape[1:]) for v in (first.mean, first.spread))
+    for start in range(0, steps, size):
+        piece = make(slice(start, start + size)) if start else first
+        rows = slice(start * each, (start + size) * each)
+        mean[rows], spread[rows] = piece.mean, piece.spread
+    return Normal(mean, spread, first.full)
 
 
 def predict_after(

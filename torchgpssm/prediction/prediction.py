@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
+from operator import itemgetter
 from statistics import NormalDist
 from typing import Any
 
@@ -50,7 +52,7 @@ class Prediction(ABC):
     def variance(self) -> Tensor:
         """(n, dim), the spread between the mixture's parts included."""
         means, variances = self._moments()
-        return (variances + (means - self.mean.unsqueeze(-2)).square()).mean(-2)
+        return variances.mean(-2) + means.var(-2, correction=0)
 
     @guarded
     def interval(self, probability: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -164,16 +166,26 @@ class GaussianMixture(Prediction):
         """The parts that densities and quantiles are read from."""
         return self._parts
 
+    def _pieces(self) -> Iterator[GaussianMixture]:
+        """A few rows each, which bounds the temporaries."""
+        parts = self._parts
+        size = piece_size(parts.mean[0].numel() if len(parts.mean) else 1, parts.mean)
+        for start in range(0, max(1, len(parts.mean)), size):
+            yield type(self)(parts.map(itemgetter(slice(start, start + size))))
+
     def _quantile(self, level: float) -> Tensor:
-        parts = self._density()
-        shape = parts.mean.shape[-2:]
-        rows = piece_size(shape.numel(), parts.mean)
-        means, variances = (v.reshape(-1, *shape).split(rows) for v in (parts.mean, parts.variance))
-        pieces = [_bisect(*piece, level) for piece in zip(means, variances, strict=True)]
-        return torch.cat(pieces).reshape(self.mean.shape)
+        densities = (piece._density() for piece in self._pieces())
+        return torch.cat([_bisect(parts.mean, parts.variance, level) for parts in densities])
 
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
-        return _log_mean_exp(self._density().log_prob(value.nan_to_num(0.0), observed))
+        found, start = [], 0
+        for piece in self._pieces():
+            rows = slice(start, start := start + len(piece._parts.mean))
+            found.append(piece._log_density(value[rows].nan_to_num(0.0), observed[rows]))
+        return torch.cat(found)
+
+    def _log_density(self, value: Tensor, observed: Tensor) -> Tensor:
+        return _log_mean_exp(self._density().log_prob(value, observed))
 
     def _sample(self, count: int, generator: torch.Generator) -> Tensor:
         index = _dealt(self._parts.mean.shape[-2], count, generator, self.mean.device)
@@ -188,10 +200,9 @@ class SampledMixture(GaussianMixture):
     to Silverman's bandwidth and drawn towards the mean, which keeps the mean and covariance.
     """
 
-    def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
+    def _log_density(self, value: Tensor, observed: Tensor) -> Tensor:
         # K draws say nothing of tails rarer than 1/K, so a Gaussian fit to them stands in there.
-        count = self._parts.mean.shape[-2]
-        parts, value = self._density(), value.nan_to_num(0.0)
+        count, parts = self._parts.mean.shape[-2], self._density()
         own = _log_mean_exp(parts.log_prob(value, observed))
         fitted = parts.merged(1).log_prob(value[:, 0], observed[:, 0])
         return torch.logaddexp(own + math.log(count), fitted) - math.log(count + 1)
