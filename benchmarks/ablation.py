@@ -5,6 +5,7 @@ A record is searched once. A family is then withheld from the pools; what was bu
 
 import statistics
 import warnings
+import weakref
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -16,15 +17,19 @@ import records
 from common import Bench, parser
 
 import torchgpssm as tg
+from torchgpssm.innovations import starts
 from torchgpssm.search import members, pooling, propose, score
+from torchgpssm.search.candidates import Search
 
 FAMILIES = (
     *("constant", "linear", "unstable", "short memory", "general", "Hammerstein"),
     *("NARX", "Wiener", "drift", "season"),
 )
+DEEPENED = weakref.WeakSet()  # nonlinear models that were given further states, and their heirs
 WITHHELD = {
     **{name: lambda c, name=name: c.family.startswith(name) for name in FAMILIES},
     "orders above 8": lambda c: c.family == "linear" and c.system.order > 8,
+    "added states": lambda c: c in DEEPENED,
     "more than 6 features": lambda c: c.system.units > 6,
 }
 RULES = {
@@ -34,13 +39,23 @@ RULES = {
 VARIANTS = ("nothing", *WITHHELD, *RULES, "the sequel's variance", "calibration", "delays")
 
 
+def judged(search, proposal, rng, judge=Search._judge):
+    found = judge(search, proposal, rng)
+    if found and (proposal.start is starts.with_states or proposal.parent in DEEPENED):
+        DEEPENED.add(found)
+    return found
+
+
 class Ablation:
     """Of one record. Members that are picked again are not finished again."""
 
     def __init__(self, split, seed: int) -> None:
         self.split, self.seed, self.finished, self.known = split, seed, {}, {}
         self.choose, self.finish = pooling.choose, members.finish
-        with mock.patch.object(pooling, "choose", wraps=pooling.choose) as spy:
+        with (
+            mock.patch.object(pooling, "choose", wraps=pooling.choose) as spy,
+            mock.patch.object(Search, "_judge", judged),
+        ):
             self.posterior = self.identify()
         self.search, self.size = spy.call_args.args
 

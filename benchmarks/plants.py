@@ -2,7 +2,7 @@
 
 import numpy as np
 from datasets import Split, halves
-from scipy.signal import butter, lfilter
+from scipy.signal import butter, cheby1, cheby2, lfilter
 
 LINEAR = (
     *("resonant", "thermal", "disturbed", "two_by_two", "drifting", "feedback", "random"),
@@ -10,7 +10,7 @@ LINEAR = (
 )
 NONLINEAR = (
     *("hammerstein", "wiener", "duffing", "reactor"),
-    *("overflow", "pendulum", "friction", "rectified", "catchment", "cell"),
+    *("overflow", "pendulum", "friction", "rectified", "sandwich", "catchment", "cell"),
 )
 
 
@@ -135,6 +135,10 @@ def simulate(name: str, seed: int, rows: int = 1000) -> Split:
         u = rng.standard_normal(rows)
         inner = lfilter(*butter(2, 0.15), 3 * u)
         y = lfilter(*butter(2, 0.25), np.minimum(inner, 0.2 + 0.1 * inner)) + 0.003 * noise
+    elif name == "sandwich":  # a soft limit between two sharp filters of third order
+        u = lfilter(*butter(4, 0.4), rng.standard_normal(rows))
+        inner = lfilter(*cheby1(3, 0.5, 0.15), 3 * u)
+        y = lfilter(*cheby2(3, 40, 0.3), -np.logaddexp(-5 * inner, -2) / 5) + 0.002 * noise
     elif name == "catchment":  # rare rain runs off in proportion to how wet the soil is
         u = rng.exponential(1, rows) * (rng.random(rows) < 0.3)
         wetness = lfilter([0.05], [1, -0.95], u)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from examples import randn, same_state, using_threads
+from scipy import signal
 from scipy.signal import lfilter
 
 import torchgpssm as tg
@@ -277,6 +278,18 @@ def test_one_seed_gives_one_result_on_any_threads_and_global_state_is_left_alone
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         identify(np.arange(10.0), **options)
+
+
+def test_a_nonlinear_model_grows_to_the_order_of_its_plant():
+    rng = np.random.default_rng(0)
+    u = signal.lfilter(*signal.butter(4, 0.4), rng.standard_normal(3000))
+    inner = signal.lfilter(*signal.cheby1(3, 0.5, 0.15), 3 * u)
+    y = signal.lfilter(*signal.cheby2(3, 40, 0.3), -np.logaddexp(-5 * inner, -2) / 5)
+    y += 0.002 * rng.standard_normal(3000)
+    posterior = tg.identify(y[:2500], u[:2500], progress=False)
+    mean = posterior.forecast(y[:2500], u, num_samples=48).mean[:, 0].numpy()
+    # With four states at most, the error is about 0.05.
+    assert (mean - y[2500:]).std() < 0.03 * y.std()
 
 
 def test_without_a_compiler_identify_names_the_setting(monkeypatch):

@@ -104,6 +104,21 @@ def with_features(
     return system
 
 
+def with_states(system: System, rng: np.random.Generator) -> System:
+    """A further damped oscillation, driven at random by the rest, which nothing feels as yet."""
+    size, system = system.order, system.grown(states=2)
+    parts, free, new = system.parts, system.split(system.free), slice(size, size + 2)
+    parts.linear[new, :-1] = 0.4 * rng.standard_normal(parts.linear[new, :-1].shape) / size**0.5
+    parts.readout[new] = 0.2 * rng.standard_normal((2, system.units))
+    pole = 0.7 * np.exp(1j * rng.uniform(0.3, 1.2))
+    parts.linear[new, new] = [[pole.real, -pole.imag], [pole.imag, pole.real]]
+    for part in (free.linear, free.hidden, free.output):
+        part[:, new] = part[:, :size].any(1, keepdims=True)
+    free.linear[new], free.readout[new], free.gain[new] = True, True, system.has_gain
+    system.scales[new] = system.scales[0]
+    return system
+
+
 def narx(rows: Rows, rng: np.random.Generator, lags: int, units: int) -> System:
     """A regression of y on its own last values, which the gain copies into the states.
 

@@ -138,12 +138,15 @@ def nonlinear_models(search: Search) -> None:
     search.run(map(_by_simulation, best * driven))
 
 
-def more_features(search: Search) -> None:
-    """The best nonlinear model grows for as long as it gains."""
+def larger_models(search: Search) -> None:
+    """The best nonlinear model grows, in features or in states, for as long as it gains."""
     best = min((c for c in search.tried if c.usable), key=_FAR, default=None)
-    while best and 0 < best.system.units <= 8 * search.effort:
-        grown = search.run([_featured(best.family, best, max(3, best.system.units // 2))])
-        best = grown[0] if grown and grown[0].far < best.far - _PROGRESS else None
+    most_states = min(search.most_states, search.outputs + 8 * search.effort**0.5)
+    while best and (units := best.system.units):
+        wider = [_featured(best.family, best, max(3, units // 2))] * (units <= 8 * search.effort)
+        deeper = [Proposal(best.family, starts.with_states, 45, best)]
+        grown = search.run(wider + deeper * (best.system.order + 2 <= most_states))
+        best = min((c for c in grown if c.far < best.far - _PROGRESS), key=_FAR, default=None)
 
 
 def further_states(search: Search) -> None:
@@ -169,6 +172,6 @@ STAGES = (
     unstable_models,
     short_memories,
     nonlinear_models,
-    more_features,
+    larger_models,
     further_states,
 )
