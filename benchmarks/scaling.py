@@ -79,6 +79,22 @@ def large(bench: Bench, options) -> None:
     )
 
 
+def searches(bench: Bench, options) -> None:
+    """`identify`, and `fit`'s start with hidden states, at ten times the rows each."""
+    calls = {
+        "identify": (lambda *data: tg.identify(*data, progress=False), (500, 5000, 50_000)),
+        "start, 4 states, 100 inducing points": (
+            lambda *data: tg.PSAEM(bench.prepared(tg.GPSSM(4, 1, inducing_points=100)), *data),
+            (1000, 10_000, 100_000),
+        ),
+    }
+    for name, (call, sizes) in calls.items():
+        call(*saturating_record(100)[1:])  # It loads the compiled code.
+        for rows in sizes:
+            seconds = bench.time(partial(call, *saturating_record(rows)[1:]))[0]
+            bench.add(what=f"T = {rows}, {name}", seconds=seconds)
+
+
 def backends(bench: Bench, options) -> None:
     """The same iterations on each back end and checkout, beside the error of f that they reach."""
     for who, (backend, checkout) in contenders(options).items():
@@ -111,7 +127,7 @@ def parallel(bench: Bench, options) -> None:
         )
 
 
-SECTIONS = {run.__name__: run for run in (lengths, large, backends, parallel)}
+SECTIONS = {run.__name__: run for run in (lengths, large, searches, backends, parallel)}
 
 if __name__ == "__main__":
     arguments = parser(__doc__, seeds=None)

@@ -254,3 +254,16 @@ def test_units_and_offsets_do_not_matter(learner):
         ] / spread < 1.4
 
     holds()
+
+
+def test_spellings_of_one_category_are_joined_or_announced():
+    def modes(*words):
+        return pd.DataFrame({"mode": list(words) * 20})
+
+    joined = fit(Y, modes("k\xfchl", "ku\u0308hl\0", "off"), inputs=2)
+    assert joined.input_names == ("mode=k\xfchl", "mode=off") and joined.u[:, 0].sum() == 40
+    with pytest.warns(tg.GPSSMWarning, match=r"both 'HEAT\.' and 'heat'"):
+        fit(Y, modes("heat", "HEAT.", "off"), inputs=3)
+    with pytest.raises(TypeError, match=r"'2 stages' at row 1.*astype"):
+        fit(Y, modes("heat", "2 stages", "off"), inputs=3)
+    assert len(fit(Y, modes("heat", "2 stages", "off").astype("category"), 3).input_names) == 3

@@ -172,3 +172,9 @@ def test_a_checkpoint_from_before_timestamps_were_read_resumes_on_the_rows_as_gi
         for iterations in (3, 4):
             resumed = fit(frame.y, frame.u, num_iterations=iterations, **options)
     assert same_state(resumed, fit(Y.flip(0), U.flip(0), burn_in=1))
+
+
+def test_dates_read_month_first_are_named_as_a_cause():
+    written = pd.date_range("2024-03-01 23:30", periods=60, freq="min").strftime("%d/%m/%Y %H:%M")
+    frame = log(pd.to_datetime(written, format="%m/%d/%Y %H:%M"))
+    told("2024-01-03 23:59 and 2024-02-03.*dayfirst=True", lambda: fit(frame.y, frame.u))

@@ -1,6 +1,8 @@
 """Matching a table's columns to a fit's by name, and coding its categories."""
 
 import re
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -82,7 +84,23 @@ def _in_order(table: Table, names: tuple[str, ...]) -> Table:
 
 def _words(column: Column) -> list[str | None]:
     """None where a sample is lost."""
-    return [(v.strip() or None) if isinstance(v, str) else None for v in column.values]
+    return [(_tidy(v) or None) if isinstance(v, str) else None for v in column.values]
+
+
+def _tidy(word: str) -> str:
+    return unicodedata.normalize("NFC", word).replace("\0", "").strip()
+
+
+def _warn_of_spellings(label: str, levels: Iterable[str]) -> None:
+    first: dict[str, str] = {}
+    for level in levels:
+        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
+        if first.setdefault(plain, level) != level:
+            warn(
+                f"{label} holds both {first[plain]!r} and {level!r}, which are taken as different "
+                "categories. If they are one, spell them alike."
+            )
+            return
 
 
 def _categories(tables: list[Table]) -> tuple[tuple[str, ...], ...]:
@@ -92,9 +110,17 @@ def _categories(tables: list[Table]) -> tuple[tuple[str, ...], ...]:
         for i, column in enumerate(table.columns):
             if not column.is_text:
                 continue
-            levels = column.levels or sorted({word for word in _words(column) if word})
+            words = [word for word in _words(column) if word]
+            levels = [*map(_tidy, column.levels or ())] or sorted(set(words))
             numeric = _IS_NUMBER.fullmatch if column.levels else _STARTS_AS_NUMBER.match
             mixed = any(not isinstance(v, str) and v is not None and v == v for v in column.values)
+            odd = [*filter(numeric, words)]
+            if not (mixed or column.levels) and 0 < len(odd) < len(words) / 2:
+                raise TypeError(
+                    f"{table.label(column)} holds words, but {odd[0]!r} at row "
+                    f"{_words(column).index(odd[0])} starts as a number. If they are categories, "
+                    'call .astype("category"); if words mark gaps, read it with na_values=[...].'
+                )
             if mixed or not levels or any(map(numeric, levels)):
                 refuse_text(table, column)
             found[i] |= dict.fromkeys(levels)
@@ -104,6 +130,8 @@ def _categories(tables: list[Table]) -> tuple[tuple[str, ...], ...]:
                     f"{table.label(column)} holds {len(found[i])} different words, such as "
                     f"{levels[0]!r}; categories may have {_MOST_CATEGORIES}. Drop or group them."
                 )
+    for i, column in enumerate(tables[0].columns):
+        _warn_of_spellings(tables[0].label(column), () if i in declared else found[i])
     categories = tuple(tuple(own if i in declared else sorted(own)) for i, own in enumerate(found))
     return categories if any(categories) else ()
 

@@ -66,6 +66,15 @@ def _written(times: Times, row: int) -> str:
     return str(np.datetime_as_string(value, unit="auto")).replace("T", " ")
 
 
+def _may_be_day_first(ends: np.ndarray) -> bool:
+    """Read month first, the next day is the same day of the next month."""
+    if ends.dtype.kind != "M":
+        return False
+    months = ends.astype("M8[M]")
+    days = (ends.astype("M8[D]") - months).astype(int)
+    return bool(days[0] == days[1] < 12 and months[0] != months[1])
+
+
 def _layout(
     times: Times, rank: np.ndarray, steps: np.ndarray, driven: bool, notes: dict[str, str]
 ) -> Layout:
@@ -78,6 +87,8 @@ def _layout(
             f"{(steps - 1).clip(0).sum():.0f} timestamps are absent, most of them between "
             f"{_written(times, worst)} and {_written(times, worst + 1)}"
         )
+        if _may_be_day_first(times.on_the_wall[worst : worst + 2]):
+            notes["absent"] += ". If the file's dates are day first, read it with dayfirst=True"
         if grid[-1] > _MOST_ROWS_EACH * len(rank):
             raise ValueError(
                 f"{notes['absent']}. Filling them in would make over {_MOST_ROWS_EACH} rows for "
