@@ -212,7 +212,7 @@ def single_precision(bench: Bench) -> None:
         sweep(tg.BlockPGAS(), problem), sweep(tg.BlockPGAS(), (rounded, x, y, u))
     )
     bench.add(what="float32 sweep: times faster", seconds=single, ratio=double / single)
-    for ratio in (40, 0.99 * sparse.FLOAT32_SIGNAL_TO_NOISE):
+    for ratio in (40, 0.99 * sparse.FLOAT32_SIGNAL_TO_NOISE[torch.float64]):
         noise = model.process_noise = rounded.process_noise = 400 / ratio
         data = dataclasses.replace(systems.nonlinear(), process_noise=noise).simulate(2000)
         values = [m.log_prob(*data).double() for m in (model, rounded)]

@@ -23,7 +23,7 @@ from torchgpssm.share import ALONE, Share
 # Added to K_ZZ, relative to its mean diagonal.
 JITTER = {torch.float64: 1e-8, torch.float32: 1e-6}
 # In float32, how many times Q the kernel's variance may be; by the dtype that the kernel is in.
-_SIGNAL_TO_NOISE = {torch.float64: 1e6, torch.float32: 1e5}
+FLOAT32_SIGNAL_TO_NOISE = {torch.float64: 1e6, torch.float32: 1e5}
 # Above this many feature values, the backward pass recomputes them instead of keeping them.
 _KEPT_FOR_BACKWARD = 2**24
 
@@ -99,7 +99,7 @@ class SparsePrior:
 def require_precision(gp: GP, points: Tensor) -> None:
     """Refuse float32 where its rounding would be a sizeable part of Q."""
     ratios = (gp.own(points) / gp.noise_blocks).diagonal(dim1=-2, dim2=-1)
-    limit = _SIGNAL_TO_NOISE[gp.kernel_dtype]
+    limit = FLOAT32_SIGNAL_TO_NOISE[gp.kernel_dtype]
     if not points.is_meta and ratios.max() > limit:
         raise NumericalError(
             f"The kernel's variance is {float(ratios.max()):.0e} times the process noise, and "
