@@ -181,3 +181,24 @@ def test_bad_calls_say_what_to_give(delayed, fitted):
     }.items():
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_a_forecast_in_pieces_is_the_forecast(two_by_two, monkeypatch):
+    plant, pool = two_by_two
+
+    def forecast():
+        return pool.forecast(plant.y[:500], plant.u[:540], num_samples=4000)
+
+    whole = forecast()
+    edges, density = whole.interval(), whole.log_prob(plant.y[500:540])
+    for module in ("forecasting", "prediction"):
+        monkeypatch.setattr(f"torchgpssm.prediction.{module}.piece_size", lambda *_: 7)
+    torch.testing.assert_close(
+        (forecast().interval(), forecast().log_prob(plant.y[500:540])), (edges, density)
+    )
+    # Batches of paths take other random numbers.
+    monkeypatch.setattr("torchgpssm.prediction.ensemble.piece_size", lambda *_: 7)
+    batched = forecast()
+    assert batched.sample(4000).shape == (4000, 40, 2) and not torch.equal(batched.mean, whole.mean)
+    assert ((batched.mean - whole.mean).abs() < 0.1 * whole.variance.sqrt()).all()
+    torch.testing.assert_close(batched.variance, whole.variance, rtol=0.15, atol=0)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator, spawn_seed
+from torchgpssm.linalg import piece_size
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.paths import sample_paths
 from torchgpssm.prediction.snapshot import Snapshot
@@ -67,6 +68,15 @@ class Role(NamedTuple):
     def own(self, inputs: Tensor) -> Tensor:
         """Its part of inputs (..., 1 or count, U)."""
         return inputs if inputs.shape[-2] == 1 else inputs[..., self.paths, :]
+
+    def batches(self, rows: int) -> list["Role"]:
+        """Under shared inputs, as roles whose states on so many rows are each a bounded load.
+
+        All but the last deal the model's draws of f out evenly.
+        """
+        snapshot, draws = self.snapshot, len(self.snapshot.regression)
+        size = draws * piece_size(rows * draws * snapshot.model.state_dim, snapshot.record.y, 2**24)
+        return [self._replace(size=min(size, self.size - i)) for i in range(0, self.size, size)]
 
     def walk(self, start: Tensor, inputs: Tensor, loudness: Tensor | None = None) -> Tensor:
         """States (steps + 1, B, size, D) from (B, size, D), under (steps, B, 1 or size, U)."""

@@ -83,27 +83,32 @@ def predict(
     """y at some `steps` (m,) of B forecasts under inputs `seen` (n + 1, B, U), as m · B rows."""
     members, inputs = len(ensemble.teams[0].snapshots), seen[:, :, None]
     cast = Cast(ensemble, -(-count // members) * members, len(seen) - 1, generator)
-    states, u = (walked(role, starter, inputs)[steps - 1] for role in cast.roles), inputs[steps]
-    likelihoods = [role.snapshot.model.likelihood for role in cast.roles]
+    likelihoods, u = [role.snapshot.model.likelihood for role in cast.roles], inputs[steps]
     if type(likelihoods[0]) is not GaussianLikelihood and len(likelihoods) == 1:
-        return ensemble.lead.outputs(next(states).flatten(0, 1), u.flatten(0, 2))
+        x = walked(cast.roles[0], starter, inputs)[steps - 1]
+        return ensemble.lead.outputs(x.flatten(0, 1), u.flatten(0, 2))
     full = any(isinstance(own, GaussianLikelihood) and own.covariance.full for own in likelihoods)
-    means, spreads = [], []
-    for role, x in zip(cast.roles, states, strict=True):
+
+    def outputs(role: Role) -> tuple[Tensor, Tensor]:
+        x = walked(role, starter, inputs)[steps - 1]
         part = role.snapshot.output_parts(x.flatten(0, 1), u.flatten(0, 2))
         spread = part.covariance.expand(*part.mean.shape, -1).flatten(-2) if full else part.variance
-        means.append(role.snapshot.with_feedthrough(part.mean.unflatten(0, x.shape[:2]), u))
-        spreads.append(spread.unflatten(0, x.shape[:2]))
+        mean = role.snapshot.with_feedthrough(part.mean.unflatten(0, x.shape[:2]), u)
+        return mean, spread.unflatten(0, x.shape[:2])
+
+    found = [[*map(outputs, role.batches(seen.shape[:2].numel()))] for role in cast.roles]
 
     def pooled(rows: slice) -> Normal:
         mean, spread = (
-            cast.merged([own[rows] for own in values], steps[rows]).flatten(0, 1)
-            for values in (means, spreads)
+            cast.merged(
+                [torch.cat([batch[i][rows] for batch in own], 2) for own in found], steps[rows]
+            ).flatten(0, 1)
+            for i in range(2)
         )
         parts = Normal(mean, spread.view(*mean.shape, -1) if full else spread, full)
         return ensemble.widened(parts, steps[rows].repeat_interleave(seen.shape[1]))
 
-    size = piece_size(count * seen.shape[1] * spreads[0].shape[-1], seen, 2**20)
+    size = piece_size(count * seen.shape[1] * found[0][0][1].shape[-1], seen, 2**20)
     return SampledMixture(_in_pieces(pooled, len(steps), size))
 
 
