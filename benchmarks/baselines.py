@@ -86,11 +86,9 @@ def jax_sysid(split: Split, extra_states: int, units: int, penalty: float) -> np
     def output(x, u, params):
         return params[3] @ jnp.concatenate([x, u, jnp.ones(1)])
 
-    draw, outputs, inputs = (
-        np.random.default_rng(0).standard_normal,
-        split.y.shape[1],
-        split.u.shape[1],
-    )
+    draw = np.random.default_rng(0).standard_normal
+    outputs = split.y.shape[1]
+    inputs = split.u.shape[1]
     size = outputs + extra_states
     width = size + inputs + 1
     model = Model(size, outputs, inputs, state_fcn=step, output_fcn=output)

@@ -37,10 +37,8 @@ def seconds_a_control_step(bench: Bench) -> float:
     """A measurement, then 12 steps of Adam on a plan of 8 inputs under 16 paths."""
     (posterior, y, u), state, times = pendulum_posterior(bench), None, []
     for t in range(12):
-        started, plan = (
-            time.perf_counter(),
-            torch.zeros(8, 1, dtype=torch.float64, requires_grad=True),
-        )
+        started = time.perf_counter()
+        plan = torch.zeros(8, 1, dtype=torch.float64, requires_grad=True)
         result = posterior.filter(y[t : t + 1], u[t : t + 1], state=state, method="gaussian")
         optimiser, state = torch.optim.Adam([plan], lr=0.2), result.state
         for _ in range(12):
@@ -83,10 +81,8 @@ def speeds(bench: Bench) -> dict[str, float]:
 def responses(bench: Bench, seed: int) -> None:
     """A random plant with two inputs, two outputs and dead times; 600 rows, and 300 to validate."""
     rng = np.random.default_rng(seed)
-    poles, gains = (
-        rng.uniform(0.5, 0.9, (2, 2)),
-        rng.uniform(0.5, 2, (2, 2)) * rng.choice([-1, 1], (2, 2)),
-    )
+    poles = rng.uniform(0.5, 0.9, (2, 2))
+    gains = rng.uniform(0.5, 2, (2, 2)) * rng.choice([-1, 1], (2, 2))
     delays, u = rng.integers(0, 7, 2), rng.uniform(-1, 1, (300, 2)).repeat(3, 0)
 
     def parts(u: np.ndarray) -> np.ndarray:
@@ -101,19 +97,13 @@ def responses(bench: Bench, seed: int) -> None:
         return np.stack(each, 1).reshape(-1, 2, 2)
 
     y, w = parts(u).sum(-1) + 0.03 * rng.standard_normal((900, 2)), np.geomspace(0.02, 1, 8)
-    posterior, turns = (
-        tg.identify(y[:600], u[:600], seed=seed, progress=False),
-        np.exp(1j * w)[:, None, None],
-    )
-    linear, response, steps = (
-        posterior.linear_model(),
-        posterior.step_response(steps=50),
-        parts(np.ones((50, 2))).reshape(50, 4),
-    )
-    truth, draws = (
-        gains * (1 - poles) / (turns - poles) / turns**delays,
-        linear.frequency_response(w).numpy(),
-    )
+    posterior = tg.identify(y[:600], u[:600], seed=seed, progress=False)
+    turns = np.exp(1j * w)[:, None, None]
+    linear = posterior.linear_model()
+    response = posterior.step_response(steps=50)
+    steps = parts(np.ones((50, 2))).reshape(50, 4)
+    truth = gains * (1 - poles) / (turns - poles) / turns**delays
+    draws = linear.frequency_response(w).numpy()
     (low, high), sizes = (
         (edge.numpy() for edge in response.interval()),
         np.quantile(np.abs(draws), [0.025, 0.975], axis=0),

@@ -162,10 +162,8 @@ def test_log_density_and_gradient(problem, sampled):
         )
 
     def gradient(values):
-        total, trainable = (
-            values @ randn(len(x)),
-            [p for p in model.parameters() if p.requires_grad],
-        )
+        total = values @ randn(len(x))
+        trainable = [p for p in model.parameters() if p.requires_grad]
         return torch.autograd.grad(total, trainable, materialize_grads=True)
 
     assert_backends_agree(model, work)
@@ -238,10 +236,8 @@ def test_work_cut_into_many_pieces_and_tasks_agrees_too(own, points, monkeypatch
 
     def work():
         with using_threads(3):
-            posterior, data = (
-                posterior_of(problem),
-                complete_data(problem.x, Workings(model).record(y, u)),
-            )
+            posterior = posterior_of(problem)
+            data = complete_data(problem.x, Workings(model).record(y, u))
             return (
                 tg.BlockPGAS(2000, 4, inducing_points=20)(*problem, generator=generator()),
                 tg.PGAS(4)(*problem, generator=generator()),

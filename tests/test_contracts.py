@@ -125,10 +125,8 @@ KERNELS = {
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_active_dims_mean_what_they_do_in_gpytorch(name, tmp_path):
-    posterior, z = (
-        quick_fit(tg.GPSSM(2, 1, kernel=KERNELS[name](), inducing_points=6), Y, U),
-        randn(5, 3),
-    )
+    posterior = quick_fit(tg.GPSSM(2, 1, kernel=KERNELS[name](), inducing_points=6), Y, U)
+    z = randn(5, 3)
     expected = posterior.model.kernel(z).to_dense()
     torch.testing.assert_close(Workings(posterior.model).gp().cross(z, z)[0], expected)
     on_torch = copy.deepcopy(posterior)
@@ -228,10 +226,8 @@ def test_an_interruption_pickles_with_its_learner():
 
 
 def test_a_failed_load_changes_nothing():
-    state, learner = (
-        tg.PSAEM(model(), Y, U, seed=None).state_dict(),
-        tg.PSAEM(model(), Y, U, seed=None),
-    )
+    state = tg.PSAEM(model(), Y, U, seed=None).state_dict()
+    learner = tg.PSAEM(model(), Y, U, seed=None)
     before = copy.deepcopy(learner.model.state_dict()), learner.trajectory
     with pytest.raises(TypeError):
         learner.load_state_dict(state | {"q": {"unknown": 1}})

@@ -307,11 +307,9 @@ def test_added_experiments_improve_a_fit_without_restarting_it():
     learner = tg.PSAEM(tg.GPSSM(1, 1, inducing_points=20), *wavy_record(15), burn_in=5)
     for _ in range(10):
         learner.step()
-    before, states, values = (
-        learner.posterior(10),
-        learner.trajectory,
-        learner.model.hyperparameters(),
-    )
+    before = learner.posterior(10)
+    states = learner.trajectory
+    values = learner.model.hyperparameters()
     error = rmse_of_f(before)
     learner.add_experiments(*wavy_record(150, seed=1))
     assert torch.equal(learner.trajectory[:15], states)

@@ -145,11 +145,9 @@ class Laplace(torch.nn.Module):
     ids=["gaussian", "student", "poisson", "own"],
 )
 def test_likelihoods_match_scipy_and_skip_what_is_missing(likelihood, density):
-    x, u, y = (
-        randn(4, 2),
-        randn(4, 1, seed=1),
-        tensor([[np.nan, 1], [2, 0], [np.nan, np.nan], [5, np.nan]]),
-    )
+    x = randn(4, 2)
+    u = randn(4, 1, seed=1)
+    y = tensor([[np.nan, 1], [2, 0], [np.nan, np.nan], [5, np.nan]])
     model = build(2, likelihood=likelihood)
     plain = build(2).log_prob(x, x[:, :1], u).item() - 4 * stats.norm.logpdf(0, 0, 0.5**0.5)
     value = model.log_prob(x.requires_grad_(), y, u)

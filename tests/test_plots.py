@@ -63,11 +63,9 @@ def test_the_demo_reports_and_writes_its_figure(tmp_path, capsys):
 
 def test_grids_draw_what_they_are_given_and_their_legends_keep_apart(two_by_two):
     plant, pool = two_by_two
-    check, response, linear = (
-        pool.validate(plant.y[500:], plant.u[500:]),
-        pool.step_response(steps=20),
-        pool.linear_model(),
-    )
+    check = pool.validate(plant.y[500:], plant.u[500:])
+    response = pool.step_response(steps=20)
+    linear = pool.linear_model()
     w = np.array([0.1, 1.0])
     for panels, shape, values in (
         (plots.validation(check), (2, 3), check.mean[2, :, 1]),

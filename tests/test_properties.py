@@ -18,10 +18,8 @@ small = st.integers(2, 3)
 @given(small, small, small, st.sampled_from(sorted(kernel_zoo(2, 2))), st.booleans(), st.booleans())
 @example(3, 3, 3, "periodic_each", True, False)
 def test_transition_is_the_mixture_of_gp_regressions(size, points, chains, name, sparse, full):
-    kernel, inducing = (
-        kernel_zoo(size, size + 1)[name],
-        randn(3, size + 1, seed=9) if sparse else None,
-    )
+    kernel = kernel_zoo(size, size + 1)[name]
+    inducing = randn(3, size + 1, seed=9) if sparse else None
     model = tg.GPSSM(
         size, 1, kernel=kernel, process_noise=0.3, full_process_noise=full, inducing_points=inducing
     )
@@ -71,10 +69,8 @@ def test_all_runs_with_as_many_particles_and_inducing_points_as_states(
         torch.tensor([mask >> (i % 12) & 1 for i in range(rows * size)]).view(rows, size).bool()
     )
     missing[0, 0] = False
-    ys, longer = (
-        list(y.masked_fill(missing, torch.nan).split(lengths)),
-        u.split([n + 2 for n in lengths]),
-    )
+    ys = list(y.masked_fill(missing, torch.nan).split(lengths))
+    longer = u.split([n + 2 for n in lengths])
     us = [part[:-2] for part in longer]
     model = tg.GPSSM(
         size,

@@ -18,11 +18,9 @@ def true_steps(plant, steps):
 
 def test_gain_steps_and_frequencies_are_within_5_percent(two_by_two):
     plant, pool = two_by_two
-    linear, response, truth = (
-        pool.linear_model(),
-        pool.step_response(steps=40),
-        true_steps(plant, 40),
-    )
+    linear = pool.linear_model()
+    response = pool.step_response(steps=40)
+    truth = true_steps(plant, 40)
     np.testing.assert_allclose(linear.gain, plant.response([0])[0].real, rtol=0.05, atol=0.02)
     np.testing.assert_allclose(response.mean, truth.reshape(40, 4), atol=0.05 * np.abs(truth).max())
     exported = np.moveaxis(linear.to_control()(np.exp(1j * np.array(W))), -1, 0)

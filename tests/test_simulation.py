@@ -79,10 +79,8 @@ def test_gradients_reach_float32_inputs_and_policies(delayed):
         atol=1e-4,
         fast_mode=True,
     )
-    rough, gain = (
-        plan.detach().float().requires_grad_(),
-        torch.full((2, 2), 0.1, requires_grad=True),
-    )
+    rough = plan.detach().float().requires_grad_()
+    gain = torch.full((2, 2), 0.1, requires_grad=True)
     network = torch.nn.Sequential(
         torch.nn.AdaptiveAvgPool2d((1, 2)), torch.nn.Flatten(), torch.nn.Linear(2, 2)
     )
@@ -109,10 +107,8 @@ def test_the_compiled_backward_pass_is_autograds(problem, paths, shared):
 
 
 def test_a_second_derivative_is_right_or_raises():
-    posterior, plan = (
-        quick_fit(tg.GPSSM(1, 1, inducing_points=8), Y, U),
-        U[:3].clone().requires_grad_(),
-    )
+    posterior = quick_fit(tg.GPSSM(1, 1, inducing_points=8), Y, U)
+    plan = U[:3].clone().requires_grad_()
     with pytest.raises(RuntimeError, match='backend="torch"'):
         torch.autograd.grad(posterior.simulate(plan).sum(), plan, create_graph=True)
     posterior.model.backend = "torch"

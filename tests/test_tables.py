@@ -39,10 +39,8 @@ def test_columns_are_matched_by_name_in_every_call(named, frame):
     x = randn(60, 2)
 
     def answers(y, u):
-        ahead, learner = (
-            named.forecast(y[:50], u, num_samples=20),
-            tg.PSAEM(copy.deepcopy(named.model), OUTPUTS, INPUTS, initial_trajectory=x),
-        )
+        ahead = named.forecast(y[:50], u, num_samples=20)
+        learner = tg.PSAEM(copy.deepcopy(named.model), OUTPUTS, INPUTS, initial_trajectory=x)
         loss = learner.loss(y, u)
         learner.add_experiments(y[:5], u[:5])
         drawn = plots.forecast(ahead, y[:50], y[50:], output=1).lines[0].get_ydata()

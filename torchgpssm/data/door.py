@@ -161,11 +161,9 @@ def _assembled(
     ys, us, lengths = [], [], list[int]()
     given, ahead = (np.zeros(sum(len(run.y) for run in runs), kind) for kind in (np.int64, bool))
     for run, layout in zip(runs, layouts, strict=True):
-        y, u, edges = (
-            grid.on_grid(run.y, layout),
-            grid.on_grid(run.u, layout),
-            set(np.cumsum(layout.lengths)),
-        )
+        y = grid.on_grid(run.y, layout)
+        u = grid.on_grid(run.u, layout)
+        edges = set(np.cumsum(layout.lengths))
         given[run.rows], ahead[run.rows] = sum(lengths) + layout.places, run.ahead
         if not u.is_meta and u.isnan().any():
             y, more = _masked_where_inputs_are_lost(run, layout, y, u, expected, notes)

@@ -174,10 +174,8 @@ class Record:
 
 
 def _interpolated(values: Tensor, known: Tensor, held: Tensor | None = None) -> Tensor:
-    rows, last = (
-        torch.arange(len(values), device=values.device)[:, None].expand_as(values),
-        len(values) - 1,
-    )
+    rows = torch.arange(len(values), device=values.device)[:, None].expand_as(values)
+    last = len(values) - 1
     before = torch.where(known, rows, -1).cummax(0).values
     after = torch.where(known, rows, last + 1).flip(0).cummin(0).values.flip(0)
     left = torch.where(before < 0, after, before).clamp(0, last)

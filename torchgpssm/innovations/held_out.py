@@ -65,10 +65,8 @@ class Folds:
 
 def _free_runs(system: System, u: Array, states: Array, horizons: Array) -> Array:
     weights, u = system.weights.copy(), np.ascontiguousarray(u)
-    out, values = (
-        np.empty((len(u), len(system.noise), WIDTH)),
-        np.zeros((2, weights.shape[1], WIDTH)),
-    )
+    out = np.empty((len(u), len(system.noise), WIDTH))
+    values = np.zeros((2, weights.shape[1], WIDTH))
     for first, last in spans(len(u), WIDTH * weights.size):
         free_runs.run(weights, u, states, horizons, first, last, values, out)
     return np.nan_to_num(out, nan=_DIVERGED).clip(-_DIVERGED, _DIVERGED)

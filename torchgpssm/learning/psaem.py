@@ -150,10 +150,8 @@ class PSAEM:
         """
         if self._objective is not None and y is None and u is None:
             return self._objective()
-        q, record = (
-            self._q if self._q.weights else self._q.updated(self._chain.x, 1),
-            self._chain.record,
-        )
+        q = self._q if self._q.weights else self._q.updated(self._chain.x, 1)
+        record = self._chain.record
         if y is not None or u is not None:
             record = as_fresh_values(y, u, self._record).delayed(self.model.input_delays)
         return bind_loss(q, self.model, q.complete(record, self._share), quick=False)()

@@ -112,10 +112,8 @@ def sample_paths(
     """
     if regression.is_exact:
         return torch.cat(list(_exact_paths(regression, start, inputs, generator, loudness)), 1)
-    walker, lowered = (
-        Walker(regression, len(start), generator),
-        lowered or lower_process(regression, True),
-    )
+    walker = Walker(regression, len(start), generator)
+    lowered = lowered or lower_process(regression, True)
     if lowered is None or (inputs.requires_grad and not has_slopes(lowered)):
         return _walked(walker, start, inputs, loudness)
     assert walker.weights is not None

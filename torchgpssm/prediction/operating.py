@@ -81,11 +81,9 @@ def settles(points: list[Operating]) -> bool:
 def _operating(
     snapshot: Snapshot, u0: Tensor, x: Tensor | None, count: int, generator: torch.Generator
 ) -> Operating:
-    regression, size, given = (
-        finite_basis(snapshot, generator),
-        snapshot.model.state_dim,
-        x is not None,
-    )
+    regression = finite_basis(snapshot, generator)
+    size = snapshot.model.state_dim
+    given = x is not None
     index = dealt(len(regression), count, u0)
     weights = [
         regression.weights.mean(0, keepdim=True),

@@ -80,10 +80,8 @@ def _under_inputs(
     ensemble: Ensemble, u: Tensor, state: FilterState | None, count: int, generator: torch.Generator
 ) -> Tensor:
     """(count, steps, P) under u (steps, 1 or count, U)."""
-    cast, steps = (
-        Cast(ensemble, count, len(u), generator),
-        torch.arange(1, len(u) + 1, device=u.device),
-    )
+    cast = Cast(ensemble, count, len(u), generator)
+    steps = torch.arange(1, len(u) + 1, device=u.device)
     seen = seen_inputs(u, state.inputs if state else None, ensemble.lead.model.input_delays)[
         :, None
     ]

@@ -83,10 +83,8 @@ class FullyAdapted:
         gain = torch.cholesky_solve(cross, cholesky(cross @ rows.T + self._identity)).T
         # Joseph's form: a sum of squares stays positive definite when y is nearly exact.
         keep = identity(len(gain), gain) - gain @ rows
-        mean, spread = (
-            torch.addmv(keep @ mean, gain, values),
-            torch.addmm(gain @ gain.T, keep @ spread, keep.T),
-        )
+        mean = torch.addmv(keep @ mean, gain, values)
+        spread = torch.addmm(gain @ gain.T, keep @ spread, keep.T)
         return Normal(mean.to(step.mean), spread.to(step.mean), True)
 
     def draw(self, t: int, step: Normal, white: Tensor) -> Tensor:

@@ -122,11 +122,9 @@ class Search:
         return Candidate(proposal.family, fits, verdict, near, far, usable)
 
     def _fits(self, proposal: Proposal, rng: np.random.Generator) -> Iterator[Fit]:
-        iterations, parent, whole = (
-            self.iterations(proposal.iterations),
-            proposal.parent,
-            self.folds.rows,
-        )
+        iterations = self.iterations(proposal.iterations)
+        parent = proposal.parent
+        whole = self.folds.rows
         if proposal.shares_start:
             shared = fit_system(proposal.start(whole, rng), whole, iterations)
             yield from (descend(shared, rows, iterations) for rows in self.folds.others)

@@ -133,11 +133,9 @@ def as_posterior(
         inducing_points=2 * system.units + 2,
         input_delay=delays,
     ).to(record.y.device)
-    record, states, changes = (
-        record.delayed(delays),
-        tensor(member.states),
-        system.split(member.draws),
-    )
+    record = record.delayed(delays)
+    states = tensor(member.states)
+    changes = system.split(member.draws)
     model.initial.is_guessed = True
     Workings(model).place_inducing(states[:1], record)
     posterior = Posterior(

@@ -55,10 +55,8 @@ def choose(search: Search, size: int) -> list[Choice]:
 
 def squares_by_octave(choice: Choice, folds: Folds) -> Array:
     """(n, P) the held-out mean squared error around steps 1, 2, 4, ... of a forecast."""
-    errors, count = (
-        np.concatenate(choice.verdict.errors),
-        max(1, int(np.log2(folds.lengths[-1])) - 1),
-    )
+    errors = np.concatenate(choice.verdict.errors)
+    count = max(1, int(np.log2(folds.lengths[-1])) - 1)
     octave = np.log2(folds.horizons).round().clip(0, count - 1).astype(int)
     inside = octave[..., None] == np.arange(count)
     squares = np.einsum("tpl,tln->np", errors**2, inside)
