@@ -31,8 +31,8 @@ from torchgpssm.search.prepare import delayed, in_units, with_known_inputs
 from torchgpssm.search.report import report
 
 _FEWEST_ROWS = 20
-# At effort 1 the search sees this many rows, and a record twice as long gets a smaller pool.
-_SEARCH_ROWS, _POOL_SIZE = 10_000, 12
+# At effort 1 the search sees this many values of y, and a record of twice that gets a smaller pool.
+_SEARCH_VALUES, _POOL_SIZE = 10_000, 12
 
 
 @guarded
@@ -76,7 +76,7 @@ def _searched(
     record: Record, state_dim: int | None, effort: float, rng: np.random.Generator, progress: bool
 ) -> Pool:
     rows, units = in_units(record)
-    seen = round(_SEARCH_ROWS * max(effort, 1 / 3))
+    seen = round(_SEARCH_VALUES * max(effort, 1 / 3) / min(rows.y.shape[1], 8))
     size = _POOL_SIZE * min(effort**0.5, 2) * max(0.25, min(1, 2 * seen / len(record)))
 
     with tqdm(total=len(propose.STAGES) + 2, desc="identify", disable=not progress) as bar:
