@@ -168,12 +168,14 @@ def test_a_stand_in_that_is_always_rejected_gives_way_to_pgas():
 
 
 def test_the_papers_nonlinear_system_is_learned_unaided():
+    """One fit's error goes from 2.6 to 4.6 with its seed, or with torch's version."""
     system = systems.nonlinear()
-    train, test = system.simulate(200, 0), system.simulate(500, 1)
-    posterior = quick_fit(
-        systems.nonlinear_model(48), train.y, train.u, num_iterations=60, num_samples=20
-    )
-    assert systems.transition_error(posterior, system, test)[0] < 4
+    train, test, errors = system.simulate(200, 0), system.simulate(500, 1), []
+    for seed in range(5):
+        options = {"num_iterations": 60, "num_samples": 20, "seed": seed}
+        posterior = quick_fit(systems.nonlinear_model(48), train.y, train.u, **options)
+        errors.append(float(systems.transition_error(posterior, system, test)[0]))
+    assert sorted(errors)[2] < 4
 
 
 def rmse_of_f(posterior, unit=1.0, offset=0.0):

@@ -71,7 +71,8 @@ def test_forward_goes_through_vmap_and_export(fitted):
 def test_any_mean_exports_for_any_batch(mean):
     posterior = quick_fit(tg.GPSSM(2, 1, mean=mean, inducing_points=8), *wavy_record()).eval()
     batch = {0: torch.export.Dim("batch")}
-    exported = torch.export.export(posterior, (X, U), dynamic_shapes=(batch, batch)).module()
+    options = {"dynamic_shapes": (batch, batch), "strict": False}
+    exported = torch.export.export(posterior, (X, U), **options).module()
     torch.testing.assert_close(exported(X[:2], U[:2]), posterior(X, U)[:2])
 
 
