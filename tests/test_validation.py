@@ -1,5 +1,7 @@
 """`validate` against Kalman's recursions, and its advice on good and on bad models."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,3 +102,11 @@ def test_a_good_pool_gets_no_advice_until_the_noise_grows(two_by_two):
 def test_a_horizon_beyond_the_record_is_refused(true_model):
     with pytest.raises(ValueError, match="shorter horizons"):
         true_model.validate(KALMAN.simulate(U, 0)[:8], U[:8])
+
+
+def test_what_happens_before_the_dead_times_have_passed_earns_no_advice(two_by_two):
+    plant, pool = two_by_two[0], copy.deepcopy(two_by_two[1])
+    y = plant.y[500:].clone()
+    for values in (y, pool.y):
+        values[:5] += 3 * torch.arange(5)[:, None]
+    assert not pool.validate(y, plant.u[500:]).advice and not pool.summary().warnings

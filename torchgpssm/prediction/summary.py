@@ -104,13 +104,15 @@ def summarise(
 
     record = lead.record.rows(0, _FILTERED_ROWS)
     generator, residuals, survivals = make_generator(0, record.y.device), [], []
-    # Until the dead times have passed, the inputs are not known.
-    invented = min(max(lead.model.input_delays, default=0), max(record.lengths) // 2)
-    for experiment in record.experiments():
+    for whole in record.experiments():
+        # Until the dead times have passed the inputs are invented, and a direct fit starts anew.
+        invented = min(max(lead.model.input_delays, default=0), len(whole) // 2)
+        start = 0 if lead.weight_draws is None else invented
+        experiment = whole.rows(start, len(whole))
         runs = [run_filter(snapshot, experiment, method, 500, generator) for snapshot in snapshots]
         predicted = one_step(ensemble, runs, experiment.u)
-        residuals.append((experiment.measured - predicted.mean) / predicted.variance.sqrt())
-        residuals[-1][:invented] = torch.nan
+        white = (experiment.measured - predicted.mean) / predicted.variance.sqrt()
+        residuals += [torch.nan * whole.y[:invented], white[invented - start :]]
         survivals.append(runs[0].survival)
     problems += filter(None, [collapse_message(torch.cat(survivals), len(runs[0].last))])
     for problem in problems:
@@ -118,7 +120,7 @@ def summarise(
 
     names = record.schema.outputs.names or [f"y[{i}]" for i in range(record.y.shape[1])]
     found = correlations(torch.cat(residuals), record.u[:, :0], record.first.cumsum(0))
-    white = dict(zip(names, found.p_values.tolist(), strict=True))
+    whiteness = dict(zip(names, found.p_values.tolist(), strict=True))
     if sampled and max(ratios.values(), default=1.0) > _UNSETTLED:
         problems.append(
             f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
@@ -130,7 +132,7 @@ def summarise(
     if drawn_on not in (None, backend):
         reason += f" (the fit itself ran on {drawn_on})"
     values = lead.model.hyperparameters()
-    return Summary(values, rate, sizes, ratios, white, tuple(problems), report, backend, reason)
+    return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
 
 
 def _traces(snapshot: Snapshot) -> dict[str, Tensor]:
