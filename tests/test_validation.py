@@ -110,3 +110,14 @@ def test_what_happens_before_the_dead_times_have_passed_earns_no_advice(two_by_t
     for values in (y, pool.y):
         values[:5] += 3 * torch.arange(5)[:, None]
     assert not pool.validate(y, plant.u[500:]).advice and not pool.summary().warnings
+
+
+def test_a_member_that_has_lost_track_does_not_spoil_the_next_step(two_by_two):
+    plant, pool = two_by_two[0], copy.deepcopy(two_by_two[1])
+    pool.others.append(stray := copy.deepcopy(pool.others[0]))
+    stray.model.mean.weight[:, -2:] *= 30
+    alone, pooled = (
+        (own.filter(plant.y, plant.u).one_step.mean - plant.y)[20:].square().mean().sqrt()
+        for own in (stray, pool)
+    )
+    assert alone > 20 * plant.noise and pooled < 2 * plant.noise

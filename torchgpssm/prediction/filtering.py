@@ -223,7 +223,25 @@ def one_step(
     if len(snapshots) == 1 and ensemble.widths is None:
         return snapshots[0].outputs(states[0], u)
     parts = [snapshot.output_parts(x, u) for snapshot, x in zip(snapshots, states, strict=True)]
-    return SampledMixture(ensemble.widened(concatenate(parts, 1), u.new_ones(1)))
+    pooled = concatenate(parts, 1)
+    if len(parts) > 2 and ensemble.widths is not None:
+        pooled = _without_strays(pooled)
+    return SampledMixture(ensemble.widened(pooled, u.new_ones(1)))
+
+
+def _without_strays(parts: Normal) -> Normal:
+    """Parts (n, K, P), drawn in to four robust standard deviations from their median.
+
+    All have seen the same rows, so one that is far from the rest has lost track of the state. A
+    model with little process noise can, where the data leaves what it was trained on.
+    """
+
+    def median(values: Tensor) -> Tensor:
+        return values.median(1, keepdim=True).values
+
+    center = median(parts.mean)
+    reach = 4 * ((1.48 * median((parts.mean - center).abs())) ** 2 + median(parts.variance)).sqrt()
+    return Normal(parts.mean.clamp(center - reach, center + reach), parts.spread, parts.full)
 
 
 def collapse_message(survival: Tensor, particles: int) -> str | None:
