@@ -2,10 +2,12 @@
 
 import copy
 import warnings
+from functools import partial
 from pathlib import Path
 
 import baselines
 import numpy as np
+import plants
 import records
 import torch
 from common import Bench, parser
@@ -30,7 +32,7 @@ def noisy_systems(bench: Bench, seed: int) -> None:
         (_, *train), (_, y, u) = system.simulate(rows, seed), system.simulate(1000, 1000 + seed)
         for method, call in (
             ("engine", tg.identify),
-            ("PSAEM", lambda *a, m=model, **k: tg.fit(m, *a, **k)),
+            ("PSAEM", partial(tg.fit, model)),
         ):
             one_step = call(*train, seed=seed, progress=False).filter(y, u).one_step
             error = baselines.error(one_step.mean.numpy(), y.numpy())
@@ -41,6 +43,23 @@ def noisy_systems(bench: Bench, seed: int) -> None:
                 error=error,
                 log_density=one_step.log_prob(y).mean(),
             )
+
+
+def hidden_states(bench: Bench, seed: int) -> None:
+    """Simulation of a pendulum that swings widely, and is seen through its angle alone."""
+    split, model = plants.simulate("pendulum", seed), tg.GPSSM(2, 1, inducing_points=40)
+    for method, call in (("engine", tg.identify), ("PSAEM", partial(tg.fit, model))):
+        posterior = call(*split[:2], seed=seed, progress=False)
+        forecast = posterior.forecast(split.y[: split.given], split.u)
+        low, high = forecast.interval()
+        bench.add(
+            record="pendulum",
+            method=method,
+            seed=seed,
+            error=baselines.error(forecast.mean.numpy(), split.truth),
+            band=(high - low).mean(),
+            coverage=records.interval_scores(forecast, split.truth)[1],
+        )
 
 
 def refined_member(bench: Bench, name: str, split: Split, seed: int) -> None:
@@ -114,6 +133,7 @@ if __name__ == "__main__":
     with np.errstate(all="ignore"), torch.no_grad():
         for run_seed in range(given.seeds):
             noisy_systems(results, run_seed)
+            hidden_states(results, run_seed)
         for record in given.only:
             for case in (refined_member, non_centred):
                 case(results, record, records.load(record, given, 0), 0)

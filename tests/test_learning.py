@@ -178,6 +178,25 @@ def test_the_papers_nonlinear_system_is_learned_unaided():
     assert sorted(errors)[2] < 4
 
 
+def test_a_swinging_pendulum_is_learned_from_its_angle_alone():
+    errors, bands = [], []
+    for seed in range(2):
+        rng, y, angle, speed = np.random.default_rng(seed), np.empty(1000), 0.0, 0.0
+        u = 0.6 * rng.uniform(-1, 1, 125).repeat(8)
+        for t in range(6000):
+            y[t // 6] = angle if t % 6 == 0 else y[t // 6]
+            speed += 0.05 * (u[t // 6] - 0.35 * speed - np.sin(angle))
+            angle += 0.05 * speed
+        y += 0.02 * rng.standard_normal(1000)
+        model = tg.GPSSM(2, 1, inducing_points=40)
+        posterior = quick_fit(model, y[:500], u[:500], num_iterations=40, num_samples=10)
+        forecast = posterior.forecast(y[:500], u, num_samples=200)
+        low, high = forecast.interval()
+        errors.append((forecast.mean[:, 0].numpy() - y[500:]).std() / y[500:].std())
+        bands.append(float((high - low).mean()))
+    assert np.mean(errors) < 0.16 and max(bands) < 0.5, (errors, bands)
+
+
 def rmse_of_f(posterior, unit=1.0, offset=0.0):
     x, u = 0.6 * randn(2, 200, 1, seed=5)
     truth = 0.5 * x + 0.5 * (2 * x).sin() + 0.6 * u
