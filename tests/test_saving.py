@@ -185,6 +185,21 @@ def test_a_pool_from_identify_predicts_as_it_did(version):
         posterior.load_state_dict(saved["state_dict"])
 
 
+def test_an_old_pools_state_dict_loads_into_a_new_pool_of_the_same_data():
+    saved = torch.load(TESTS / "files" / "v2_expected.pt", weights_only=True)
+    y, u, opened = saved["y"], saved["u"], tg.load(TESTS / "files" / "v2_identify.pt")
+    pool = tg.identify(y, u, effort=0.01, progress=False)
+    with pytest.raises(ValueError, match="the same y and u"):
+        pool.load_state_dict(saved["state_dict"] | {"u": -saved["state_dict"]["u"]})
+    with pytest.warns(tg.GPSSMWarning, match="when its long-range pools take over"):
+        pool.load_state_dict(saved["state_dict"])
+    one_step = pool.filter(y, u).one_step
+    torch.testing.assert_close((one_step.mean, one_step.variance), saved["one_step"])
+    pool.long_range[0].handover = opened.long_range[0].handover
+    forecasts = [own.forecast(y[:30], u).interval() for own in (pool, opened)]
+    torch.testing.assert_close(*forecasts)
+
+
 def test_a_pickle_and_a_state_dict_of_format_2_keep_their_zero_mean_and_their_start():
     saved = torch.load(TESTS / "files" / "v2_pickled.pt", weights_only=False)
     fresh = quick_fit(tg.GPSSM(1, 1, inducing_points=5), Y + 100, U, num_samples=2)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import cast
+from typing import Any, cast
 
 from torch import Tensor, nn
 
 from torchgpssm.data.record import Record
+from torchgpssm.modes import plain_modes
 from torchgpssm.prediction.forecasting import typical_variance
+from torchgpssm.prediction.old_pools import OLD_MEMBER, old_pool, under
 from torchgpssm.prediction.posterior import Posterior
 
 
@@ -41,6 +43,12 @@ class Pool(Posterior):
     def own_variance(self, record: Record, steps: int) -> Tensor:
         """(steps, P) before `widths`, over forecasts from many rows of an undelayed experiment."""
         return typical_variance(self._ensemble()._replace(widths=None), record, steps)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + OLD_MEMBER in state and self.weight_draws is not None:
+            with plain_modes():
+                self.__dict__ = vars(old_pool(under(state, prefix), self))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _teams(self) -> list[list[Posterior]]:
         leads = [self, *cast(list[Posterior], self.long_range)]
