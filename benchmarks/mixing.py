@@ -5,7 +5,7 @@ from common import Bench
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.prediction.diagnostics import effective_sample_size
+from torchgpssm.diagnostics.convergence import effective_sample_size
 
 
 def tuned_problem(rows: int, inducing: int | None, bench: Bench | None = None, seed: int = 0):

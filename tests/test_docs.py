@@ -13,8 +13,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "errors", "arguments", "share", "linalg", "modes", "randomness",
     "data", "compiled", "model", "innovations",
-    "samplers", "storage", "prediction", "learning", "search", "systems", "plots", "__init__",
-    "demo",
+    "samplers", "storage", "prediction", "diagnostics", "control", "posterior",
+    "learning", "search", "systems", "plots", "__init__", "demo",
 ]  # fmt: skip
 
 

@@ -9,10 +9,10 @@ from scipy import signal, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import torchgpssm as tg
+from torchgpssm.diagnostics.convergence import effective_sample_size, r_hat
+from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.model.normal import Normal
-from torchgpssm.prediction.diagnostics import effective_sample_size, r_hat
 from torchgpssm.prediction.prediction import GaussianMixture, SampledMixture
-from torchgpssm.prediction.residuals import correlations
 
 
 def test_a_mixture_has_its_own_moments_quantiles_and_density():

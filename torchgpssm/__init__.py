@@ -1,18 +1,18 @@
 """Gaussian process state-space models, learned by particle stochastic approximation EM."""
 
+from torchgpssm.control.linear import LinearModel
+from torchgpssm.diagnostics.summary import Summary
+from torchgpssm.diagnostics.validation import Validation
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.learning.fit import Interrupted, fit, smooth
 from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
+from torchgpssm.posterior.files import load
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.filtering import FilterResult
-from torchgpssm.prediction.linear import LinearModel
-from torchgpssm.prediction.loading import load
-from torchgpssm.prediction.posterior import Posterior
 from torchgpssm.prediction.prediction import Prediction
-from torchgpssm.prediction.summary import Summary
-from torchgpssm.prediction.validation import Validation
 from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.search.identify import identify

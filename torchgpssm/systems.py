@@ -12,7 +12,7 @@ from torchgpssm.arguments import make_generator, whole_number
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.modes import guarded
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.posterior import Posterior
 
 
 class Simulation(NamedTuple):

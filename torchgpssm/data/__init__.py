@@ -1,1 +1,1 @@
-"""The one door for users' data, and the checked form that it leaves by."""
+"""Reads and checks the user's data, and holds it as a `Record`."""

@@ -1,1 +1,1 @@
-"""Learning: PSAEM and its parts, and `fit`, `smooth` and `identify` on top."""
+"""PSAEM, its starting point, and `fit` and `smooth`, which run it."""

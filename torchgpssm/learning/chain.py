@@ -9,9 +9,9 @@ from torch import Tensor
 from torchgpssm.data.record import Record, join
 from torchgpssm.errors import warn
 from torchgpssm.linalg import randn
+from torchgpssm.model.arrays.transition import lower_process
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
-from torchgpssm.model.process import lower_process
 from torchgpssm.model.workings import Workings
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS

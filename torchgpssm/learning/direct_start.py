@@ -14,9 +14,9 @@ from torchgpssm.innovations.anchored import anchored_fit
 from torchgpssm.innovations.draws import state_draws
 from torchgpssm.innovations.regressions import regress
 from torchgpssm.learning.regressions import standardised
+from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood
-from torchgpssm.model.lowering import as_array
 from torchgpssm.samplers.proposals import linear_slope
 
 # With less process noise than this share of the measurement's, a sampler could hardly move.

@@ -15,7 +15,7 @@ from torchgpssm.learning.start import start_chain
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.workings import Workings
 from torchgpssm.modes import guarded, renew_inference_tensors
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.share import ALONE

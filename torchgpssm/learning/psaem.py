@@ -28,7 +28,7 @@ from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.workings import Workings
 from torchgpssm.modes import guarded, renew_inference_tensors
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.storage import models
 

@@ -5,11 +5,11 @@ from torch import Tensor
 from tqdm import trange
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.diagnostics.summary import STUCK_BELOW, stuck_message
 from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
 from torchgpssm.model.workings import Workings
-from torchgpssm.prediction.posterior import Posterior
-from torchgpssm.prediction.summary import STUCK_BELOW, stuck_message
+from torchgpssm.posterior.posterior import Posterior
 
 
 def draw_posterior(

@@ -7,11 +7,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgpssm.compiled import jit
-from torchgpssm.model.compiled_exact import CompiledExactPrior
-from torchgpssm.model.compiled_sparse import CompiledSparsePrior
+from torchgpssm.model.arrays.exact import CompiledExactPrior
+from torchgpssm.model.arrays.kernel import foreign_part
+from torchgpssm.model.arrays.sparse import CompiledSparsePrior
 from torchgpssm.model.exact import ExactPrior
 from torchgpssm.model.gp import GP
-from torchgpssm.model.lowering import foreign_part
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.modes import require_supported
 

@@ -15,8 +15,8 @@ from torchgpssm.compiled.threads import run_tasks, spans, with_room
 from torchgpssm.compiled.transition import features_cost, sizes_of
 from torchgpssm.data.record import join
 from torchgpssm.linalg import jacobians, normal_rows, piece_size
-from torchgpssm.model.lowering import as_array
-from torchgpssm.model.process import Lowered
+from torchgpssm.model.arrays.kernel import as_array
+from torchgpssm.model.arrays.transition import Lowered
 
 
 def has_slopes(lowered: Lowered) -> bool:

@@ -13,8 +13,8 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from torchgpssm.linalg import identity
+from torchgpssm.model.arrays.kernel import foreign_part, lower_kernel
 from torchgpssm.model.kernels import BoundKernel, bind
-from torchgpssm.model.lowering import foreign_part, lower_kernel
 from torchgpssm.model.normal import Normal
 
 

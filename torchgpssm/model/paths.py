@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchgpssm.data.record import join
 from torchgpssm.linalg import cholesky, evenly_spaced, invert_lower, normal_rows, piece_size, randn
+from torchgpssm.model.arrays.transition import Lowered, lower_process
 from torchgpssm.model.compiled_paths import compiled_paths, has_slopes
-from torchgpssm.model.process import Lowered, lower_process
 from torchgpssm.model.regression import Regression
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data.door import Expected, as_record
+from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
 from torchgpssm.model import checks

@@ -14,7 +14,7 @@ from torchgpssm.data.columns import Columns
 from torchgpssm.data.record import numbered
 from torchgpssm.data.tables import Data, read_table
 from torchgpssm.data.times import Clock, Times
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.prediction import Prediction
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.

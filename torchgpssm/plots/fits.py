@@ -17,7 +17,7 @@ from torchgpssm.plots.drawing import (
     time_axis,
     with_legend,
 )
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.posterior import Posterior
 
 
 @guarded

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from torchgpssm.data.tables import Data, read_table
 from torchgpssm.data.times import Clock, Times, joined
+from torchgpssm.diagnostics.validation import Validation, ahead
 from torchgpssm.modes import guarded
 from torchgpssm.plots.drawing import (
     BLUE,
@@ -22,7 +23,6 @@ from torchgpssm.plots.drawing import (
     with_legend,
 )
 from torchgpssm.prediction.prediction import Prediction
-from torchgpssm.prediction.validation import Validation, ahead
 
 
 @guarded

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from torchgpssm.control.linear import LinearModel
 from torchgpssm.data.tables import Data
 from torchgpssm.modes import guarded
 from torchgpssm.plots.drawing import (
@@ -16,7 +17,6 @@ from torchgpssm.plots.drawing import (
     time_axis,
     with_legend,
 )
-from torchgpssm.prediction.linear import LinearModel
 from torchgpssm.prediction.prediction import Prediction
 
 

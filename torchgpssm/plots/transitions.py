@@ -23,7 +23,7 @@ from torchgpssm.plots.drawing import (
     state_names,
     with_legend,
 )
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.posterior import Posterior
 
 Transition = Callable[[Tensor, Tensor], Tensor]
 

@@ -1,1 +1,1 @@
-"""What a fit returns: the posterior, its predictions, diagnostics and file format."""
+"""Fitted models and their mixture: filtering, forecasts and simulation."""

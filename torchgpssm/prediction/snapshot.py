@@ -15,6 +15,7 @@ from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import evenly_spaced, matvec, piece_size, product, randn, require_finite
 from torchgpssm.model import checks
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.arrays.transition import Lowered, lower_process
 from torchgpssm.model.exact import ExactPrior, matrix_bytes
 from torchgpssm.model.gp import GP
 from torchgpssm.model.gpssm import GPSSM
@@ -23,7 +24,6 @@ from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import output_distribution
 from torchgpssm.model.paths import dealt
-from torchgpssm.model.process import Lowered, lower_process
 from torchgpssm.model.regression import LayerBasis, Regression, concatenate
 from torchgpssm.model.sparse import require_precision
 from torchgpssm.model.workings import Workings

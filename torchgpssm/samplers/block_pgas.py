@@ -7,12 +7,12 @@ from torchgpssm.arguments import whole_number
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import rand, require_finite
+from torchgpssm.model.arrays.transition import lower_process
 from torchgpssm.model.backend import prior_of
 from torchgpssm.model.checks import check_dtype
 from torchgpssm.model.exact import ExactPrior, require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import checked_points, cover, is_count
-from torchgpssm.model.process import lower_process
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.model.workings import Workings
 from torchgpssm.samplers.base import Sampler

@@ -12,9 +12,9 @@ from torchgpssm.compiled import sweep as loops
 from torchgpssm.compiled.threads import run_tasks, spans, with_room
 from torchgpssm.compiled.transition import features_cost, sizes_of
 from torchgpssm.data.record import join
-from torchgpssm.model.lowering import as_array
+from torchgpssm.model.arrays.kernel import as_array
+from torchgpssm.model.arrays.transition import Lowered, lower_gaussians
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.process import Lowered, lower_gaussians
 from torchgpssm.samplers.markov import Piece
 from torchgpssm.samplers.proposals import Bootstrap, lower_evidence
 

@@ -11,9 +11,9 @@ from torchgpssm.compiled.threads import spans
 from torchgpssm.compiled.transition import Gaussians, features_cost, sizes_of
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import normal_rows
-from torchgpssm.model.lowering import as_array
+from torchgpssm.model.arrays.kernel import as_array
+from torchgpssm.model.arrays.transition import Lowered, lower_gaussians
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.process import Lowered, lower_gaussians
 from torchgpssm.samplers.markov import Filtered
 from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, Proposal, lower_evidence
 

@@ -10,7 +10,7 @@ from torchgpssm.compiled import marginal as loops
 from torchgpssm.compiled.threads import run_tasks, spans
 from torchgpssm.compiled.vectors import padded
 from torchgpssm.linalg import half_log_det
-from torchgpssm.model.lowering import as_array
+from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.normal import Normal
 from torchgpssm.samplers.marginal import Histories
 

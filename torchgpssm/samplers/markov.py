@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from torchgpssm.model.arrays.transition import Lowered
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.process import Lowered
 from torchgpssm.samplers.proposals import Proposal
 
 # A filter keeps about this many numbers for its results, thinning the particles if it must.

@@ -16,8 +16,8 @@ from torchgpssm.linalg import (
     matvec,
     solve_lower,
 )
+from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.likelihoods import GaussianLikelihood
-from torchgpssm.model.lowering import as_array
 from torchgpssm.model.normal import Normal, restrict
 from torchgpssm.model.observation import bind_observations
 from torchgpssm.samplers.resampling import conditional_ancestors, take

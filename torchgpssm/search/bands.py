@@ -7,7 +7,7 @@ from torch import Tensor
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record
 from torchgpssm.innovations.held_out import Folds
-from torchgpssm.prediction.pool import Pool
+from torchgpssm.posterior.pool import Pool
 from torchgpssm.search.pooling import Choice, squares_by_octave
 
 _MOST_ROWS = 4096

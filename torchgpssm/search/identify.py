@@ -14,7 +14,7 @@ from torchgpssm.compiled import jit
 from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.threads import run_tasks
 from torchgpssm.data.arrays import device_of
-from torchgpssm.data.door import Expected, as_record
+from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.errors import warn
@@ -22,8 +22,8 @@ from torchgpssm.innovations.filtering import excerpt
 from torchgpssm.innovations.held_out import Folds
 from torchgpssm.learning.outliers import without_spikes
 from torchgpssm.modes import guarded, require_supported
-from torchgpssm.prediction.pool import Pool
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.pool import Pool
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.search import members, pooling, propose
 from torchgpssm.search.bands import wanted_variances, widths
 from torchgpssm.search.candidates import Search

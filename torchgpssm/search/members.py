@@ -19,7 +19,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.workings import Workings
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.prepare import Units
 

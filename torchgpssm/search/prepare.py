@@ -8,7 +8,7 @@ from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.innovations.regressions import drive, filled, lagged, regress
-from torchgpssm.model.lowering import as_array
+from torchgpssm.model.arrays.kernel import as_array
 
 # Up to this many outputs are modelled as they are. Of more, the principal components are.
 _MOST_PLAIN_OUTPUTS = 8

@@ -13,8 +13,8 @@ from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.compiled.threads import run_tasks, spans, with_room
 from torchgpssm.compiled.vectors import padded
+from torchgpssm.model.arrays.kernel import LoweredKernel, as_array, as_batch
 from torchgpssm.model.gp import GP
-from torchgpssm.model.lowering import LoweredKernel, as_array, as_batch
 from torchgpssm.model.regression import Basis, Regression
 from torchgpssm.model.sparse import JITTER, SparsePrior
 from torchgpssm.share import ALONE, Share

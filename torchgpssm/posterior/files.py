@@ -1,6 +1,8 @@
 """From a saved file back to a posterior."""
 
 import os
+import sys
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -8,9 +10,19 @@ import torch
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.workings import Workings
 from torchgpssm.modes import guarded
-from torchgpssm.prediction.pool import Pool
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.pool import Pool
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.storage import archive, models
+
+# Pickles name each class by the module that it was in.
+for _old, _new in {
+    "posterior": "posterior.posterior",
+    "pool": "posterior.pool",
+    "linear": "control.linear",
+    "summary": "diagnostics.summary",
+    "validation": "diagnostics.validation",
+}.items():
+    sys.modules[f"torchgpssm.prediction.{_old}"] = import_module(f"torchgpssm.{_new}")
 
 _PARTS = ("trajectories", "update_rate", "history", "chains", "weight_draws", "feedthrough_draws")
 

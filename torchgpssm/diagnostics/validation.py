@@ -9,13 +9,13 @@ from torch import Tensor
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.record import Record, column_moments, numbered
 from torchgpssm.data.times import Clock, Times
+from torchgpssm.diagnostics import advice
+from torchgpssm.diagnostics.residuals import Correlations, correlations
 from torchgpssm.linalg import piece_size, require_finite
-from torchgpssm.prediction import advice
 from torchgpssm.prediction.ensemble import Ensemble
 from torchgpssm.prediction.filtering import one_step, passes
 from torchgpssm.prediction.forecasting import predict_after
 from torchgpssm.prediction.prediction import Prediction
-from torchgpssm.prediction.residuals import Correlations, correlations
 
 # Sample paths from each row, whose Monte Carlo error adds 0.4% to an RMSE; and for a free run.
 _PATHS, _FREE_PATHS = 128, (64, 512)

@@ -10,14 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
+from torchgpssm.control import responses
+from torchgpssm.control.linear import LinearModel
 from torchgpssm.data.arrays import as_points
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
+from torchgpssm.diagnostics.summary import Summary, summarise
+from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.workings import Workings
 from torchgpssm.modes import guarded, plain_modes
-from torchgpssm.prediction import responses, simulation
+from torchgpssm.prediction import simulation
 from torchgpssm.prediction.ensemble import Ensemble, Team
 from torchgpssm.prediction.filtering import (
     METHODS,
@@ -28,12 +32,9 @@ from torchgpssm.prediction.filtering import (
 )
 from torchgpssm.prediction.forecasting import forecast_record
 from torchgpssm.prediction.functions import FunctionDraws
-from torchgpssm.prediction.linear import LinearModel
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction
 from torchgpssm.prediction.rollouts import roll_out
 from torchgpssm.prediction.snapshot import Fitted, Snapshot, up_to_date
-from torchgpssm.prediction.summary import Summary, summarise
-from torchgpssm.prediction.validation import Validation, validate_record
 from torchgpssm.storage import archive, migrations, models
 
 
@@ -390,7 +391,7 @@ class Posterior(nn.Module):
 
     def _become_pool(self) -> None:
         """A single model is a pool of one, to which a program may add."""
-        from torchgpssm.prediction.pool import Pool
+        from torchgpssm.posterior.pool import Pool
 
         Pool.around(self)
 

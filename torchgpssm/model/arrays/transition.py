@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torchgpssm.compiled import transition as loops
 from torchgpssm.compiled.jit import Array
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.level import Level
-from torchgpssm.model.lowering import as_array
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.regression import Basis, LayerBasis, Regression
 

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
+from torchgpssm.diagnostics import advice
+from torchgpssm.diagnostics.convergence import effective_sample_size, r_hat
+from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.errors import warn
 from torchgpssm.model.joint import complete_data
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.model.workings import Workings
-from torchgpssm.prediction import advice
-from torchgpssm.prediction.diagnostics import effective_sample_size, r_hat
 from torchgpssm.prediction.ensemble import Ensemble
 from torchgpssm.prediction.filtering import collapse_message, one_step, run_filter
-from torchgpssm.prediction.residuals import correlations
 from torchgpssm.prediction.snapshot import Snapshot
 
 STUCK_BELOW = 0.05

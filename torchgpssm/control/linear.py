@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 
 from torchgpssm.compiled.jit import Array
+from torchgpssm.control import state_space
+from torchgpssm.control.operating import Operating, settles
+from torchgpssm.control.state_space import Innovations
 from torchgpssm.data.arrays import as_tensor, refuse
 from torchgpssm.data.record import column_moments, join, numbered
 from torchgpssm.data.tables import Data
@@ -15,9 +18,6 @@ from torchgpssm.linalg import identity, jacobians
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.observation import output_distribution
 from torchgpssm.modes import guarded
-from torchgpssm.prediction import state_space
-from torchgpssm.prediction.operating import Operating, settles
-from torchgpssm.prediction.state_space import Innovations
 
 
 class LinearModel:

@@ -8,9 +8,9 @@ from torch.autograd.function import once_differentiable
 
 from torchgpssm.compiled import grams
 from torchgpssm.compiled.kernels import Kernel
+from torchgpssm.model.arrays.kernel import LoweredKernel, as_array, as_batch
 from torchgpssm.model.exact import ExactPrior
 from torchgpssm.model.gp import GP
-from torchgpssm.model.lowering import LoweredKernel, as_array, as_batch
 
 
 class CompiledExactPrior(ExactPrior):

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.control.linear import LinearModel
+from torchgpssm.control.operating import Operating, operating_points, step_responses
 from torchgpssm.data.arrays import as_points, as_tensor
 from torchgpssm.data.record import numbered
 from torchgpssm.data.tables import Data
@@ -16,8 +18,6 @@ from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.ensemble import Ensemble
 from torchgpssm.prediction.filtering import FilterState, require_state
 from torchgpssm.prediction.forecasting import announce_strange_inputs
-from torchgpssm.prediction.linear import LinearModel
-from torchgpssm.prediction.operating import Operating, operating_points, step_responses
 from torchgpssm.prediction.prediction import Prediction, SampledMixture
 
 

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torchgpssm.data.record import Record
 from torchgpssm.modes import plain_modes
+from torchgpssm.posterior.older import OLD_MEMBER, old_pool, under
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.forecasting import typical_variance
-from torchgpssm.prediction.old_pools import OLD_MEMBER, old_pool, under
-from torchgpssm.prediction.posterior import Posterior
 
 
 class Pool(Posterior):

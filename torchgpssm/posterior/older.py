@@ -14,7 +14,7 @@ from torchgpssm.model.affine import Affine
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.likelihoods import GaussianLikelihood
-from torchgpssm.prediction.posterior import Posterior
+from torchgpssm.posterior.posterior import Posterior
 
 # Only the members that `identify` made up to version 2 have this in their state dicts.
 OLD_MEMBER = "model.kernel.kernels.1.base_kernel.features.weight"

@@ -1,0 +1,1 @@
+"""A fitted model at an operating point: step responses and linear models."""

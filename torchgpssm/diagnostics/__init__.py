@@ -1,0 +1,1 @@
+"""How good a fit is: validation on new data, and the summary of the fit itself."""

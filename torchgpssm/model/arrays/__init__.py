@@ -1,0 +1,1 @@
+"""A model's parts as the arrays that the compiled loops read."""

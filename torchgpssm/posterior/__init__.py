@@ -1,0 +1,1 @@
+"""`Posterior`, the front on a fitted model or a pool of them, and its files."""
