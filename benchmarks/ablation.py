@@ -51,7 +51,7 @@ class Ablation:
 
     def __init__(self, split, seed: int) -> None:
         self.split, self.seed, self.finished, self.known = split, seed, {}, {}
-        self.choose, self.finish = pooling.choose, members.finish
+        self.choose, self.finish = pooling.choose, members.refit
         with (
             mock.patch.object(pooling, "choose", wraps=pooling.choose) as spy,
             mock.patch.object(Search, "_judge", judged),
@@ -65,7 +65,7 @@ class Ablation:
                 self.finished[id(fit)] = fit, self.finish(fit, *rest)
             return self.finished[id(fit)][1]
 
-        with mock.patch.object(members, "finish", finish):
+        with mock.patch.object(members, "refit", finish):
             return tg.identify(*self.split[:2], seed=self.seed, progress=False)
 
     def without(self, variant: str) -> dict:

@@ -23,7 +23,12 @@ import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.data.record import join
 from torchgpssm.model import sparse
-from torchgpssm.model.workings import Workings
+from torchgpssm.model.base import (
+    like_of,
+    place_inducing,
+    read_record,
+)
+from torchgpssm.samplers.backends import TORCH
 
 
 def sweep(sampler, problem):
@@ -192,7 +197,7 @@ def operations(bench: Bench) -> None:
     ):
         for rows in lengths:
             model, *data = tuned_problem(rows, inducing)
-            Workings(model).place_inducing(data[0], Workings(model).record(*data[1:]))
+            place_inducing(model, data[0], read_record(model, *data[1:]))
             with _Count() as count:
                 sampler(model.to("meta"), *(part.to("meta") for part in data))
             bench.add(
@@ -217,10 +222,9 @@ def single_precision(bench: Bench) -> None:
         data = dataclasses.replace(systems.nonlinear(), process_noise=noise).simulate(2000)
         values = [m.log_prob(*data).double() for m in (model, rounded)]
         steps = [
-            Workings(m)
-            .prior()
-            .condition(*Workings(m).record(*data[1:]).pairs(data.x[None].to(Workings(m).like)))
-            .predict(join(x, u)[None].to(Workings(m).like))
+            TORCH.prior(m)
+            .condition(*read_record(m, *data[1:]).pairs(data.x[None].to(like_of(m))))
+            .predict(join(x, u)[None].to(like_of(m)))
             .mean
             for m in (model, rounded)
         ]

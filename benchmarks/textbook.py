@@ -5,7 +5,9 @@ from torch import Tensor
 from torch.distributions import Normal
 
 import torchgpssm as tg
-from torchgpssm.model.workings import Workings
+from torchgpssm.model.base import (
+    gp_of,
+)
 
 
 @torch.no_grad()
@@ -13,7 +15,7 @@ def textbook_sweep(
     model: tg.GPSSM, x: Tensor, y: Tensor, u: Tensor, count: int, generator: torch.Generator
 ) -> Tensor:
     """One sweep for one state and a zero mean. It uses the library's own fast kernel code."""
-    gp, initial, rows = Workings(model).gp(), model.initial(), len(x)
+    gp, initial, rows = gp_of(model), model.initial(), len(x)
     white = torch.randn(rows, count, 1, dtype=x.dtype, device=x.device, generator=generator)
     paths = x.repeat(count, 1, 1)
     paths[:-1, 0] = initial.draw(white[0, :-1])

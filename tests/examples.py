@@ -157,16 +157,16 @@ def kernel_zoo(size, width):
     return zoo
 
 
+def saying(level):
+    """A posterior whose y is `level` whatever its state."""
+    output = tg.Affine(1, 1).requires_grad_(False)
+    output.bias.fill_(level)
+    model = tg.GPSSM(1, likelihood=tg.GaussianLikelihood(output, 1, 1.0), inducing_points=3)
+    return tg.smooth(model, level + randn(6, 1), num_samples=2, progress=False)
+
+
 def constant_pools():
     """A posterior that says 0, a pool of 1 and 3 from step 8, and a quarter of 10 from step 32."""
-
-    def saying(level):
-        output = tg.Affine(1, 1).requires_grad_(False)
-        output.weight.zero_()
-        output.bias.fill_(level)
-        model = tg.GPSSM(1, likelihood=tg.GaussianLikelihood(output, 1, 1.0), inducing_points=3)
-        return tg.smooth(model, level + randn(6, 1), num_samples=2, progress=False)
-
     posterior, second, third = saying(0), saying(1), saying(10)
     second.others.append(saying(3))
     second.handover, third.handover, third.share = 8, 32, 0.25

@@ -1,6 +1,7 @@
 """Given the same random numbers, the compiled loops compute what the torch ones do."""
 
 import os
+from functools import partial
 from typing import NamedTuple
 from unittest import mock
 
@@ -14,10 +15,13 @@ from hypothesis import strategies as st
 
 import torchgpssm as tg
 from torchgpssm.compiled import jit, threads
-from torchgpssm.model.joint import complete_data
+from torchgpssm.model.base import (
+    read_record,
+)
+from torchgpssm.model.joint import bind_log_joint, complete_data, log_joint
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.sparse import JITTER
-from torchgpssm.model.workings import Workings
+from torchgpssm.samplers.backends import TORCH, backend_of
 
 BACKENDS = ("torch", "compiled")
 
@@ -145,21 +149,20 @@ def amplifies_rounding(model, work, tolerance):
 
 def posterior_of(problem):
     model, x, y, u = problem
-    return tg.Posterior(model, Workings(model).record(y, u), x, x[0, :, 0], {})
+    return tg.Posterior(model, read_record(model, y, u), x, x[0, :, 0], {})
 
 
 @spread(60)
 @given(problems(), st.booleans())
 def test_log_density_and_gradient(problem, sampled):
     model, x, y, u = problem
-    record = Workings(model).record(y, u)
+    record = read_record(model, y, u)
     sampled = sampled and model.inducing is not None and len(record.sources) > 0
     data = complete_data(x, record, sample=torch.linspace(0, 0.99, 7) if sampled else None)
 
     def work():
-        return Workings(model).log_joint(data, quick=True), gradient(
-            Workings(model).bind_log_joint(data)()
-        )
+        prior = partial(backend_of(model).prior, model)
+        return log_joint(model, prior(), data), gradient(bind_log_joint(model, prior, data)())
 
     def gradient(values):
         total = values @ randn(len(x))
@@ -168,7 +171,7 @@ def test_log_density_and_gradient(problem, sampled):
 
     assert_backends_agree(model, work)
     model.backend = "torch"
-    torch.testing.assert_close(work()[1], gradient(Workings(model).log_joint(data)))
+    torch.testing.assert_close(work()[1], gradient(log_joint(model, TORCH.prior(model), data)))
 
 
 @spread(60)
@@ -237,12 +240,13 @@ def test_work_cut_into_many_pieces_and_tasks_agrees_too(own, points, monkeypatch
     def work():
         with using_threads(3):
             posterior = posterior_of(problem)
-            data = complete_data(problem.x, Workings(model).record(y, u))
+            data = complete_data(problem.x, read_record(model, y, u))
             return (
                 tg.BlockPGAS(2000, 4, inducing_points=20)(*problem, generator=generator()),
                 tg.PGAS(4)(*problem, generator=generator()),
                 torch.autograd.grad(
-                    Workings(model).bind_log_joint(data)().sum(), [*model.kernel.parameters()]
+                    bind_log_joint(model, partial(backend_of(model).prior, model), data)().sum(),
+                    [*model.kernel.parameters()],
                 ),
                 filtered(posterior, problem, num_particles=100),
                 posterior.forecast(y[:5], u, 65, num_samples=2100 if points else 9).mean,

@@ -13,8 +13,10 @@ from gpytorch import kernels as k
 from scipy import stats
 
 import torchgpssm as tg
+from torchgpssm.model.base import (
+    gp_of,
+)
 from torchgpssm.model.observation import draw_outputs
-from torchgpssm.model.workings import Workings
 
 Y, U = wavy_record(30)
 X, NOW = Y[:3], U[:3]
@@ -128,7 +130,7 @@ def test_active_dims_mean_what_they_do_in_gpytorch(name, tmp_path):
     posterior = quick_fit(tg.GPSSM(2, 1, kernel=KERNELS[name](), inducing_points=6), Y, U)
     z = randn(5, 3)
     expected = posterior.model.kernel(z).to_dense()
-    torch.testing.assert_close(Workings(posterior.model).gp().cross(z, z)[0], expected)
+    torch.testing.assert_close(gp_of(posterior.model).cross(z, z)[0], expected)
     on_torch = copy.deepcopy(posterior)
     on_torch.model.backend = "torch"
     torch.testing.assert_close(on_torch.simulate(NOW), posterior.simulate(NOW), atol=1e-4, rtol=0)

@@ -14,7 +14,9 @@ from torch.utils._pytree import tree_leaves
 
 import torchgpssm as tg
 from torchgpssm.linalg import piece_size
-from torchgpssm.model.workings import Workings
+from torchgpssm.model.base import (
+    read_record,
+)
 
 WAITS = {
     "item",
@@ -92,7 +94,7 @@ def counts(work, rows, inducing, variant):
 
 
 def predict(model, x, y, u):
-    posterior = tg.Posterior(model, Workings(model).record(y, u), torch.cat(x)[None], y[0], {})
+    posterior = tg.Posterior(model, read_record(model, y, u), torch.cat(x)[None], y[0], {})
     return posterior.filter(y, u, num_particles=4).one_step.mean, posterior.forecast(
         y[1], u[0], len(u[0]) - 2, num_samples=2, num_particles=4
     ).mean

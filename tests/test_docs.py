@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -51,14 +52,30 @@ def test_the_compiled_loops_know_neither_torch_nor_the_model():
         assert all(name.startswith("torchgpssm.compiled") for name in names), path.name
 
 
-def test_imports_point_one_way():
-    package = ROOT / "torchgpssm"
-    for path in package.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(package).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchgpssm"):
-                layer = [*node.module.split("."), "__init__"][1]
-                assert LAYERS.index(layer) <= own, f"{path.name} imports {node.module}"
+def imports_of(path):
+    """The package's modules that a file imports, anywhere in it."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, (ast.Import, ast.ImportFrom)):
+            base = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for name in (base + alias.name for alias in node.names):
+                parts = Path(*name.split("."))
+                options = [f"{parts}.py", f"{parts}/__init__.py", f"{parts.parent}.py"]
+                options.append(f"{parts.parent}/__init__.py")
+                if name.startswith("torchgpssm"):
+                    yield next(ROOT / option for option in options if (ROOT / option).exists())
+
+
+def test_imports_point_one_way_and_form_no_circle():
+    def layer(path):
+        return LAYERS.index(path.relative_to(ROOT).parts[1].removesuffix(".py"))
+
+    graph = {path: set(imports_of(path)) for path in (ROOT / "torchgpssm").rglob("*.py")}
+    for path, imported in graph.items():
+        assert not [other for other in imported if layer(other) > layer(path)], path
+    TopologicalSorter(graph).prepare()
+    graph[ROOT / "torchgpssm" / "model" / "base.py"].add(ROOT / "torchgpssm" / "model" / "gpssm.py")
+    with pytest.raises(CycleError):
+        TopologicalSorter(graph).prepare()
 
 
 def test_no_private_name_of_torch_is_used():

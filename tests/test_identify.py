@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm import systems
+from torchgpssm.data.record import delayed
 
 
 def identify(y, u=None, **options):
@@ -217,7 +218,9 @@ def test_members_agree_on_both_back_ends_and_serve_every_call():
     draws = posterior.sample_functions(2000)(x, now)
     torch.testing.assert_close(draws.var(0), f.variance, rtol=0.2, atol=1e-12)
     assert f.variance.max() > 0 and posterior.rollout(x[0], now).shape == (64, 11, x.shape[1])
-    smoothed = posterior.model.likelihood(posterior.trajectories, posterior.u).mean.mean(0)
+    smoothed = posterior.model.likelihood(
+        posterior.trajectories, delayed(posterior.u, posterior.model.input_delays)
+    ).mean.mean(0)
     assert np.std(smoothed[:, 0].numpy() - y[:100]) < 0.12
 
 

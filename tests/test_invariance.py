@@ -17,7 +17,7 @@ from numba.core.caching import NullCache
 import torchgpssm as tg
 from torchgpssm.compiled import jit, sweep
 from torchgpssm.linalg import half_log_det
-from torchgpssm.samplers import block_pgas, blocks, proposals
+from torchgpssm.samplers import block_pgas, proposals, torch_blocks
 from torchgpssm.samplers.marginal import Histories
 
 CHAINS, SWEEPS, LIMIT = 12000, 10, 4.5
@@ -171,8 +171,8 @@ def test_ancestor_weights_that_look_one_step_ahead_are_rejected(monkeypatch, spa
 
 
 def test_blocks_that_ignore_their_closing_state_are_rejected(monkeypatch):
-    pick = blocks.pick
-    monkeypatch.setattr(blocks, "pick", lambda weights, uniforms: pick(0 * weights, uniforms))
+    pick = torch_blocks.pick
+    monkeypatch.setattr(torch_blocks, "pick", lambda weights, uniforms: pick(0 * weights, uniforms))
     assert worst_z_score(SAMPLERS["BlockPGAS"], "direct", True) > 2 * LIMIT
 
 

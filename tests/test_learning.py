@@ -16,6 +16,7 @@ from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients
+from torchgpssm.samplers.backends import TORCH
 
 
 def gradient(value, model):
@@ -51,7 +52,7 @@ def test_on_a_long_record_the_m_step_sees_a_sample_and_finds_the_whole_optimum(b
     expected = gradient(learner.loss(), model)
     torch.testing.assert_close(gradient(objective(), model), expected, rtol=1e-6, atol=1e-4)
     untilted = bind_loss(
-        q, model, q.complete(chain.record, chain.share, randn(4096).sigmoid()), True
+        q, model, q.complete(chain.record, chain.share, randn(4096).sigmoid()), TORCH
     )
     assert not torch.allclose(gradient(untilted(), model), expected, rtol=0.1)
 

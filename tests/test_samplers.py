@@ -7,7 +7,7 @@ from examples import generator, kernel_zoo, randn, scaled_rbf, tensor, wavy_reco
 from references import prior_covariance, sequential_log_prob
 
 import torchgpssm as tg
-from torchgpssm.model.workings import Workings
+from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.marginal import Histories
 from torchgpssm.samplers.resampling import pick, systematic_resampler, take
 
@@ -15,7 +15,7 @@ from torchgpssm.samplers.resampling import pick, systematic_resampler, take
 def worst_ancestor_weight_error(model, reference, spread):
     """Drives the incremental algebra with made-up particles, and refactorises at every step."""
     rows, size, count = *reference.shape, 3
-    prior, noise = Workings(model).prior(), model.process_noise.detach()
+    prior, noise = TORCH.prior(model), model.process_noise.detach()
     noise = (noise if noise.ndim == 2 else noise.diag()).numpy()
 
     def log_density(x):

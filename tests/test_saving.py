@@ -1,5 +1,6 @@
 """Saved posteriors, checkpoints and interruptions."""
 
+import copy
 import subprocess
 import sys
 import time
@@ -82,7 +83,7 @@ def test_standard_parts_are_rebuilt_from_the_file(name, tmp_path):
 def test_a_new_process_predicts_identically_and_another_device_works(fitted, tmp_path):
     posterior, path = fitted[0], tmp_path / "fit.pt"
     posterior.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 3
+    assert torch.load(path, weights_only=True)["version"] == 4
     code = (
         "import sys, torch, torchgpssm; torch.set_num_threads(1);"
         "print(torchgpssm.load(sys.argv[1]).transition([0.1, 0.2], [0.3]).variance.tolist())"
@@ -191,7 +192,7 @@ def test_an_old_pools_state_dict_loads_into_a_new_pool_of_the_same_data():
     pool = tg.identify(y, u, effort=0.01, progress=False)
     with pytest.raises(ValueError, match="the same y and u"):
         pool.load_state_dict(saved["state_dict"] | {"u": -saved["state_dict"]["u"]})
-    with pytest.warns(tg.GPSSMWarning, match="when its long-range pools take over"):
+    with pytest.warns(tg.GPSSMWarning, match="at which step its long-range pools begin"):
         pool.load_state_dict(saved["state_dict"])
     one_step = pool.filter(y, u).one_step
     torch.testing.assert_close((one_step.mean, one_step.variance), saved["one_step"])
@@ -209,6 +210,35 @@ def test_a_pickle_and_a_state_dict_of_format_2_keep_their_zero_mean_and_their_st
         start = posterior.forecast(None, saved["u"][:3], num_samples=20_000).variance
         torch.testing.assert_close(start, saved["start"], rtol=0.1, atol=0)
         assert posterior.lengths == (20,)
+
+
+@pytest.mark.parametrize("name", ["fit", "pool"])
+def test_pickles_state_dicts_and_files_of_format_3_keep_their_dead_times(name):
+    whole = torch.load(TESTS / "files" / "v3_pickled.pt", weights_only=False)
+    y, saved = whole["y"], whole[name]
+    refilled = copy.deepcopy(saved["posterior"])
+    for values in refilled.state_dict().values():
+        values.mul_(values.new_tensor(2))
+    refilled.load_state_dict(saved["state_dict"])
+    opened = [tg.load(TESTS / "files" / "v3_fit.pt")] * (name == "fit")
+    for posterior in (saved["posterior"], refilled, *opened):
+        assert max(posterior.model.input_delays) > 2
+        one_step = posterior.filter(y[50:], saved["u"][50:], state=saved["state"]).one_step
+        expected = [part[50:] for part in saved["one_step"]]
+        torch.testing.assert_close([one_step.mean, one_step.variance], expected)
+
+
+def test_pickled_results_and_learners_of_format_3_still_work():
+    saved = torch.load(TESTS / "files" / "v3_pickled.pt", weights_only=False)
+    filtered, check, summary, linear, functions = saved["results"]
+    assert filtered.one_step.interval()[0].shape == (5, 1) and linear.gain.shape == (1, 2)
+    assert "RMSE" in str(check) and "update rate" in str(summary)
+    assert functions(X[:, :1], X).shape == (2, 4, 1)
+    torch.testing.assert_close(
+        saved["student"].sample(20_000).mean(0), saved["student_mean"], atol=0.03, rtol=0
+    )
+    saved["learner"].step()
+    assert saved["learner"].posterior(2).forecast(Y[:9], U).mean.shape == (11, 1)
 
 
 @pytest.mark.parametrize("version", [1, 2])

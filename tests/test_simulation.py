@@ -187,13 +187,16 @@ def test_a_forecast_in_pieces_is_the_forecast(two_by_two, monkeypatch):
 
     whole = forecast()
     edges, density = whole.interval(), whole.log_prob(plant.y[500:540])
-    for module in ("forecasting", "prediction"):
-        monkeypatch.setattr(f"torchgpssm.prediction.{module}.piece_size", lambda *_: 7)
+    monkeypatch.setattr("torchgpssm.prediction.prediction.piece_size", lambda *_: 7)
+    monkeypatch.setattr(
+        "torchgpssm.prediction.forecasting.piece_size",
+        lambda each, like, budget: 7 if budget < 2**24 else budget // each,
+    )
     torch.testing.assert_close(
         (forecast().interval(), forecast().log_prob(plant.y[500:540])), (edges, density)
     )
     # Batches of paths take other random numbers.
-    monkeypatch.setattr("torchgpssm.prediction.ensemble.piece_size", lambda *_: 7)
+    monkeypatch.setattr("torchgpssm.prediction.forecasting.piece_size", lambda *_: 7)
     batched = forecast()
     assert batched.sample(4000).shape == (4000, 40, 2) and not torch.equal(batched.mean, whole.mean)
     assert ((batched.mean - whole.mean).abs() < 0.1 * whole.variance.sqrt()).all()

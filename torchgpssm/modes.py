@@ -3,11 +3,13 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.func import debug_unwrap
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -41,6 +43,22 @@ def plain_modes() -> ExitStack:
         if torch.is_autocast_enabled(kind):
             stack.enter_context(torch.autocast(kind, enabled=False))
     return stack
+
+
+@torch.compiler.disable
+def outside_transforms(work: Callable[[], Result]) -> Result:
+    """Call `work` with no gradients, such that the tensors it makes may be kept."""
+
+    def call() -> Result:
+        with plain_modes(), torch.no_grad():
+            return work()
+
+    fresh = torch.empty(0, device="cpu")
+    if debug_unwrap(fresh) is fresh:
+        return call()
+    # Tensors made within a torch.func transform must not outlive it, and it belongs to the thread.
+    with ThreadPoolExecutor(1) as other:
+        return other.submit(call).result()
 
 
 def _home(values: Iterable[object]) -> torch.device:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchgpssm.compiled.jit import Array
 from torchgpssm.control import state_space
-from torchgpssm.control.operating import Operating, settles
+from torchgpssm.control.operating import Operating, mean_output, settles
 from torchgpssm.control.state_space import Innovations
 from torchgpssm.data.arrays import as_tensor, refuse
-from torchgpssm.data.record import column_moments, join, numbered
+from torchgpssm.data.record import join, numbered
 from torchgpssm.data.tables import Data
 from torchgpssm.errors import warn
 from torchgpssm.linalg import identity, jacobians
@@ -38,23 +38,34 @@ class LinearModel:
     def __init__(
         self, points: list[Operating], u0: Tensor, at_rest: bool, tolerance: float
     ) -> None:
-        lead = points[0].snapshot
-        record, self._delays, self._settles = lead.record, lead.model.input_delays, settles(points)
+        first = points[0].member
+        record, self._delays, self._settles = (
+            first.record,
+            first.model.input_delays,
+            settles(points),
+        )
+        if any(point.member.model.input_delays != self._delays for point in points):
+            raise ValueError(
+                "The pooled models have different input delays, and a linear model has one for "
+                "each input. Call linear_model on each of them."
+            )
         self._draws = []
         for point in points:
             A = state_space.with_damped_disturbances(_array(point.A), _array(point.B), len(record))
             kept = (point.settles | (not at_rest)).nonzero()[1:, 0]
-            self._draws.append([part[kept] for part in (point.A.new_tensor(A), *point[6:9])])
+            self._draws.append(
+                [part[kept] for part in (point.A.new_tensor(A), point.B, point.C, point.D)]
+            )
         system, *others = (_innovations(point, u0) for point in points)
-        if others or lead.weight_draws is not None:
-            scales = _array(column_moments(record.u)[1]), _array(record.moments()[1])
-            pooled = state_space.averaged([system, *others])
+        if others or first.black_box:
+            scales = _array(first.u.scale), _array(first.y.scale)
+            pooled = state_space.averaged([system, *others], [p.weight for p in points])
             system = state_space.reduced(pooled, *scales, len(record), tolerance)
         whole = state_space.with_dead_times(system, self._delays)
         self.A, self.B, self.C, self.D, self.K, self.noise = map(points[0].A.new_tensor, whole)
         poles = np.append(np.linalg.eigvals(system.A), np.zeros(sum(self._delays), complex))
         self.poles = torch.from_numpy(poles[np.argsort(-np.abs(poles))]).to(self.A.device)
-        self.u0, self.y0 = u0.double(), torch.stack([p.y[0] for p in points]).mean(0).double()
+        self.u0, self.y0 = u0.double(), mean_output(points).double()
         self.dt = record.schema.clock.interval if record.schema.clock else 1.0
         self.has_time = record.schema.clock is not None
         self.names = numbered(record.schema.outputs.names, "y", len(self.y0))
@@ -124,15 +135,15 @@ def _array(values: Tensor) -> Array:
 
 def _innovations(point: Operating, u0: Tensor) -> Innovations:
     """Of the model's mean. Here y sees the states that hold its noise, too."""
-    snapshot, x = point.snapshot, point.x[:1]
-    likelihood, rows = snapshot.model.likelihood, len(snapshot.record)
-    Q = _array(snapshot.averaged.transition(join(x, u0)).merged(0).covariance)
+    member, x = point.member, point.x[:1]
+    likelihood, rows = member.model.likelihood, len(member.record)
+    Q = _array(member.markov.step_gaussian(join(x, u0)).covariance)
     outputs = output_distribution(likelihood, x, u0)
     R = np.diag(_array(outputs.variance[0]))
     if isinstance(likelihood, GaussianLikelihood):
         R = _array(likelihood.normal(x, u0).covariance)
     C = _array(jacobians(lambda own: output_distribution(likelihood, own, u0).mean, x)[1][0])
     A, B, D = (_array(part[0]) for part in (point.A, point.B, point.D))
-    if snapshot.weight_draws is not None:
+    if member.black_box:
         A = state_space.with_damped_disturbances(A, B, rows)
     return Innovations(A, B, C, D, *state_space.kalman(A, C, Q, R, 0 * C.T))

@@ -1,21 +1,23 @@
 """Draws of each model at an operating point: where they rest, and their slopes there."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchgpssm.arguments import make_generator
 from torchgpssm.data.record import column_moments, join, numbered
 from torchgpssm.errors import warn
-from torchgpssm.linalg import identity, jacobians, product
-from torchgpssm.model.paths import dealt
+from torchgpssm.linalg import evenly_spaced, identity, jacobians, matvec
 from torchgpssm.model.regression import Regression
-from torchgpssm.prediction.ensemble import Ensemble
 from torchgpssm.prediction.filtering import FilterState
 from torchgpssm.prediction.functions import finite_basis
-from torchgpssm.prediction.snapshot import Snapshot
+from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.mixture import Mixture
 
-_RELAXING_STEPS, _NEWTON_STEPS = 60, 12
+_RELAXING_STEPS, _NEWTON_STEPS, _MOST_ROWS = 60, 12, 4096
 # A response has settled if its second half adds less than this share; an integrator's adds half.
 _STILL_TO_COME = 0.25
 # A spare slow mode may unsettle a member or a draw by chance, but not this share of them.
@@ -25,7 +27,8 @@ _MOST_UNSETTLED = 0.4
 class Operating(NamedTuple):
     """S draws of one model, of which the first is its mean. Matrices are in float64."""
 
-    snapshot: Snapshot
+    member: Member
+    weight: float
     functions: Regression
     feedthrough: Tensor  # (S, P, U) what each draw adds to the likelihood's
     x: Tensor  # (S, D)
@@ -38,20 +41,20 @@ class Operating(NamedTuple):
 
 
 def operating_points(
-    ensemble: Ensemble,
+    mixture: Mixture,
     u0: Tensor,
     state: FilterState | Tensor | None,
     count: int,
     generator: torch.Generator,
 ) -> list[Operating]:
     """For the models of long forecasts: at the `state`, or else at rest under u0 (U,)."""
-    snapshots, found = ensemble.long_run, []
-    for snapshot in snapshots:
+    found = []
+    for member, weight in mixture.long_run.items():
         x = state
         if isinstance(state, FilterState):
-            x = state.points[ensemble.everyone.index(snapshot)].mean(0)
+            x = state.points[mixture.members.index(member)].mean(0)
         assert not isinstance(x, FilterState)
-        found.append(_operating(snapshot, u0, x, -(-count // len(snapshots)), generator))
+        found.append(_operating(member, weight, u0, x, math.ceil(weight * count - 1e-9), generator))
     if state is not None:
         return found
     if not settles(found):
@@ -61,8 +64,7 @@ def operating_points(
             "that state instead."
         )
     found = [point for point in found if point.settles[0]]
-    record, level = ensemble.lead.record, torch.stack([point.y[0] for point in found]).mean(0)
-    low, high = record.y.aminmax(dim=0)
+    record, level, (_, _, low, high) = mixture.first.record, mean_output(found), mixture.first.y
     if (far := (2 * level - low - high).abs() > 2 * (high - low) + 1e-6 * level.abs()).any():
         i = int(far.nonzero()[0])
         warn(
@@ -73,34 +75,45 @@ def operating_points(
     return found
 
 
+def mean_output(points: list[Operating]) -> Tensor:
+    """(P,)."""
+    total = sum(point.weight for point in points)
+    return torch.stack([point.weight / total * point.y[0] for point in points]).sum(0)
+
+
 def settles(points: list[Operating]) -> bool:
     unsettled = ~torch.cat([point.settles for point in points])
     return bool(unsettled.double().mean() <= _MOST_UNSETTLED) and any(p.settles[0] for p in points)
 
 
 def _operating(
-    snapshot: Snapshot, u0: Tensor, x: Tensor | None, count: int, generator: torch.Generator
+    member: Member,
+    weight: float,
+    u0: Tensor,
+    x: Tensor | None,
+    count: int,
+    generator: torch.Generator,
 ) -> Operating:
-    regression = finite_basis(snapshot, generator)
-    size = snapshot.model.state_dim
+    regression = finite_basis(member, generator)
+    size = member.model.state_dim
     given = x is not None
-    index = dealt(len(regression), count, u0)
+    index = torch.arange(count, device=u0.device) * len(regression) // count
     weights = [
         regression.weights.mean(0, keepdim=True),
         regression.select(index).draw(generator).weights,
     ]
     functions = Regression(regression.basis, torch.cat(weights))
-    feedthrough = u0.new_zeros(count + 1, snapshot.record.y.shape[1], len(u0))
-    if snapshot.feedthrough_draws is not None:
-        feedthrough[1:] = snapshot.feedthrough_draws[index]
+    feedthrough = u0.new_zeros(count + 1, member.record.y.shape[1], len(u0))
+    if member.feedthrough is not None:
+        feedthrough[1:] = member.feedthrough[index]
 
     def move(z: Tensor) -> Tensor:
         return functions.values(z[:, None])[:, 0]
 
-    scale = column_moments(snapshot.trajectories[0])[1].double()
-    x = (_nearest_state(snapshot, u0) if x is None else x).expand(count + 1, -1)
-    for _ in range(0 if given else _RELAXING_STEPS):
-        x = move(join(x, u0))
+    scale = column_moments(member.states[0, _some_rows(member)])[1].double()
+    x = (_nearest_state(member, u0) if x is None else x).expand(count + 1, -1)
+    if not given:
+        x = _without_noise(member, functions, x, u0.expand(_RELAXING_STEPS, 1, -1))[-1]
     for done in range(1 if given else _NEWTON_STEPS):
         moved, slopes = (part.double() for part in jacobians(move, join(x, u0)))
         excess, slopes = ((moved - x) / scale).nan_to_num(1e9), slopes.nan_to_num(2.0, 2.0, 2.0)
@@ -113,11 +126,12 @@ def _operating(
         pull = identity(size, slopes) - slopes[..., :size] * scale / scale[:, None]
         step = (torch.linalg.pinv(pull, atol=1e-9) @ excess[..., None])[..., 0]
         x = x + (scale * step).to(x)
-    y, shown = jacobians(lambda z: snapshot.noise_free(z[..., :size], z[..., size:]), join(x, u0))
+    y, shown = jacobians(lambda z: member.noise_free(z[..., :size], z[..., size:]), join(x, u0))
     matrices = (slopes[..., :size], slopes[..., size:], shown[..., :size].double())
-    resting = (at_rest | given) & _response_settles(snapshot, *matrices)
+    resting = (at_rest | given) & _response_settles(member, *matrices)
     return Operating(
-        snapshot,
+        member,
+        weight,
         functions,
         feedthrough,
         x,
@@ -128,18 +142,30 @@ def _operating(
     )
 
 
-def _nearest_state(snapshot: Snapshot, u0: Tensor) -> Tensor:
+def _without_noise(member: Member, functions: Regression, x: Tensor, inputs: Tensor) -> Tensor:
+    """`Stepper.run` of paths that take the `functions` in turn."""
+    markov, generator = replace(member.draws, f=functions), make_generator(0, x.device)
+    stepper = member.backend.stepper(markov, len(x), generator)
+    return stepper.run(x, inputs, x.new_zeros(len(inputs)))
+
+
+def _some_rows(member: Member) -> Tensor:
+    return evenly_spaced(len(member.record), _MOST_ROWS, member.states)
+
+
+def _nearest_state(member: Member, u0: Tensor) -> Tensor:
     """The mean of the states that followed the tenth of the inputs that is nearest to u0."""
-    record, visited = snapshot.record, snapshot.trajectories.mean(0)
-    distance = ((record.u - u0) / column_moments(record.u)[1]).square().sum(-1).roll(1)
-    return visited[distance.argsort(stable=True)[: 1 + len(record) // 10]].mean(0)
+    rows, delay = _some_rows(member), max(member.model.input_delays)
+    acting = member.record.u[(rows - 1 - delay).clamp_min(0)]
+    distance = ((acting - u0) / member.u.scale).square().sum(-1)
+    return member.states[:, rows[distance.argsort(stable=True)[: 1 + len(rows) // 10]]].mean((0, 1))
 
 
-def _response_settles(snapshot: Snapshot, A: Tensor, B: Tensor, C: Tensor) -> Tensor:
+def _response_settles(member: Member, A: Tensor, B: Tensor, C: Tensor) -> Tensor:
     """(S,) within as many rows as the record has, which is all that it can vouch for."""
-    record = snapshot.record
-    C = C / record.moments()[1][:, None]
-    total = B * column_moments(record.u)[1]
+    record = member.record
+    C = C / member.y.scale[:, None]
+    total = B * member.u.scale
     peak = latest = (C @ total).abs().amax((1, 2))
     for _ in range(len(record).bit_length() - 1):
         added = A @ total
@@ -150,14 +176,12 @@ def _response_settles(snapshot: Snapshot, A: Tensor, B: Tensor, C: Tensor) -> Te
 
 def step_responses(point: Operating, u0: Tensor, sizes: Tensor, steps: int) -> Tensor:
     """(steps, S, P, U) the change in y as each input in turn steps by its one of `sizes` (U,)."""
-    snapshot, changes = point.snapshot, []
-    delays = torch.tensor(snapshot.model.input_delays, device=u0.device)
+    member, draws = point.member, len(point.x)
     # The first run holds u0, and the others are measured from it.
     pushes = torch.cat([0 * sizes[None], sizes.diag()])
-    x = point.x[:, None].expand(-1, len(pushes), -1)
-    for t in range(steps):
-        push = pushes * (delays <= t)
-        y = snapshot.noise_free(x, u0 + push) + product(push, point.feedthrough.mT)
-        changes.append((y[:, 1:] - y[:, :1]).mT)
-        x = point.functions.values(join(x, u0 + push))
-    return torch.stack(changes)
+    pushes = member.delayed(torch.cat([0 * pushes[None], pushes.expand(steps, -1, -1)]))[1:]
+    inputs = (u0 + pushes).repeat_interleave(draws, 1)
+    x = _without_noise(member, point.functions, point.x.repeat(len(sizes) + 1, 1), inputs[:-1])
+    y = member.noise_free(x, inputs).unflatten(1, (-1, draws))
+    y = y + matvec(point.feedthrough, pushes[:, :, None])
+    return (y[:, 1:] - y[:, :1]).permute(0, 2, 3, 1)

@@ -15,14 +15,14 @@ from torchgpssm.data.tables import Data
 from torchgpssm.data.times import Times
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.normal import Normal
-from torchgpssm.prediction.ensemble import Ensemble
 from torchgpssm.prediction.filtering import FilterState, require_state
-from torchgpssm.prediction.forecasting import announce_strange_inputs
+from torchgpssm.prediction.forecasting import warn_of_extrapolation
+from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import Prediction, SampledMixture
 
 
 def step_response(
-    ensemble: Ensemble,
+    mixture: Mixture,
     u0: Data,
     state: Data,
     size: Data,
@@ -31,13 +31,13 @@ def step_response(
     generator: torch.Generator,
 ) -> Prediction:
     """The arguments are those of `Posterior.step_response`."""
-    points, level = _operating(ensemble, u0, state, count, generator)
-    record, schema = ensemble.lead.record, ensemble.lead.record.schema
+    points, level = _operating(mixture, u0, state, count, generator)
+    record, schema = mixture.first.record, mixture.first.record.schema
     sizes = as_tensor(size, "size", level, schema.inputs).reshape(-1)
     if len(sizes) not in (1, len(level)) or not sizes.isfinite().all():
         raise ValueError(f"size must be a finite number, or {len(level)} of them, got {size!r}.")
     sizes = sizes.expand_as(level)
-    announce_strange_inputs(level + sizes.diag(), ensemble)
+    warn_of_extrapolation(level + sizes.diag(), mixture)
     each = [
         step_responses(point, level, sizes, steps)[:, 1:][
             :, point.settles[1:] | (state is not None)
@@ -57,7 +57,7 @@ def step_response(
 
 
 def linear_model(
-    ensemble: Ensemble,
+    mixture: Mixture,
     u0: Data,
     state: Data,
     tolerance: float,
@@ -67,25 +67,25 @@ def linear_model(
     """The arguments are those of `Posterior.linear_model`."""
     if not isinstance(tolerance, Real) or not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance must be a share from 0, such as 0.01, got {tolerance!r}.")
-    points, level = _operating(ensemble, u0, state, count, generator)
-    announce_strange_inputs(level[None], ensemble)
+    points, level = _operating(mixture, u0, state, count, generator)
+    warn_of_extrapolation(level[None], mixture)
     return LinearModel(points, level, state is None, tolerance)
 
 
 def _operating(
-    ensemble: Ensemble, u0: Data, state: Data, count: int, generator: torch.Generator
+    mixture: Mixture, u0: Data, state: Data, count: int, generator: torch.Generator
 ) -> tuple[list[Operating], Tensor]:
-    record, model = ensemble.lead.record, ensemble.lead.model
+    record, model = mixture.first.record, mixture.first.model
     if model.input_dim == 0:
         raise ValueError("The model has no inputs to respond to. For its poles, use linearize.")
-    level = record.u.mean(0)
+    level = mixture.first.u.mean
     if u0 is not None:
         level = _one_point(as_points(u0, "u0", model.input_dim, level, record.schema.inputs), "u0")
-    if isinstance(state, FilterState) or (state is not None and len(ensemble.everyone) > 1):
-        require_state(state, ensemble)
+    if isinstance(state, FilterState) or (state is not None and len(mixture.members) > 1):
+        require_state(state, mixture)
     elif state is not None:
         state = _one_point(as_points(state, "state", model.state_dim, level), "state")
-    return operating_points(ensemble, level, state, count, generator), level
+    return operating_points(mixture, level, state, count, generator), level
 
 
 def _one_point(points: Tensor, name: str) -> Tensor:

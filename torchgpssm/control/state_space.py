@@ -49,11 +49,16 @@ def with_damped_disturbances(A: Array, B: Array, rows: int) -> Array:
     return A * np.where(reached, 1, 1 - 1 / rows)[:, None]
 
 
-def averaged(systems: list[Innovations]) -> Innovations:
+def averaged(systems: list[Innovations], weights: list[float]) -> Innovations:
     """The system whose responses to u and to e are the means of theirs."""
     A, B, C, D, K, noise = zip(*systems, strict=True)
-    stacked = linalg.block_diag(*A), np.vstack(B), np.hstack(C) / len(systems)
-    return Innovations(*stacked, np.mean(D, 0), np.vstack(K), np.mean(noise, 0))
+    outputs = np.hstack(
+        [weight / sum(weights) * own for weight, own in zip(weights, C, strict=True)]
+    )
+    feedthrough, errors = (np.average(parts, 0, weights) for parts in (D, noise))
+    return Innovations(
+        linalg.block_diag(*A), np.vstack(B), outputs, feedthrough, np.vstack(K), errors
+    )
 
 
 def reduced(

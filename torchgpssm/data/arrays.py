@@ -31,14 +31,18 @@ def as_points(
     values: Data, name: str, width: int, like: Tensor, columns: Columns | None = None
 ) -> Tensor:
     """Finite points (..., width); (n,) is n points of width 1, or else one point."""
-    points = as_tensor(values, name, like, columns)
+    points = with_width(as_tensor(values, name, like, columns), name, width)
+    refuse(~points.isfinite(), name, "is not finite", "Give finite values.")
+    return points
+
+
+def with_width(points: Tensor, name: str, width: int) -> Tensor:
     if width == 1 and points.ndim <= 1:
         points = points.reshape(-1, 1)
     if points.ndim == 0 or points.shape[-1] != width:
         raise ValueError(
             f"{name} has shape {tuple(points.shape)}, but its last axis must have size {width}."
         )
-    refuse(~points.isfinite(), name, "is not finite", "Give finite values.")
     return points
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.data.columns import Columns
-from torchgpssm.data.times import Clock, Times
+from torchgpssm.data.times import Clock, Times, joined
 
 
 class Schema(NamedTuple):
@@ -117,6 +117,7 @@ class Record:
             self.lengths + other.lengths,
             self.schema,
             np.append(self.given_rows, len(self) + other.given_rows) if moved else None,
+            joined([self.times, other.times]) if self.times and other.times else None,
         )
 
     @property
@@ -156,13 +157,10 @@ class Record:
         return replace(self, y=torch.where(self.observed, y, self.y), u=u)
 
     def delayed(self, delays: tuple[int, ...]) -> Record:
-        """Each input moved some rows later; an experiment's first input stands for earlier ones."""
+        """With the inputs as f sees them."""
         if not any(delays):
             return self
-        rows = torch.arange(len(self), device=self.y.device)
-        start = self.starts[self.first.cumsum(0) - 1]
-        columns = [self.u[torch.maximum(rows - delay, start), i] for i, delay in enumerate(delays)]
-        return replace(self, u=torch.stack(columns, dim=1))
+        return replace(self, u=delayed(self.u, delays, self.starts[self.first.cumsum(0) - 1]))
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and a positive scale, each (output_dim,), of the measured outputs."""
@@ -171,6 +169,17 @@ class Record:
     def interpolated(self) -> Tensor:
         """(T, output_dim) y with straight lines drawn across its gaps."""
         return _interpolated(self.y, self.observed)
+
+
+def delayed(u: Tensor, delays: Sequence[int], starts: Tensor | int = 0) -> Tensor:
+    """u (T, ..., U) with each input moved later by its dead time.
+
+    `starts` (T,) is the first row of each row's experiment, whose input stands for earlier ones.
+    """
+    if not any(delays):
+        return u
+    rows = torch.arange(len(u), device=u.device)
+    return torch.stack([u[(rows - d).clamp_min(starts), ..., i] for i, d in enumerate(delays)], -1)
 
 
 def _interpolated(values: Tensor, known: Tensor, held: Tensor | None = None) -> Tensor:

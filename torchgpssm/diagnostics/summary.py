@@ -1,6 +1,8 @@
 """A posterior's health, in numbers and in words."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,15 +12,16 @@ from torchgpssm.diagnostics import advice
 from torchgpssm.diagnostics.convergence import effective_sample_size, r_hat
 from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.errors import warn
-from torchgpssm.model.joint import complete_data
+from torchgpssm.model.backend import choose_backend
+from torchgpssm.model.hyperparameters import named_values
+from torchgpssm.model.joint import complete_data, log_joint
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.model.workings import Workings
-from torchgpssm.prediction.ensemble import Ensemble
-from torchgpssm.prediction.filtering import collapse_message, one_step, run_filter
-from torchgpssm.prediction.snapshot import Snapshot
+from torchgpssm.prediction.filtering import Filtering, collapse_message, one_step, passes
+from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.mixture import Mixture
 
 STUCK_BELOW = 0.05
-_FILTERED_ROWS, _UNSETTLED = 5000, 1.5
+_FILTERED_ROWS, _PARTICLES, _UNSETTLED = 5000, 500, 1.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,10 +30,10 @@ class Summary:
 
     Attributes:
         hyperparameters: values by name.
-        update_rate: the share of states that a sweep changed.
+        update_rate: the share of states that a sweep changed; NaN if no sampler ran.
         effective_sample_size, r_hat: of the log-density of the outputs and of the whole model
             over the draws, which do not depend on the states' sign or order. Empty if a chain has
-            fewer than four draws, or if the draws are independent, as those of `identify` are.
+            fewer than four draws, or if no sampler ran.
         whiteness: for each output, the Ljung-Box p-value of its one-step residuals.
         warnings: what is wrong and what to do about it.
         report: what `identify` tried and chose.
@@ -59,7 +62,8 @@ class Summary:
         lines += ["Hyper-parameters"]
         lines += [f"  {name:{width}}  {_brief(v)}" for name, v in self.hyperparameters.items()]
         lines += [f"Back end: {self.backend}, since {self.backend_reason}"]
-        lines += ["Sampler", f"  update rate {self.update_rate:.2f}"]
+        if not math.isnan(self.update_rate):
+            lines += ["Sampler", f"  update rate {self.update_rate:.2f}"]
         lines += [
             f"  {name}: effective sample size {size:.0f}, R-hat {self.r_hat[name]:.2f}"
             for name, size in self.effective_sample_size.items()
@@ -83,71 +87,67 @@ def stuck_message(update_rate: float) -> str:
     )
 
 
+class Sampling(NamedTuple):
+    """What the sampler left, if one ran."""
+
+    update_rate: Tensor
+    chains: int
+
+
 def summarise(
-    ensemble: Ensemble,
-    update_rate: Tensor,
-    chains: int,
+    mixture: Mixture,
+    sampling: Sampling | None,
     method: str,
     report: str,
     made_by: str,
     drawn_on: str | None,
 ) -> Summary:
-    """The sampler's figures are the first model's; the residuals are those of all pooled."""
-    lead, snapshots, problems = ensemble.lead, ensemble.teams[0].snapshots, []
-    traces = {name: trace.view(chains, -1) for name, trace in _traces(lead).items()}
-    traces = {name: trace for name, trace in traces.items() if trace.shape[1] >= 4}
+    """The sampler's figures are the first member's; the residuals are those of the mixture."""
+    first, problems, traces, rate = mixture.first, [], {}, math.nan
+    if sampling is not None:
+        rate = float(sampling.update_rate.mean())
+        if len(first.states) >= 4 * sampling.chains:
+            traces = {k: trace.view(sampling.chains, -1) for k, trace in _traces(first).items()}
     sizes = {name: float(effective_sample_size(trace)) for name, trace in traces.items()}
     ratios = {name: float(r_hat(trace)) for name, trace in traces.items()}
-    rate, sampled = float(update_rate.mean()), made_by != "identify"
-    if rate < STUCK_BELOW and sampled:
+    if rate < STUCK_BELOW:
+        warn(stuck_message(rate))
         problems.append(stuck_message(rate))
 
-    record = lead.record.rows(0, _FILTERED_ROWS)
-    generator, residuals, survivals = make_generator(0, record.y.device), [], []
-    for whole in record.experiments():
-        # Until the dead times have passed the inputs are invented, and a direct fit starts anew.
-        invented = min(max(lead.model.input_delays, default=0), len(whole) // 2)
-        start = 0 if lead.weight_draws is None else invented
-        experiment = whole.rows(start, len(whole))
-        runs = [run_filter(snapshot, experiment, method, 500, generator) for snapshot in snapshots]
-        predicted = one_step(ensemble, runs, experiment.u)
-        white = (experiment.measured - predicted.mean) / predicted.variance.sqrt()
-        residuals += [torch.nan * whole.y[:invented], white[invented - start :]]
-        survivals.append(runs[0].survival)
-    problems += filter(None, [collapse_message(torch.cat(survivals), len(runs[0].last))])
-    for problem in problems:
-        warn(problem)
+    record = first.record.rows(0, _FILTERED_ROWS)
+    how = Filtering(method, _PARTICLES, make_generator(0, record.y.device))
+    residuals, survivals = [], []
+    for experiment in record.experiments():
+        # Until the dead times have passed, the inputs that act are invented.
+        invented = min(mixture.memory - 1, len(experiment) // 2)
+        for done in passes(Mixture(mixture.weights, (), mixture.widths), experiment, how, None):
+            predicted = one_step(mixture, done)
+            residuals.append((done.record.measured - predicted.mean) / predicted.variance.sqrt())
+            residuals[-1][: max(0, invented - done.start)] = torch.nan
+            survivals.append(done.survival)
+    problems += filter(None, [collapse_message(torch.cat(survivals), _PARTICLES)])
 
     names = record.schema.outputs.names or [f"y[{i}]" for i in range(record.y.shape[1])]
     found = correlations(torch.cat(residuals), record.u[:, :0], record.first.cumsum(0))
     whiteness = dict(zip(names, found.p_values.tolist(), strict=True))
-    if sampled and max(ratios.values(), default=1.0) > _UNSETTLED:
+    if max(ratios.values(), default=1.0) > _UNSETTLED:
         problems.append(
             f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
             "Draw more with num_samples or thin."
         )
     if found.coloured_output() is not None:
         problems.append(f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}.")
-    backend, reason = Workings(lead.model).backend
+    model = first.model
+    backend, reason = choose_backend(model.backend, model.kernel, record.y.device)
     if drawn_on not in (None, backend):
         reason += f" (the fit itself ran on {drawn_on})"
-    values = lead.model.hyperparameters()
+    values = named_values(model)
     return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
 
 
-def _traces(snapshot: Snapshot) -> dict[str, Tensor]:
-    if snapshot.weight_draws is not None:
-        return {}
-    model, record = snapshot.model, snapshot.record
-    data = (record.u, record.y, record.observed)
-    return {
-        "log p(y | x)": torch.stack(
-            [observation_log_prob(model.likelihood, x, *data).sum() for x in snapshot.trajectories]
-        ),
-        "log p(y, x)": torch.stack(
-            [
-                Workings(model).log_joint(complete_data(x, record), quick=True)
-                for x in snapshot.trajectories
-            ]
-        ),
-    }
+def _traces(member: Member) -> dict[str, Tensor]:
+    model, record = member.model, member.record.delayed(member.model.input_delays)
+    data, prior = (record.u, record.y, record.observed), member.backend.prior(model)
+    outputs = [observation_log_prob(model.likelihood, x, *data).sum() for x in member.states]
+    joint = [log_joint(model, prior, complete_data(x, record)) for x in member.states]
+    return {"log p(y | x)": torch.stack(outputs), "log p(y, x)": torch.stack(joint)}

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,9 +13,9 @@ from torchgpssm.data.times import Clock, Times
 from torchgpssm.diagnostics import advice
 from torchgpssm.diagnostics.residuals import Correlations, correlations
 from torchgpssm.linalg import piece_size, require_finite
-from torchgpssm.prediction.ensemble import Ensemble
-from torchgpssm.prediction.filtering import one_step, passes
+from torchgpssm.prediction.filtering import Filtering, one_step, passes
 from torchgpssm.prediction.forecasting import predict_after
+from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import Prediction
 
 # Sample paths from each row, whose Monte Carlo error adds 0.4% to an RMSE; and for a free run.
@@ -80,22 +81,19 @@ def ahead(horizon: int | None) -> str:
 
 
 def validate_record(
-    ensemble: Ensemble,
+    mixture: Mixture,
     record: Record,
     given: Sequence[int | None] | int | None,
     method: str,
     made_by: str,
     generator: torch.Generator,
 ) -> Validation:
-    """For a record whose inputs are not yet delayed."""
-    listed = [given] if given is None or isinstance(given, int) else list(given)
+    listed = np.atleast_1d(np.array(given, object)).tolist()
     horizons = tuple(h if h is None else whole_number(h, "horizons", 1) for h in listed)
     if not horizons:
         raise ValueError("horizons is empty. Give some, such as (1, 10, None).")
     wanted = list(dict.fromkeys([1, *horizons]))
-    tables = [
-        _predicted(ensemble, part, wanted, method, generator) for part in record.experiments()
-    ]
+    tables = [_predicted(mixture, part, wanted, method, generator) for part in record.experiments()]
     table, y = torch.cat(tables, 2), record.measured
     residuals = y - table[0, 0]
     mean, low, high, density, naive = table[:, [wanted.index(h) for h in horizons]]
@@ -144,7 +142,7 @@ def validate_record(
 
 
 def _predicted(
-    ensemble: Ensemble,
+    mixture: Mixture,
     record: Record,
     horizons: list[int | None],
     method: str,
@@ -153,12 +151,11 @@ def _predicted(
     """(5, H, T, P) mean, low, high, log-density and naive guess. The first rows tell the state."""
     y, length, device = record.measured, len(record), record.y.device
     table = y.new_full((5, len(horizons), *y.shape), torch.nan)
-    delays = ensemble.lead.model.input_delays
-    warm = min(max(length // 10, 1), _LONGEST_WARM_UP) + min(max(delays, default=0), length // 2)
-    seen, rows = record.delayed(delays).u, torch.arange(length, device=device)
+    warm = min(max(length // 10, 1), _LONGEST_WARM_UP) + min(mixture.memory - 1, length // 2)
+    rows = torch.arange(length, device=device)
     steps = [h for h in horizons if h is not None and 1 < h <= length - warm]
 
-    def enter(prediction: Prediction, targets: Tensor, lanes: Tensor | int) -> None:
+    def enter(prediction: Prediction, targets: Tensor, columns: Tensor | int) -> None:
         require_finite(prediction.mean, "A forecast of this data")
         density = prediction.log_prob(y[targets.clamp_max(length - 1)])[:, None]
         values = torch.stack(
@@ -166,31 +163,31 @@ def _predicted(
         )
         inside = (targets >= warm) & (targets < length)
         table[
-            :4, torch.as_tensor(lanes, device=device).expand_as(targets)[inside], targets[inside]
+            :4, torch.as_tensor(columns, device=device).expand_as(targets)[inside], targets[inside]
         ] = values[:, inside]
 
-    for done in passes(ensemble.everyone, record, method, _PARTICLES, generator, None):
+    for done in passes(mixture, record, Filtering(method, _PARTICLES, generator), None):
         here = rows[done.start :][: len(done.record)]
-        enter(one_step(ensemble, done.runs, done.record.u), here, 0)
+        enter(one_step(mixture, done), here, 0)
         origins = here[max(0, warm - 1 - done.start) :] - done.start
         size = piece_size(_PATHS * max([16, *steps]), y, 2**18)
         for part in origins.split(size) if steps and len(origins) else ():
-            lanes, reach = rows.new_tensor([[horizons.index(h), h] for h in steps]).T
-            forecast = predict_after(ensemble, done, part, seen, steps, _PATHS, generator)
+            columns, reach = rows.new_tensor([[horizons.index(h), h] for h in steps]).T
+            forecast = predict_after(mixture, done, part, record.u, steps, _PATHS, generator)
             enter(
                 forecast,
                 (done.start + part + reach[:, None]).flatten(),
-                lanes.repeat_interleave(len(part)),
+                columns.repeat_interleave(len(part)),
             )
         if None in horizons and done.start < warm <= done.start + len(here) and warm < length:
             count = min(max(2**22 // y.numel(), _FREE_PATHS[0]), _FREE_PATHS[1])
             run = list(range(1, length - warm + 1))
-            forecast = predict_after(ensemble, done, origins[:1], seen, run, count, generator)
+            forecast = predict_after(mixture, done, origins[:1], record.u, run, count, generator)
             enter(forecast, rows[warm:], horizons.index(None))
     latest = record.y.gather(0, torch.where(record.observed, rows[:, None], 0).cummax(0).values)
-    for lane, horizon in enumerate(horizons):
-        usual = ensemble.lead.record.moments()[0]
-        table[4, lane] = usual if horizon is None else latest[(rows - horizon).clamp_min(0)]
+    for column, horizon in enumerate(horizons):
+        usual = mixture.first.y.mean
+        table[4, column] = usual if horizon is None else latest[(rows - horizon).clamp_min(0)]
     return table
 
 

@@ -9,10 +9,9 @@ from torch import Tensor
 from torchgpssm.data.record import Record, join
 from torchgpssm.errors import warn
 from torchgpssm.linalg import randn
-from torchgpssm.model.arrays.transition import lower_process
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
-from torchgpssm.model.workings import Workings
+from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.blocks import sweep_blocks
@@ -91,21 +90,16 @@ class Chain:
     @torch.no_grad()
     def extend(self, record: Record, generator: torch.Generator) -> None:
         """Append experiments, with states sampled under the f that the present ones imply."""
-        model = self.model
-        function = Workings(model).prior(quick=True).condition(*self.record.pairs(self.x[:1]))
-        markov = MarkovModel(
-            model.initial(),
-            lambda z: function.predict(z, noise=True).map(lambda values: values[0]),
-            model.likelihood,
-            lower_process(function),
-        )
+        model, backend = self.model, backend_of(self.model)
+        function = backend.prior(model).condition(*self.record.pairs(self.x[:1]))
+        markov = MarkovModel(model.initial(), function, model.likelihood)
         parts = [
-            particle_filter(markov, part, None, 256, generator) for part in record.experiments()
+            particle_filter(backend, markov, part, None, 256, generator)
+            for part in record.experiments()
         ]
         x = torch.cat([part.states[:, 0] for part in parts])[None]  # type: ignore[index]
-        markov = markov._replace(transition=lambda z: function.predict(z, noise=True))
         for _ in range(10):
-            x = sweep_blocks(markov, x, record, self.chosen.num_particles, 16, generator)
+            x = sweep_blocks(backend, markov, x, record, self.chosen.num_particles, 16, generator)
         self.x = torch.cat([self.x, x.expand(len(self.x), -1, -1)], dim=1)
         self.record = self.record.extended(record)
         self.move_inducing_points(generator)

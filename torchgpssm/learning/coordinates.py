@@ -12,9 +12,11 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.means import ConstantMean, LinearMean
 from torch import Tensor, nn
 
+from torchgpssm.model.base import (
+    like_of,
+)
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.noise import Covariance
-from torchgpssm.model.workings import Workings
 
 
 class Coordinates:
@@ -45,7 +47,7 @@ class Coordinates:
                 elif isinstance(module, (ConstantMean, LinearMean)) and name != "weights":
                     units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
         self._sizes = [parameter.numel() for parameter in self.parameters]
-        self.origin = Workings(model).like.new_zeros(sum(self._sizes), dtype=torch.float64)
+        self.origin = like_of(model).new_zeros(sum(self._sizes), dtype=torch.float64)
         # One vector of each, since the count of operations is what a short record's M-step costs.
         kinds = [(units.get(id(p), sharp), id(p) in stretched) for p in self.parameters]
         each = np.repeat(np.reshape(kinds, (-1, 2)), self._sizes, 0)

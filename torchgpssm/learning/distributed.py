@@ -10,8 +10,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchgpssm.model.base import (
+    like_of,
+)
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.workings import Workings
 from torchgpssm.share import ALONE, Share
 
 
@@ -42,7 +44,7 @@ def find_share(model: GPSSM, distributed: bool | None) -> Share:
         )
     if distributed is False or not present:
         return ALONE
-    device = Workings(model).like.device
+    device = like_of(model).device
     if not dist.is_initialized():
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
     if dist.get_world_size() == 1:

@@ -1,5 +1,8 @@
 """The trajectory that a chain starts from. From a poor one, such as zeros, it may never recover."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import torch
 from gpytorch.means import Mean, ZeroMean
 from torch import Tensor, nn
@@ -8,12 +11,15 @@ from torchgpssm.data.record import Record, column_moments
 from torchgpssm.learning.direct_start import direct_states
 from torchgpssm.learning.regressions import lagged, regress, with_constant
 from torchgpssm.linalg import product, randn
+from torchgpssm.model.base import (
+    gp_of,
+)
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.model.workings import Workings
+from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
 from torchgpssm.samplers.markov import MarkovModel
@@ -77,11 +83,23 @@ def _particle_em(
     scores = []
     for done in range(_ROUNDS):
         markov = _simple_model(model, record, x, physics, bends=done >= _ROUNDS // 3)
-        x = sweep_blocks(markov, x, record, _PARTICLES, _BLOCK_LENGTH, generator)
+        x = sweep_blocks(TORCH, markov, x, record, _PARTICLES, _BLOCK_LENGTH, generator)
         z, following = record.pairs(x)
         outputs = observation_log_prob(model.likelihood, x, record.u, record.y, record.observed)
-        scores.append(markov.transition(z).log_prob(following).sum(-1) + outputs.sum(-1))
+        scores.append(markov.f.predict(z, noise=True).log_prob(following).sum(-1) + outputs.sum(-1))
     return x[torch.stack(scores[-_ROUNDS // 4 :]).mean(0).argmax()]
+
+
+@dataclass(frozen=True)
+class _Simple:
+    mean: Callable[[Tensor], Tensor]
+    variance: Tensor  # (C, 1, D)
+
+    def __len__(self) -> int:
+        return len(self.variance)
+
+    def predict(self, z: Tensor, noise: bool) -> Normal:
+        return Normal(self.mean(z), self.variance)
 
 
 def _simple_model(
@@ -89,7 +107,7 @@ def _simple_model(
 ) -> MarkovModel:
     z, following = record.pairs(x)
     center, scale = column_moments(z.flatten(0, 1))
-    size, gp = model.state_dim, Workings(model).gp()
+    size, gp = model.state_dim, gp_of(model)
 
     knots = torch.linspace(-2, 2, _KNOTS, dtype=x.dtype, device=x.device)
 
@@ -115,4 +133,4 @@ def _simple_model(
     floor = (1e-4 if trusted else 0.03) * scale[:size].square()
     variance = (following - mean(z)).square().mean(-2, keepdim=True) + floor
     initial = model.initial.filled(center[:size], scale[:size].square())
-    return MarkovModel(initial, lambda points: Normal(mean(points), variance), model.likelihood)
+    return MarkovModel(initial, _Simple(mean, variance), model.likelihood)

@@ -10,10 +10,13 @@ from torch import Tensor, nn
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.learning.regressions import arx_errors, lagged, regress, scaled, with_constant
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.base import (
+    gp_of,
+    place_inducing,
+)
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import NoisyLikelihood
-from torchgpssm.model.workings import Workings
 
 _DISTANCE_KERNELS = (
     kernels.RBFKernel,
@@ -45,7 +48,7 @@ def start_states(model: GPSSM, record: Record, x: Tensor, learning: bool) -> Non
         model.mean.is_set = True
     model.initial.start_from(center, scale.square(), learning)
     model.process_covariance.start_from(scale.square(), 0.1 * scale.square(), learning)
-    Workings(model).place_inducing(x, record)
+    place_inducing(model, x, record)
 
 
 def start_gp(model: GPSSM, record: Record, x: Tensor) -> bool:
@@ -59,7 +62,7 @@ def start_gp(model: GPSSM, record: Record, x: Tensor) -> bool:
         _assign(mean, "constant", following.mean(0) if mean.batch_shape else following.mean())
     elif isinstance(mean, Affine) and _is_blank(mean):
         _fit_affine(mean, z, following)
-    residual = following - Workings(model).gp().mean(z)
+    residual = following - gp_of(model).mean(z)
     least = 1e-4 * column_moments(following)[1].square()
     _scale_kernel(model.kernel, z, residual.square().mean(0) + least)
     return not all(map(torch.equal, before, model.parameters()))

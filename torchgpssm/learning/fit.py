@@ -12,8 +12,11 @@ from torchgpssm.learning.distributed import find_share
 from torchgpssm.learning.psaem import PSAEM, require_model
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import start_chain
+from torchgpssm.model.base import (
+    like_of,
+    read_record,
+)
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.workings import Workings
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.samplers.base import Sampler
@@ -148,12 +151,12 @@ def smooth(
     whole_number(thin, "thin", 1)
     sweeps = whole_number(burn_in, "burn_in", 0)
     renew_inference_tensors(model)
-    record = Workings(model).record(y, u).delayed(model.input_delays)
-    chain = Chain(model, record, sampler, num_particles, ALONE)
-    generator = make_generator(seed, Workings(model).like.device)
+    record = read_record(model, y, u)
+    chain = Chain(model, record.delayed(model.input_delays), sampler, num_particles, ALONE)
+    generator = make_generator(seed, like_of(model).device)
     start_chain(chain, initial_trajectory, generator, learning=False)
     for sweep in trange(sweeps, desc="Burn-in", disable=not progress):
         if sweep % 10 == 9:
             chain.follow_states(generator)
         chain.advance(generator)
-    return draw_posterior(chain, generator, num_samples, thin, {}, progress)
+    return draw_posterior(chain, record, generator, num_samples, thin, None, progress)

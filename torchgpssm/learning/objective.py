@@ -10,15 +10,16 @@ from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.joint import Complete
+from torchgpssm.samplers.backends import Backend, backend_of
 
 # The sample gives only the curvature. It needs many rows for each inducing point, and its noise
 # grows with the rows that each of them stands for.
 _FEWEST_ROWS, _ROWS_A_POINT, _MOST_ROWS_EACH = 4096, 32, 16
 
 
-def bind_loss(q: RunningQ, model: GPSSM, data: Complete, quick: bool) -> Callable[[], Tensor]:
-    """Gives a scalar. With `quick` it is on the model's back end, with no second derivatives."""
-    value, priors = q.bind(model, data, quick), log_priors(model)
+def bind_loss(q: RunningQ, model: GPSSM, data: Complete, backend: Backend) -> Callable[[], Tensor]:
+    """Gives a scalar at the model's θ."""
+    value, priors = q.bind(model, data, backend), log_priors(model)
     return lambda: -sum(map(data.share.once, priors()), value())
 
 
@@ -34,7 +35,7 @@ def m_step_objective(
     if sample is not None:
         wanted, found = whole.of(q.weights), Gradients(model, lambda: data).of(q.weights)
         q = q.tilted({name: wanted[name] - found[name] for name in wanted}, model)
-    return bind_loss(q, model, data, quick=True)
+    return bind_loss(q, model, data, backend_of(model))
 
 
 def _sample(chain: Chain, generator: torch.Generator) -> Tensor | None:

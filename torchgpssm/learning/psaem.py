@@ -24,11 +24,16 @@ from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import keep_noise_resolvable, start_chain
+from torchgpssm.model.base import (
+    gp_of,
+    like_of,
+    read_record,
+)
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.workings import Workings
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.storage import models
 
@@ -89,14 +94,15 @@ class PSAEM:
         renew_inference_tensors(model)
         # A state that was saved before timestamps were read goes on with the rows as given.
         self._follows_time = state is None or state.get("follows_time", False)
-        self._record = Workings(model).record(y, u, as_given=not self._follows_time)
+        self._record = read_record(model, y, u, as_given=not self._follows_time)
         record = self._record.delayed(model.input_delays)
         self._share = find_share(model, distributed)
-        self._generator = make_generator(seed, Workings(model).like.device)
+        self._generator = make_generator(seed, like_of(model).device)
         self._seed = None if seed is None or isinstance(seed, torch.Generator) else int(seed)
         self._chain = Chain(model, record, sampler, num_particles, self._share)
         self._q = RunningQ()
-        # During an M-step `loss` is this quicker form, so that a subclass can still add to it.
+        # During an M-step `loss` is this form, on the model's back end,
+        # so that a subclass can still add to it.
         self._objective: Callable[[], Tensor] | None = None
         self._history: list[dict[str, Tensor]] = []
         self._check_memory(record)
@@ -154,7 +160,7 @@ class PSAEM:
         record = self._chain.record
         if y is not None or u is not None:
             record = as_fresh_values(y, u, self._record).delayed(self.model.input_delays)
-        return bind_loss(q, self.model, q.complete(record, self._share), quick=False)()
+        return bind_loss(q, self.model, q.complete(record, self._share), TORCH)()
 
     @property
     def trajectory(self) -> Tensor:
@@ -180,7 +186,7 @@ class PSAEM:
         generator = make_generator(0, self._generator.device)
         generator.set_state(self._generator.get_state())
         return draw_posterior(
-            copy(self._chain), generator, num_samples, thin, self.history, progress
+            copy(self._chain), self._record, generator, num_samples, thin, self.history, progress
         )
 
     @guarded
@@ -190,7 +196,7 @@ class PSAEM:
         The running Q was about the old data, so the step size is 1 again for `burn_in` steps.
         """
         burn_in = whole_number(burn_in, "burn_in", 0)
-        new = Workings(self.model).record(y, u, schema=self._record.schema)
+        new = read_record(self.model, y, u, schema=self._record.schema)
         self._check_memory(whole := self._record.extended(new))
         with self._all_or_nothing():
             self._chain.extend(new.delayed(self.model.input_delays), self._generator)
@@ -229,7 +235,7 @@ class PSAEM:
                     "Use the same settings, or start anew."
                 )
         # All that can fail comes before anything is changed.
-        chain, q = _on_device([state["chain"], state["q"]], Workings(self.model).like.device)
+        chain, q = _on_device([state["chain"], state["q"]], like_of(self.model).device)
         running, iteration, burn_in = RunningQ(**q), state["iteration"], state["burn_in"]
         history = [
             {name: rows[i] for name, rows in state["history"].items()} for i in range(iteration)
@@ -259,7 +265,7 @@ class PSAEM:
     def _check_memory(self, record: Record) -> None:
         if self.model.inducing is None:
             matrices = 12 * (1 + (self.max_trajectories or 1))
-            require_memory(Workings(self.model).gp(), len(record), matrices, "An exact fit")
+            require_memory(gp_of(self.model), len(record), matrices, "An exact fit")
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:

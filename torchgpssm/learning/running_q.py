@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchgpssm.data.record import Record
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.joint import Complete, complete_data
-from torchgpssm.model.workings import Workings
+from torchgpssm.model.joint import Complete, bind_log_joint, complete_data
+from torchgpssm.samplers.backends import Backend, backend_of
 from torchgpssm.share import Share
 
 
@@ -62,13 +62,9 @@ class RunningQ:
         """The trajectories with their data, on all the rows or on a `sample` of them."""
         return complete_data(torch.stack(self.trajectories), record, share, sample)
 
-    def bind(self, model: GPSSM, data: Complete, quick: bool) -> Callable[[], Tensor]:
+    def bind(self, model: GPSSM, data: Complete, backend: Backend) -> Callable[[], Tensor]:
         """Gives Q̂ at the model's θ, up to a constant. Its gradient, summed over ranks, is whole."""
-        log_joint = (
-            Workings(model).bind_log_joint(data)
-            if quick
-            else partial(Workings(model).log_joint, data)
-        )
+        log_joint = bind_log_joint(model, partial(backend.prior, model), data)
         weights = _for_each_chain(self.weights, data)
         folded = {name: p for name, p in model.named_parameters() if name in self.slopes}
         if not folded:
@@ -108,7 +104,8 @@ class Gradients:
     @cached_property
     def _values(self) -> tuple[Tensor, Complete]:
         data = self._data()
-        return Workings(self.model).bind_log_joint(data)(), data
+        prior = partial(backend_of(self.model).prior, self.model)
+        return bind_log_joint(self.model, prior, data)(), data
 
     @torch.enable_grad()
     def of(self, weights: list[float]) -> dict[str, Tensor]:

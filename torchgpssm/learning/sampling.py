@@ -5,22 +5,27 @@ from torch import Tensor
 from tqdm import trange
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.data.record import Record
 from torchgpssm.diagnostics.summary import STUCK_BELOW, stuck_message
 from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
-from torchgpssm.model.workings import Workings
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.samplers.backends import backend_of
 
 
 def draw_posterior(
     chain: Chain,
+    record: Record,
     generator: torch.Generator,
     num_samples: int,
     thin: int,
-    history: dict[str, Tensor],
+    history: dict[str, Tensor] | None,
     progress: bool,
 ) -> Posterior:
-    """Keep every `thin`-th sweep until there are `num_samples`, as many from each chain."""
+    """Keep every `thin`-th sweep until there are `num_samples`, as many from each chain.
+
+    `record` has the inputs as given, and `history` is None if nothing was learned.
+    """
     chains = len(chain.x)
     each = -(-whole_number(num_samples, "num_samples", 1) // chains)
     sweeps = each * whole_number(thin, "thin", 1)
@@ -34,7 +39,6 @@ def draw_posterior(
     rate = changes / (chains * sweeps)
     if sweeps >= 10 and rate.mean() < STUCK_BELOW:
         warn(stuck_message(float(rate.mean())))
-    drawn_on = Workings(chain.model).backend.name
-    return Posterior(
-        chain.model, chain.record, draws.flatten(0, 1), rate, history, chains, drawn_on=drawn_on
-    )
+    parts = (chain.model, record, draws.flatten(0, 1), rate, history or {}, chains)
+    made_by = "smooth" if history is None else "fit"
+    return Posterior(*parts, made_by=made_by, drawn_on=backend_of(chain.model).name)

@@ -13,8 +13,11 @@ from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss
 from torchgpssm.learning.outliers import without_suspects
 from torchgpssm.learning.running_q import RunningQ
+from torchgpssm.model.base import (
+    gp_of,
+)
 from torchgpssm.model.likelihoods import StudentTLikelihood
-from torchgpssm.model.workings import Workings
+from torchgpssm.samplers.backends import backend_of
 
 _FIRST_M_STEP = 25
 _SETTLING_SWEEPS = 10
@@ -33,7 +36,7 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
         x = as_trajectory(given, "initial_trajectory", record, model.state_dim).detach().clone()
         x = x.reshape(-1, *x.shape[-2:])
     chain.chosen.check(model, record, 1 if given is None else len(x))
-    Workings(model).gp().mean(record.y.new_zeros(1, model.state_dim + model.input_dim))
+    gp_of(model).mean(record.y.new_zeros(1, model.state_dim + model.input_dim))
 
     # States that start on an outlier stay there: Q grows to explain them, heavy tails or not.
     robust = isinstance(model.likelihood, StudentTLikelihood)
@@ -57,7 +60,7 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
         held = {id(p) for part in (model.likelihood, model.initial) for p in part.parameters()}
         moved = [parameter for parameter in model.parameters() if id(parameter) not in held]
         q = RunningQ().updated(chain.x, 1)
-        loss = bind_loss(q, model, q.complete(record, share), quick=True)
+        loss = bind_loss(q, model, q.complete(record, share), backend_of(model))
         minimise(loss, Coordinates(model, len(record), moved), _FIRST_M_STEP, share)
         keep_noise_resolvable(chain)
     chain.follow_states(generator)
@@ -72,6 +75,6 @@ def keep_noise_resolvable(chain: Chain) -> None:
     """Hold a learned Q above the kernel's rounding error, which noise-free data would push past."""
     noise = chain.model.process_covariance
     if noise.log_variance.requires_grad:
-        gp, z = Workings(chain.model).gp(), join(chain.x[0], chain.record.u)
+        gp, z = gp_of(chain.model), join(chain.x[0], chain.record.u)
         variance = gp.normal(chain.x[0], gp.own(z)).variance.amax(0)
         noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * variance))

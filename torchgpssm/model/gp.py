@@ -6,6 +6,7 @@ Kernel values are in float64 whatever the model's dtype, since variances are the
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from gpytorch.kernels import Kernel
@@ -13,8 +14,7 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from torchgpssm.linalg import identity
-from torchgpssm.model.arrays.kernel import foreign_part, lower_kernel
-from torchgpssm.model.kernels import BoundKernel, bind
+from torchgpssm.model.kernels import BoundKernel, bind, unsupported_part
 from torchgpssm.model.normal import Normal
 
 
@@ -22,12 +22,6 @@ class GP:
     """A model's mean, kernel and Q at their present values, ready for many calls.
 
     A kernel shared by the groups gives a group axis of size 1, which broadcasts.
-
-    Args:
-        width: the columns of z, if compiled loops are to work with this GP.
-
-    Attributes:
-        lowered: the kernel as those loops take it, or None where all the work is torch's.
     """
 
     def __init__(
@@ -36,33 +30,30 @@ class GP:
         kernel: Kernel,
         noise: Tensor,
         multitask: bool,
-        width: int | None = None,
+        width: int,
     ) -> None:
         self.state_dim = len(noise)
         self.noise = noise
         self.coupled = (multitask or noise.ndim == 2) and self.state_dim > 1
         self.groups, self.outputs = (1, self.state_dim) if self.coupled else (self.state_dim, 1)
         self.mean_module = None if type(mean) is ZeroMean else mean
-        # Compiled work seldom needs the kernel in torch, and reading it takes time.
-        self._bound = bind(kernel) if width is None else None
-        self._module = kernel
+        self.kernel, self.width = kernel, width
         self._expand = self.coupled and not multitask
-        self.lowered = None if width is None else lower_kernel(kernel, width, self.outputs)
         if self.coupled:
             self.noise_blocks = (noise if noise.ndim == 2 else noise.diag())[None, None]
         else:
             self.noise = noise.reshape(-1)
             self.noise_blocks = noise.reshape(-1, 1, 1, 1)  # (G, 1, B, B)
 
-    def bind_kernel(self) -> BoundKernel:
-        """A GP that outlives a call must do this at once, outside any mode or transform."""
-        self._bound = self._bound or bind(self._module)
-        return self._bound
+    @cached_property
+    def bound_kernel(self) -> BoundKernel:
+        """A GP that outlives a call must read this at once, outside any mode or transform."""
+        return bind(self.kernel)
 
     @property
     def kernel_dtype(self) -> torch.dtype:
         """What rounds the kernel's values: one that GPyTorch evaluates has the model's dtype."""
-        coarse = self.noise.dtype != torch.float64 and foreign_part(self._module) is not None
+        coarse = self.noise.dtype != torch.float64 and unsupported_part(self.kernel) is not None
         return self.noise.dtype if coarse else torch.float64
 
     def mean(self, z: Tensor) -> Tensor:
@@ -98,7 +89,7 @@ class GP:
         if a.shape[-2] == 0 or b.shape[-2] == 0:
             batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2])
             return a.new_zeros(*batch, 1, a.shape[-2] * self.outputs, b.shape[-2] * self.outputs)
-        matrix = self.bind_kernel().cross(a.unsqueeze(-3), b.unsqueeze(-3))
+        matrix = self.bound_kernel.cross(a.unsqueeze(-3), b.unsqueeze(-3))
         if not self._expand:
             return matrix
         blocks = self._on_diagonal(matrix).transpose(-3, -2)
@@ -106,7 +97,7 @@ class GP:
 
     def own(self, z: Tensor) -> Tensor:
         """k(z, z) point by point, broadcastable to (..., G, n, B, B)."""
-        blocks = self.bind_kernel().own(z.double().unsqueeze(-3))
+        blocks = self.bound_kernel.own(z.double().unsqueeze(-3))
         blocks = blocks if blocks.ndim > 3 else blocks[None]
         return self._on_diagonal(blocks[..., 0]).transpose(-4, -3) if self._expand else blocks
 

@@ -15,21 +15,27 @@ from torchgpssm.data.arrays import as_trajectory
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import randn, require_finite
 from torchgpssm.model import checks
-from torchgpssm.model.backend import choose_backend
-from torchgpssm.model.exact import ExactPrior, require_memory
+from torchgpssm.model.base import (
+    StateSpaceModel,
+    gp_of,
+    like_of,
+    place_inducing,
+    read_record,
+    require_precision,
+)
+from torchgpssm.model.exact import require_memory
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
 from torchgpssm.model.inducing import InducingPoints
-from torchgpssm.model.joint import complete_data
+from torchgpssm.model.joint import complete_data, log_joint, prior_of
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.noise import Covariance, InitialState
 from torchgpssm.model.observation import draw_outputs, output_distribution
-from torchgpssm.model.paths import sample_paths
-from torchgpssm.model.workings import Workings
+from torchgpssm.model.paths import Stepper
 from torchgpssm.modes import guarded, plain_modes, renew_inference_tensors, require_supported
 
 
-class GPSSM(nn.Module):
+class GPSSM(StateSpaceModel):
     """x[t+1] = f(x[t], u[t]) + N(0, Q), f ~ GP(mean, kernel), y[t] ~ likelihood(x[t], u[t]).
 
     The module holds every hyper-parameter and no data. It and the parts given to it become float64.
@@ -55,9 +61,6 @@ class GPSSM(nn.Module):
         backend: "compiled" loops, "torch", or "auto" for the first wherever it can serve.
     """
 
-    _backend = "auto"
-    _further_delays: tuple[int, ...] = ()
-
     def __init__(
         self,
         state_dim: int,
@@ -78,7 +81,7 @@ class GPSSM(nn.Module):
         super().__init__()
         self.state_dim = whole_number(state_dim, "state_dim", 1)
         self.input_dim = whole_number(input_dim, "input_dim", 0)
-        self.input_delay, self._further_delays = _split_delays(input_delay, self.input_dim)
+        self.input_delay = input_delay
         width = self.state_dim + self.input_dim
         if mean is None:
             shown = likelihood is None or (
@@ -105,36 +108,6 @@ class GPSSM(nn.Module):
         self.double()
         self.backend = backend
 
-    @property
-    def backend(self) -> str:
-        """ "auto", "torch" or "compiled". It may be set at any time, and is not saved."""
-        return self._backend
-
-    @backend.setter
-    def backend(self, wanted: str) -> None:
-        choose_backend(wanted, self.kernel, Workings(self).like.device)
-        self._backend = wanted
-
-    @property
-    def input_delays(self) -> tuple[int, ...]:
-        """Each input's delay in rows."""
-        further = self._further_delays or (0,) * self.input_dim
-        return tuple(self.input_delay + rows for rows in further)
-
-    @property
-    def process_noise(self) -> Tensor:
-        """Q: variances (state_dim,), or a matrix (state_dim, state_dim) if full."""
-        return self.process_covariance()
-
-    @process_noise.setter
-    def process_noise(self, value: Data) -> None:
-        self.process_covariance.set(value)
-
-    @property
-    def inducing_points(self) -> Tensor | None:
-        """(M, state_dim + input_dim), or None for the exact prior."""
-        return None if self.inducing is None else self.inducing.points
-
     @guarded
     def hyperparameters(self) -> dict[str, Tensor]:
         """Copies of all hyper-parameters by name, as constrained values and not raw ones."""
@@ -151,14 +124,14 @@ class GPSSM(nn.Module):
         Returns:
             Shape (...), differentiable in x, y, u and the hyper-parameters.
         """
-        workings = Workings(self)
-        record = workings.record(y, u, as_given=True, gradients=True).delayed(self.input_delays)
+        record = read_record(self, y, u, as_given=True, gradients=True).delayed(self.input_delays)
         states = as_trajectory(x, "x", record, self.state_dim)
         if self.inducing is None:
-            require_memory(workings.gp(), len(record), 6 * states.shape[:-2].numel(), "log_prob")
-        workings.place_inducing(states, record)
-        workings.require_precision()
-        value = workings.log_joint(complete_data(states, record)).to(states)
+            require_memory(gp_of(self), len(record), 6 * states.shape[:-2].numel(), "log_prob")
+        place_inducing(self, states, record)
+        require_precision(self)
+        prior = prior_of(gp_of(self), self.inducing_points)
+        value = log_joint(self, prior, complete_data(states, record)).to(states)
         require_finite(value, "log_prob")
         return value
 
@@ -181,39 +154,29 @@ class GPSSM(nn.Module):
         """
         if u is None and steps is None:
             raise ValueError("Give the inputs u, or steps if the model has no inputs.")
-        workings, count = Workings(self), whole_number(num_samples, "num_samples", 1)
-        record = workings.record(None, u, future=True, steps=steps).delayed(self.input_delays)
+        like, count = like_of(self), whole_number(num_samples, "num_samples", 1)
+        record = read_record(self, None, u, future=True, steps=steps).delayed(self.input_delays)
         if len(record.lengths) > 1:
             raise ValueError("u holds several experiments, or a long gap. Give one stretch.")
-        generator, like = make_generator(seed, workings.like.device), workings.like
+        generator = make_generator(seed, like.device)
         with torch.no_grad():
             start = self.initial().draw(randn((count, self.state_dim), like, generator))
             # Until inducing points are placed there is only the exact prior to draw from.
             placed = self.inducing is not None and self.inducing.is_set
-            prior = workings.prior(quick=True) if placed else ExactPrior(workings.gp())
+            prior = prior_of(gp_of(self), self.inducing_points if placed else None)
             if not placed:
                 require_memory(prior.gp, len(record), 3 * count, "sample")
             nothing = like.new_zeros(1, 0, self.state_dim + self.input_dim)
             regression = prior.condition(nothing, nothing[..., : self.state_dim])
-            x = sample_paths(regression, start, record.u[:-1, None], generator).transpose(0, 1)
+            stepper = Stepper(regression, count, generator)
+            x = stepper.run(start, record.u[:-1, None]).transpose(0, 1)
             require_finite(x, "A trajectory drawn from the prior")
             y = draw_outputs(output_distribution(self.likelihood, x, record.u), generator)[0]
         return record.picked(x), record.picked(y)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> GPSSM:
         with plain_modes():
-            require_supported(fn(Workings(self).like.float()).device)
+            require_supported(fn(like_of(self).float()).device)
             super()._apply(fn, *args, **kwargs)
             follow_dtype(self, fn)
         return self
-
-
-def _split_delays(given: int | Sequence[int], inputs: int) -> tuple[int, tuple[int, ...]]:
-    """The delay that all the inputs share, and the rest of each one's if they differ."""
-    if not isinstance(given, (list, tuple)):
-        return whole_number(given, "input_delay", 0), ()
-    if len(given) != inputs:
-        raise ValueError(f"input_delay has {len(given)} entries. Give a number, or {inputs}.")
-    delays = [whole_number(delay, "input_delay", 0) for delay in given]
-    least = min(delays, default=0)
-    return least, tuple(delay - least for delay in delays) if len(set(delays)) > 1 else ()

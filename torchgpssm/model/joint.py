@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchgpssm.data.record import Record
+from torchgpssm.model.base import StateSpaceModel
 from torchgpssm.model.exact import ExactPrior
+from torchgpssm.model.gp import GP
 from torchgpssm.model.likelihoods import GaussianLikelihood
-from torchgpssm.model.noise import InitialState
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.model.sparse import SparsePrior
@@ -44,27 +45,34 @@ def complete_data(
     return Complete(measured, x.index_select(-2, starts), record.pairs(x, sources), share, weights)
 
 
-def log_joint(
-    prior: ExactPrior | SparsePrior, likelihood: nn.Module, initial: Normal, data: Complete
-) -> Tensor:
-    """(...) log p(y, x) in float64."""
-    return with_transitions(prior, data, _outputs(likelihood, data) + _first(initial, data))
+Prior = ExactPrior | SparsePrior
 
 
-def with_transitions(prior: ExactPrior | SparsePrior, data: Complete, own: Tensor) -> Tensor:
-    """(...) the log-density of the transitions, plus every process's `own` terms."""
-    return data.share.total(own) + prior.log_prob(*data.pairs, data.share, data.weights[1])
+def prior_of(gp: GP, points: Tensor | None) -> Prior:
+    """The exact prior, or the sparse one on `points`, in torch."""
+    return ExactPrior(gp) if points is None else SparsePrior(gp, points)
+
+
+def log_joint(model: StateSpaceModel, prior: Prior, data: Complete) -> Tensor:
+    """(...) log p(y, x) in float64, which is NaN where a factorisation fails."""
+    own = _outputs(model.likelihood, data) + _first(model.initial(), data)
+    return _with_transitions(prior, data, own)
 
 
 @torch.enable_grad()
-def bind_own_terms(
-    likelihood: nn.Module, initial: InitialState, data: Complete
+def bind_log_joint(
+    model: StateSpaceModel, prior: Callable[[], Prior], data: Complete
 ) -> Callable[[], Tensor]:
-    """Gives (...) log p(y | x) + log p(first states), less what no trainable parameter touches."""
-    outputs = _by_squares(likelihood, data) or partial(_outputs, likelihood, data)
-    if any(parameter.requires_grad for parameter in initial.parameters()):
-        return lambda: outputs() + _first(initial(), data)
-    return outputs
+    """Gives `log_joint` at many values of θ, less what no trainable parameter touches."""
+    outputs = _by_squares(model.likelihood, data) or partial(_outputs, model.likelihood, data)
+    if any(parameter.requires_grad for parameter in model.initial.parameters()):
+        return lambda: _with_transitions(prior(), data, outputs() + _first(model.initial(), data))
+    return lambda: _with_transitions(prior(), data, outputs())
+
+
+def _with_transitions(prior: Prior, data: Complete, own: Tensor) -> Tensor:
+    """(...) the log-density of the transitions, plus every process's `own` terms."""
+    return data.share.total(own) + prior.log_prob(*data.pairs, data.share, data.weights[1])
 
 
 def _first(initial: Normal, data: Complete) -> Tensor:
@@ -82,7 +90,7 @@ def _by_squares(likelihood: nn.Module, data: Complete) -> Callable[[], Tensor] |
         return None
     x, u, y, observed = data.measured
     location, covariance = likelihood.location(x, u), likelihood.covariance
-    if location.requires_grad:
+    if location.requires_grad or y.requires_grad:
         return None
     squares = -0.5 * data.weights[0] * _ordered_sum(((y - location).square() * observed).mT)
     counts = -0.5 * data.weights[0] * observed.sum(0, dtype=torch.float64)

@@ -207,3 +207,24 @@ _BUILDERS: dict[type, Callable[..., BoundKernel]] = {
     kernels.MultitaskKernel: _multitask,
     FeatureKernel: _features,
 }
+PRIMITIVES = (kernels.RBFKernel, kernels.MaternKernel, kernels.RQKernel, kernels.LinearKernel)
+
+
+def unsupported_part(kernel: kernels.Kernel) -> kernels.Kernel | None:
+    """The first part with no compiled loops. A subclass has none: it may compute anything."""
+    if type(kernel) in PRIMITIVES:
+        return None
+    if type(kernel) is FeatureKernel:
+        return kernel if any(weight.requires_grad for weight in kernel.parameters()) else None
+    parts = parts_of(kernel)
+    return next(filter(None, map(unsupported_part, parts)), None) if parts else kernel
+
+
+def parts_of(kernel: kernels.Kernel) -> list[kernels.Kernel]:
+    if type(kernel) is kernels.ScaleKernel:
+        return [kernel.base_kernel]
+    if type(kernel) is kernels.MultitaskKernel:
+        return [kernel.data_covar_module]
+    if type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel):
+        return list(kernel.kernels)
+    return []

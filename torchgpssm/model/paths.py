@@ -1,14 +1,10 @@
 """Sample paths of the state, each following one function for its whole length."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from torchgpssm.data.record import join
-from torchgpssm.linalg import cholesky, evenly_spaced, invert_lower, normal_rows, piece_size, randn
-from torchgpssm.model.arrays.transition import Lowered, lower_process
-from torchgpssm.model.compiled_paths import compiled_paths, has_slopes
+from torchgpssm.linalg import cholesky, invert_lower, normal_rows, piece_size, randn
 from torchgpssm.model.regression import Regression
 
 
@@ -46,103 +42,71 @@ class _ConditionedPaths:
         return normal.draw(white)
 
 
-def dealt(processes: int, count: int, like: Tensor) -> Tensor:
-    """(count,) the process that each path follows."""
-    if processes > count:
-        return evenly_spaced(processes, count, like)
-    return torch.arange(count, device=like.device) % processes
-
-
-class Walker:
-    """Steps `count` paths, which take a regression's processes in turn; differentiable in z.
+class Stepper:
+    """Rolls `count` paths forward in torch. They take the processes of `f` in turn.
 
     Attributes:
-        weights: (G, count, M·B), each path's own; None under the exact prior.
+        processes: (count,) the one that each path follows.
+        weights: (G, count, M·B), each path's own draw; None under the exact prior.
     """
 
-    def __init__(self, regression: Regression, count: int, generator: torch.Generator) -> None:
-        if len(regression) > count:
-            regression = regression.select(dealt(len(regression), count, regression.weights))
-        self.regression, self.generator, self.each = (
-            regression,
-            generator,
-            -(-count // len(regression)),
-        )
-        self.conditioned: _ConditionedPaths | None = None
+    def __init__(self, f: Regression, count: int, generator: torch.Generator) -> None:
+        self.processes = torch.arange(count, device=f.weights.device) % len(f)
+        if len(f) > count:
+            offset = torch.randint(len(f), (), generator=generator, device=f.weights.device)
+            self.processes = (self.processes * len(f) + offset) // count
+            f = f.select(self.processes)
+        self.f, self.generator, self._each = f, generator, -(-count // len(f))
+        self._conditioned: _ConditionedPaths | None = None
         self.weights: Tensor | None = None
-        if not regression.is_exact:
-            weights = regression.weights.expand(-1, -1, self.each, -1)
-            if regression.root is not None:
-                weights = weights + randn(weights.shape, weights, generator) @ regression.root
+        if not f.is_exact:
+            weights = f.weights.expand(-1, -1, self._each, -1)
+            if f.root is not None:
+                weights = weights + randn(weights.shape, weights, generator) @ f.root
             self.weights = weights.permute(1, 2, 0, 3).flatten(1, 2)[:, :count]
 
-    def step(self, z: Tensor, loudness: Tensor | None = None) -> Tensor:
-        """The next states (count, D) from z (count, d), with `loudness` times the noise."""
-        regression, gp, count = self.regression, self.regression.basis.gp, len(z)
+    def step(self, z: Tensor, noise_scale: Tensor | None = None) -> Tensor:
+        """The next states (count, D) from z (count, d), with the noise times `noise_scale`."""
+        f, gp, count = self.f, self.f.basis.gp, len(z)
         white = normal_rows(1, count * gp.state_dim, z, self.generator)
-        white = white if loudness is None else white * loudness.float()
+        white = white if noise_scale is None else white * noise_scale.float()
         white = white[0, : count * gp.state_dim].view(count, -1).to(z.dtype)
         if self.weights is None:
             z, white = (
-                torch.cat([part, part[: -count % len(regression)]]).unflatten(0, (self.each, -1))
+                torch.cat([part, part[: -count % len(f)]]).unflatten(0, (self._each, -1))
                 for part in (z, white)
             )
             z, white = z.transpose(0, 1), white.transpose(0, 1)
-            self.conditioned = self.conditioned or _ConditionedPaths(regression, z)
-            return self.conditioned.step(z, white).transpose(0, 1).flatten(0, 1)[:count]
-        features = regression.basis.features(z)
+            self._conditioned = self._conditioned or _ConditionedPaths(f, z)
+            return self._conditioned.step(z, white).transpose(0, 1).flatten(0, 1)[:count]
+        features = f.basis.features(z)
         terms = features.unflatten(-1, (-1, gp.outputs)) * self.weights.mT.unsqueeze(-1)
-        blocks = regression.basis.rest(z, features) + gp.noise_blocks
+        blocks = f.basis.rest(z, features) + gp.noise_blocks
         return gp.normal(gp.mean(z) + gp.ungroup(terms.sum(1).flatten(1)), blocks).draw(white)
 
+    def run(self, start: Tensor, inputs: Tensor, noise_scale: Tensor | None = None) -> Tensor:
+        """States (steps + 1, count, D) from start (count, D), under inputs (steps, 1 or count, U).
 
-def sample_paths(
-    regression: Regression,
-    start: Tensor,
-    inputs: Tensor,
-    generator: torch.Generator,
-    loudness: Tensor | None = None,
-    lowered: Lowered | None = None,
-) -> Tensor:
-    """Paths (steps + 1, J, D) from start (J, D), differentiable in inputs (steps, 1 or J, U).
+        `noise_scale` is (steps,).
+        """
+        (count, size), steps, f = start.shape, len(inputs), self.f
+        # Under the exact prior each path remembers its own steps, so they go in batches.
+        batch = piece_size(size * steps * (steps * size + f.weights.shape[-1]), start, 2**23)
+        if not f.is_exact or count <= batch:
+            return self._run(start, inputs, noise_scale)
+        batch -= batch % len(f) if batch > len(f) else 0
+        parts, inputs = [], inputs.expand(-1, count, -1)
+        for paths in torch.arange(count, device=start.device).split(batch):
+            own = f if len(paths) >= len(f) else f.select(paths % len(f))
+            stepper = Stepper(own, len(paths), self.generator)
+            parts.append(stepper._run(start[paths], inputs[:, paths], noise_scale))
+        return torch.cat(parts, 1)
 
-    Args:
-        loudness: (steps,) factors on the noise.
-        lowered: `lower_process(regression, known=True)`, if it is at hand.
-    """
-    if regression.is_exact:
-        return torch.cat(list(_exact_paths(regression, start, inputs, generator, loudness)), 1)
-    walker = Walker(regression, len(start), generator)
-    lowered = lowered or lower_process(regression, True)
-    if lowered is None or (inputs.requires_grad and not has_slopes(lowered)):
-        return _walked(walker, start, inputs, loudness)
-    assert walker.weights is not None
-    return compiled_paths(lowered, walker.weights, start, inputs, generator, loudness)
-
-
-def _exact_paths(
-    regression: Regression,
-    start: Tensor,
-    inputs: Tensor,
-    generator: torch.Generator,
-    loudness: Tensor | None,
-) -> Iterator[Tensor]:
-    """In batches, since each path remembers its own steps."""
-    (count, size), steps, draws = start.shape, len(inputs), len(regression)
-    batch = piece_size(size * steps * (steps * size + regression.weights.shape[-1]), start, 2**23)
-    batch -= batch % draws if batch > draws else 0
-    for first in range(0, count, batch):
-        own, part = regression, slice(first, first + batch)
-        if batch < min(count, draws):
-            own = own.select((first + torch.arange(batch, device=start.device)) % draws)
-        walker = Walker(own, len(start[part]), generator)
-        yield _walked(walker, start[part], inputs.expand(-1, count, -1)[:, part], loudness)
-
-
-def _walked(walker: Walker, start: Tensor, inputs: Tensor, loudness: Tensor | None) -> Tensor:
-    # One buffer: thousands of small tensors kept among large temporaries fragment the heap.
-    states = start.new_empty(len(inputs) + 1, *start.shape)
-    states[0] = x = start
-    for t, u in enumerate(inputs):
-        states[t + 1] = x = walker.step(join(x, u), None if loudness is None else loudness[t])
-    return states
+    def _run(self, start: Tensor, inputs: Tensor, noise_scale: Tensor | None) -> Tensor:
+        # One buffer: thousands of small tensors kept among large temporaries fragment the heap.
+        states = start.new_empty(len(inputs) + 1, *start.shape)
+        states[0] = x = start
+        for t, u in enumerate(inputs):
+            scale = None if noise_scale is None else noise_scale[t]
+            states[t + 1] = x = self.step(join(x, u), scale)
+        return states

@@ -132,6 +132,7 @@ class Regression:
             weights = weights.permute(1, 2, 0, 3).flatten(-2) / len(self)
         else:
             points, weights = basis.points, weights.mean(0)
+        _ = gp.bound_kernel  # The function may first be called under a transform.
         return lambda z: gp.mean(z) + gp.ungroup((weights @ gp.cross(points, z)).squeeze(-2)).to(z)
 
 

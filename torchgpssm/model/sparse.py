@@ -96,7 +96,7 @@ class SparsePrior:
 
 
 @torch.no_grad()
-def require_precision(gp: GP, points: Tensor) -> None:
+def require_resolved_noise(gp: GP, points: Tensor) -> None:
     """Refuse float32 where its rounding would be a sizeable part of Q."""
     ratios = (gp.own(points) / gp.noise_blocks).diagonal(dim1=-2, dim2=-1)
     limit = FLOAT32_SIGNAL_TO_NOISE[gp.kernel_dtype]

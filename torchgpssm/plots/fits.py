@@ -69,6 +69,8 @@ def update_rate(posterior: Posterior, ax: Axes | None = None) -> Axes:
     ax = new_axes(ax, "", "Update rate")
     times, order = _rows(ax, posterior)
     ax.plot(times, as_numpy(posterior.update_rate)[order], color=BLUE, linewidth=1)
+    if posterior.update_rate.isnan().all():
+        ax.set_title("No sampler ran")
     ax.set_ylim(0, 1.02)
     return ax
 

@@ -134,7 +134,8 @@ def _grid(
 
 
 def _inputs(posterior: Posterior) -> Tensor:
-    return posterior.u if posterior.given_rows is None else posterior.u[posterior.given_rows]
+    record = posterior._record().delayed(posterior.model.input_delays)
+    return record.picked(record.u)
 
 
 def _column(posterior: Posterior, values: Data, state: int) -> np.ndarray:

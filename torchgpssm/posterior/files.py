@@ -2,35 +2,34 @@
 
 import os
 import sys
+from collections.abc import Sequence
+from copy import deepcopy
 from importlib import import_module
 from typing import Any
 
 import torch
 
+from torchgpssm.model.base import like_of
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.workings import Workings
 from torchgpssm.modes import guarded
-from torchgpssm.posterior.pool import Pool
-from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.posterior.posterior import SAVED_BUFFERS, SAVED_SETTINGS, Posterior
 from torchgpssm.storage import archive, models
 
-# Pickles name each class by the module that it was in.
+# Pickles up to format 3 name these classes by the module that they were in.
 for _old, _new in {
     "posterior": "posterior.posterior",
-    "pool": "posterior.pool",
+    "pool": "posterior.posterior",
     "linear": "control.linear",
     "summary": "diagnostics.summary",
     "validation": "diagnostics.validation",
 }.items():
     sys.modules[f"torchgpssm.prediction.{_old}"] = import_module(f"torchgpssm.{_new}")
 
-_PARTS = ("trajectories", "update_rate", "history", "chains", "weight_draws", "feedthrough_draws")
-
 
 @guarded
 def load(
     path: str | os.PathLike[str],
-    model: GPSSM | None = None,
+    model: GPSSM | Sequence[GPSSM] | None = None,
     *,
     device: torch.device | str | None = None,
 ) -> Posterior:
@@ -38,27 +37,54 @@ def load(
 
     Args:
         model: needed only if the saved model has a part of your own. Build it as you did for the
-            fit; it receives the saved values, unless its structure differs.
+            fit; it receives the saved values, unless its structure differs. For a pool of models
+            with different parts of your own, give a list with one of each.
         device: where to put the result; None is the device of `model`, or the CPU.
     """
-    contents = archive.read(path, "posterior")
-    posterior = _pool(contents["members"], model)
-    for saved in contents["long_range"]:
-        pool = _pool(saved["members"], None)
-        pool.handover, pool.share = saved["handover"], saved["share"]
-        Pool.around(posterior).long_range.append(pool)
-    if contents["widths"] is not None:
-        Pool.around(posterior).widths = contents["widths"]
-    return posterior.to(device or Workings(posterior.model).like.device)
+    given = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
+    source = _Models(given)
+    posterior = _restored(archive.read(path, "posterior"), source)
+    if source.errors:
+        raise next(iter(source.errors.values()))
+    return posterior.to(device or like_of(given[0] if given else posterior.model).device)
 
 
-def _pool(contents: list[dict[str, Any]], model: GPSSM | None) -> Posterior:
-    members: list[Posterior] = []
-    for saved in contents:
-        built = models.restore_model(saved["model"], None if members else model)
-        posterior = Posterior(
-            built, archive.restore_record(saved["record"]), *(saved[k] for k in _PARTS)
-        )
-        posterior.report, posterior.filter_method = saved["report"], saved["filter_method"]
-        members.append(posterior)
-    return Pool.around(members[0], members[1:]) if members[1:] else members[0]
+def _restored(contents: dict[str, Any], source: "_Models") -> Posterior:
+    saved = contents["members"][0]
+    model, record = source.restored(saved["model"]), archive.restore_record(saved["record"])
+    parts = (saved[name] for name in ("trajectories", "update_rate", "history", "chains"))
+    posterior = Posterior(model, record, *parts, made_by=saved["made_by"])
+    posterior._buffers.update({name: saved[name] for name in SAVED_BUFFERS})
+    vars(posterior).update({name: saved[name] for name in SAVED_SETTINGS})
+    for name in ("others", "long_range"):
+        getattr(posterior, name).extend(_restored(part, source) for part in contents[name])
+    return posterior
+
+
+class _Models:
+    """Each model given serves the first member that it matches; later ones get a copy.
+
+    Attributes:
+        errors: by its place, why a model has matched none so far.
+    """
+
+    def __init__(self, given: list[GPSSM]) -> None:
+        self.given, self.used, self.errors = given, set[int](), dict[int, ValueError]()
+
+    def restored(self, saved: dict[str, Any]) -> GPSSM:
+        refusals = []
+        for i, model in enumerate(self.given):
+            try:
+                found = models.restore_model(saved, deepcopy(model) if i in self.used else model)
+            except ValueError as error:
+                refusals.append(error)
+                if i not in self.used:
+                    self.errors.setdefault(i, error)
+            else:
+                self.used.add(i)
+                self.errors.pop(i, None)
+                return found
+        try:
+            return models.restore_model(saved, None)
+        except ValueError as error:
+            raise (refusals[0] if refusals else error) from None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,19 +12,24 @@ from torch import Tensor, nn
 from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
 from torchgpssm.control import responses
 from torchgpssm.control.linear import LinearModel
-from torchgpssm.data.arrays import as_points
-from torchgpssm.data.record import Record
+from torchgpssm.data.arrays import as_points, as_trajectory
+from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
-from torchgpssm.diagnostics.summary import Summary, summarise
+from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
 from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.linalg import require_finite
+from torchgpssm.model.base import (
+    gp_inputs,
+    read_record,
+)
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.workings import Workings
-from torchgpssm.modes import guarded, plain_modes
+from torchgpssm.modes import guarded, outside_transforms, plain_modes
+from torchgpssm.posterior import older
+from torchgpssm.posterior.fingerprint import Fingerprint
 from torchgpssm.prediction import simulation
-from torchgpssm.prediction.ensemble import Ensemble, Team
 from torchgpssm.prediction.filtering import (
     METHODS,
+    Filtering,
     FilterResult,
     FilterState,
     filter_record,
@@ -32,10 +37,13 @@ from torchgpssm.prediction.filtering import (
 )
 from torchgpssm.prediction.forecasting import forecast_record
 from torchgpssm.prediction.functions import FunctionDraws
+from torchgpssm.prediction.member import Member, from_trajectories, from_weights
+from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction
-from torchgpssm.prediction.rollouts import roll_out
-from torchgpssm.prediction.snapshot import Fitted, Snapshot, up_to_date
-from torchgpssm.storage import archive, migrations, models
+from torchgpssm.storage import archive, models
+
+SAVED_BUFFERS = ("trajectories", "update_rate", "weights", "feedthrough_draws", "widths")
+SAVED_SETTINGS = ("report", "filter_method", "handover", "share")
 
 
 class Posterior(nn.Module):
@@ -49,22 +57,22 @@ class Posterior(nn.Module):
         trajectories: (samples, T, state_dim) smoothing draws; experiments lie end to end.
         lengths: the rows of each experiment.
         history: each trainable hyper-parameter by name, (iterations, ...).
-        update_rate: (T,) the share of sweeps that changed each state.
-        others, long_range, handover, share: see `Pool`, which is what `identify` returns.
+        update_rate: (T,) the share of sweeps that changed each state; NaN if no sampler ran.
+        others: further posteriors. Each has the same weight as this one in predictions of y.
+        long_range: posteriors for long forecasts. Each in turn gets its `share` of the sample
+            paths, which move to it between half and twice its step `handover`.
         report: what `identify` tried and chose, as text.
     """
 
-    trajectories: Tensor
-    update_rate: Tensor
-    y: Tensor
-    observed: Tensor
-    u: Tensor
-    # If f was fitted directly, and is not implied by the trajectories: draws of its weights,
-    # (samples, state_dim, features), and of changes to dy/du, (samples, output_dim, input_dim).
-    weight_draws: Tensor | None
-    feedthrough_draws: Tensor | None
     # The buffers hold the rows in the order of time, gaps included. These are the caller's.
     given_rows: Tensor | None
+    y: Tensor
+    observed: Tensor
+    inputs: Tensor
+    # A direct fit's draws of f and of dy/du; see `member.from_weights`.
+    weights: Tensor | None
+    feedthrough_draws: Tensor | None
+    widths: Tensor | None  # as in `Mixture`
     handover, share = 0, 1.0
 
     def __init__(
@@ -72,30 +80,50 @@ class Posterior(nn.Module):
         model: GPSSM,
         record: Record,
         trajectories: Tensor,
-        update_rate: Tensor,
+        update_rate: Tensor | None,
         history: dict[str, Tensor],
         chains: int = 1,
-        weight_draws: Tensor | None = None,
-        feedthrough_draws: Tensor | None = None,
+        *,
+        made_by: str = "smooth",
         drawn_on: str | None = None,
+        weights: Tensor | None = None,
+        feedthrough_draws: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.model, self.history, self.chains, self.schema = model, history, chains, record.schema
+        self.others, self.long_range = nn.ModuleList(), nn.ModuleList()
         self.report, self.filter_method, self.times = "", "particle", record.times
-        self._lengths, self._drawn_on = record.lengths, drawn_on  # A file keeps no back end.
-        self._cached: Snapshot | None = None
+        self._lengths, self._made_by, self._drawn_on = record.lengths, made_by, drawn_on
+        self._cached: tuple[Fingerprint, Member] | None = None
         given = None if record.given is None else torch.tensor(record.given, device=record.y.device)
-        self.register_buffer("given_rows", given)
-        self.register_buffer("weight_draws", weight_draws)
-        self.register_buffer("feedthrough_draws", feedthrough_draws)
-        self.register_buffer("trajectories", trajectories)
-        self.register_buffer("update_rate", update_rate)
-        for name in ("y", "observed", "u"):
-            self.register_buffer(name, getattr(record, name).clone())
+        self._buffers.update(
+            given_rows=given,
+            weights=weights,
+            feedthrough_draws=feedthrough_draws,
+            trajectories=trajectories,
+            update_rate=update_rate,
+            y=record.y.clone(),
+            observed=record.observed.clone(),
+            inputs=record.u.clone(),
+            widths=None,
+        )
+
+    @property
+    def trajectories(self) -> Tensor:
+        return self._record().picked(self._stored("trajectories"))
+
+    @property
+    def update_rate(self) -> Tensor:
+        rate = self._buffers["update_rate"]
+        return self._record().picked(torch.nan * self.y[:, 0] if rate is None else rate, 0)
+
+    @property
+    def u(self) -> Tensor:
+        return self.inputs
 
     @property
     def lengths(self) -> tuple[int, ...]:
-        return self._record(with_given=True).given_lengths
+        return self._record().given_lengths
 
     @property
     def output_names(self) -> tuple[str, ...]:
@@ -111,15 +139,15 @@ class Posterior(nn.Module):
 
         It goes through `torch.func.vmap`, and through `torch.export` after `.eval()`.
         """
-        z = Workings(self.model).points(x, u)
+        z = gp_inputs(self.model, x, u)
         flat = z.reshape(-1, z.shape[-1])
-        return self._snapshot().mean_function(flat).reshape(*z.shape[:-1], self.model.state_dim)
+        return self._member().mean_function(flat).reshape(*z.shape[:-1], self.model.state_dim)
 
     @guarded
     def transition(self, x: Data, u: Data = None, noise: bool = False) -> Prediction:
         """f, or with `noise` the next state, at x (n, state_dim) and u (n, input_dim)."""
         z = self._points(x, u)
-        parts = self._snapshot().distribution.predict(z.reshape(1, -1, z.shape[-1]), noise)
+        parts = self._member().f.predict(z.reshape(1, -1, z.shape[-1]), noise)
         require_finite(parts.mean, "The transition")
         shape = z.shape[:-1] or (1,)
         return GaussianMixture(parts.map(lambda v: v.transpose(0, 1).unflatten(0, shape)))
@@ -131,7 +159,7 @@ class Posterior(nn.Module):
         They are of one model's states, with no dead time. For gains, poles and control design in
         the units of y and u, use `linear_model`.
         """
-        z, size, function = self._points(x, u), self.model.state_dim, self._snapshot().mean_function
+        z, size, function = self._points(x, u), self.model.state_dim, self._member().mean_function
         flat = z.reshape(-1, z.shape[-1])
         # The points are independent, so the Jacobian of their sum holds each one's own.
         jacobian = torch.autograd.functional.jacobian(
@@ -159,10 +187,10 @@ class Posterior(nn.Module):
             method: "particle", or "gaussian" for the cubature Kalman filter. None takes
                 `filter_method`, which is "gaussian" for the result of `identify`.
         """
-        record, ensemble = self._new_record(y, u, unmeasured=state is not None), self._ensemble()
+        record, mixture = self._new_record(y, u, unmeasured=state is not None), self._mixture()
         with torch.no_grad():
-            filtering = self._filtering(ensemble, record, state, method, num_particles, seed)
-            return filter_record(ensemble, record, *filtering, state)
+            filtering = self._filtering(mixture, record, state, method, num_particles, seed)
+            return filter_record(mixture, record, filtering, state)
 
     @guarded
     def forecast(
@@ -189,12 +217,12 @@ class Posterior(nn.Module):
             num_particles, method: those of the filter that finds the state at the end of y.
         """
         record = self._new_record(y, u, steps=steps, future=True, unmeasured=state is not None)
-        count, ensemble = whole_number(num_samples, "num_samples", 2), self._ensemble()
+        count, mixture = whole_number(num_samples, "num_samples", 2), self._mixture()
         with torch.no_grad():
             # The paths have their own randomness, so that `state` and y give the same ones.
             generator = make_generator(spawn_seed(self._generator(seed)), self.y.device)
-            filtering = self._filtering(ensemble, record, state, method, num_particles, seed)
-            return forecast_record(ensemble, record, state, filtering, count, generator)
+            filtering = self._filtering(mixture, record, state, method, num_particles, seed)
+            return forecast_record(mixture, record, state, filtering, count, generator)
 
     @guarded
     def simulate(
@@ -218,9 +246,9 @@ class Posterior(nn.Module):
                 to u[t], (num_samples, input_dim). It sees y[t] as it is before u[t] acts.
             steps: needed when u is not given.
         """
-        count, ensemble = whole_number(num_samples, "num_samples", 1), self._ensemble()
+        count, mixture = whole_number(num_samples, "num_samples", 1), self._mixture()
         generator = make_generator(spawn_seed(self._generator(seed)), self.y.device)
-        return simulation.simulate(ensemble, u, policy, steps, state, count, generator)
+        return simulation.simulate(mixture, u, policy, steps, state, count, generator)
 
     @guarded
     def validate(
@@ -241,10 +269,10 @@ class Posterior(nn.Module):
             horizons: steps ahead, from every row on. None is a free run from those first rows.
             method: the filter's.
         """
-        record, ensemble = self._new_record(y, u), self._ensemble()
+        record, mixture = self._new_record(y, u), self._mixture()
         with torch.no_grad():
-            given = (horizons, self._method(method), self._made_by(), self._generator(seed))
-            return validate_record(ensemble, record, *given)
+            given = (horizons, self._method(method), self._made_by, self._generator(seed))
+            return validate_record(mixture, record, *given)
 
     @guarded
     @torch.no_grad()
@@ -272,7 +300,7 @@ class Posterior(nn.Module):
         """
         steps, count = whole_number(steps, "steps", 1), whole_number(num_samples, "num_samples", 2)
         return responses.step_response(
-            self._ensemble(), u0, state, size, steps, count, self._generator(seed)
+            self._mixture(), u0, state, size, steps, count, self._generator(seed)
         )
 
     @guarded
@@ -294,7 +322,7 @@ class Posterior(nn.Module):
         """
         count = whole_number(num_samples, "num_samples", 2)
         return responses.linear_model(
-            self._ensemble(), u0, state, tolerance, count, self._generator(seed)
+            self._mixture(), u0, state, tolerance, count, self._generator(seed)
         )
 
     @guarded
@@ -320,43 +348,36 @@ class Posterior(nn.Module):
             steps: needed when u is not given.
         """
         count = whole_number(num_samples, "num_samples", 1)
-        return roll_out(self._snapshot(), x0, u, policy, steps, count, self._generator(seed))
+        return simulation.roll_out(
+            self._member(), x0, u, policy, steps, count, self._generator(seed)
+        )
 
     @guarded
     @torch.no_grad()
     def sample_functions(self, num_samples: int = 1, *, seed: Seed = 0) -> FunctionDraws:
         """A module that maps x (n, state_dim) and u to draws of f, (num_samples, n, state_dim)."""
         count = whole_number(num_samples, "num_samples", 1)
-        return FunctionDraws(self._snapshot(), count, self._generator(seed))
+        return FunctionDraws(self._member(), count, self._generator(seed))
 
     @guarded
     @torch.no_grad()
     def summary(self) -> Summary:
         """Hyper-parameters, convergence and residual checks; print it, or read its fields."""
-        told = (self.filter_method, self.report, self._made_by(), self._drawn_on)
-        return summarise(self._ensemble(), self.update_rate, self.chains, *told)
+        rate = self._buffers["update_rate"]
+        sampling = None if rate is None else Sampling(self.update_rate, self.chains)
+        told = (self.filter_method, self.report, self._made_by, self._drawn_on)
+        return summarise(self._mixture(), sampling, *told)
 
     @guarded
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically, that `torchgpssm.load` reads. It holds the training data."""
-        first, *later = (
-            {
-                "members": [member._contents() for member in team],
-                "handover": team[0].handover,
-                "share": team[0].share,
-            }
-            for team in self._teams()
-        )
-        widths = self._buffers.get("widths")
-        archive.write(
-            path, "posterior", {"members": first["members"], "long_range": later, "widths": widths}
-        )
+        archive.write(path, "posterior", self._contents())
 
     @guarded
     def train(self, mode: bool = True) -> Posterior:
         """As for any module; predictions are the same in both modes."""
         if not mode:
-            self._snapshot()  # Tracing cannot check the snapshot, so bring it up to date now.
+            self._member()  # Tracing cannot check it for changes, so bring it up to date now.
         return super().train(mode)
 
     def get_extra_state(self) -> Tensor:
@@ -373,71 +394,74 @@ class Posterior(nn.Module):
         return {**self.__dict__, "_cached": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "schema" not in state:
-            state = migrations.unpickled_posterior(state)
-        super().__setstate__(state)
-        if "others" in self._modules:
-            self._become_pool()
+        super().__setstate__(state if "_made_by" in state else older.pickled_attributes(state))
 
-    if not TYPE_CHECKING:
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "trajectories":
+            value = as_trajectory(value, name, self._record(), self.model.state_dim)
+            value = value if value.ndim > 2 else value[None]
+        elif name == "update_rate":
+            value = self._record().placed(torch.zeros_like(self.y[:, :1]), value[:, None])[:, 0]
+        super().__setattr__(name, value)
 
-        def __getattr__(self, name: str) -> Any:
-            if name in ("others", "long_range") and name not in self._modules:
-                self._become_pool()
-            value = super().__getattr__(name)
-            if name in ("trajectories", "update_rate") and self.given_rows is not None:
-                return value.index_select(value.ndim // 2, self.given_rows)
-            return value
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "u" in state:
+            with plain_modes():
+                older.upgrade_state_dict(state, prefix, self)
+        super()._load_from_state_dict(state, prefix, *rest)
 
-    def _become_pool(self) -> None:
-        """A single model is a pool of one, to which a program may add."""
-        from torchgpssm.posterior.pool import Pool
+    def _mixture(self) -> Mixture:
+        others = [other._mixture() for other in cast(list[Posterior], self.others)]
+        mixture = Mixture.pooled([Mixture({self._member(): 1.0}), *others], self.widths)
+        for later in cast(list[Posterior], self.long_range):
+            mixture = mixture.handing_over(later._mixture(), later.handover, later.share)
+        return mixture
 
-        Pool.around(self)
-
-    def _teams(self) -> list[list[Posterior]]:
-        """The models that predict together, and then those of each long-range pool."""
-        return [[self]]
-
-    def _ensemble(self) -> Ensemble:
-        first, *later = self._teams()
-        teams = [
-            Team([m._snapshot() for m in team], team[0].handover, team[0].share) for team in later
-        ]
-        return Ensemble([Team([m._snapshot() for m in first]), *teams], self._buffers.get("widths"))
-
-    def _snapshot(self) -> Snapshot:
+    def _member(self) -> Member:
         if torch.compiler.is_exporting():
             if self._cached is None or self.training:
                 raise RuntimeError("Call .eval() on the posterior just before torch.export.")
-            return self._cached
-        return self._checked_snapshot()
+            return self._cached[1]
+        return outside_transforms(self._renewed_member)
 
-    @torch.compiler.disable
-    def _checked_snapshot(self) -> Snapshot:
-        draws = (self.weight_draws, self.feedthrough_draws)
-        snapshot = up_to_date(
-            self._cached, Fitted(self.model, self._on_grid("trajectories"), self._record(), *draws)
-        )
-        vars(self)["_cached"] = snapshot
-        return snapshot
+    def _renewed_member(self) -> Member:
+        """The one that is kept, unless anything that it was made from has changed."""
+        model, states = self.model, self._stored("trajectories")
+        # A plain function may read anything, so its values speak for it.
+        x, u = states[0, :3], self.u[:3]
+        probes = [] if isinstance(model.mean, nn.Module) else [model.mean(join(x, u))]
+        function = getattr(model.likelihood, "function", None)
+        if callable(function) and not isinstance(function, nn.Module):
+            probes.append(function(x, u))
+        draws = (self.weights, self.feedthrough_draws)
+        now = Fingerprint(model, [*probes, *draws, self._lengths], [states, self.y, self.u])
+        if self._cached is None or not self._cached[0].matches(now):
+            record = Record(self.y, self.observed, self.u, self._lengths, self.schema)
+            if self.weights is None:
+                member = from_trajectories(model, record, states)
+            else:
+                member = from_weights(
+                    model, record, states, self.weights, self._stored("feedthrough_draws")
+                )
+            self._cached = now, member
+        return self._cached[1]
 
-    def _on_grid(self, name: str) -> Tensor:
+    def _stored(self, name: str) -> Tensor:
         return cast(Tensor, self._buffers[name])
 
-    def _record(self, with_given: bool = False) -> Record:
-        rows = self.given_rows.cpu().numpy() if with_given and self.given_rows is not None else None
-        return Record(self.y, self.observed, self.u, self._lengths, self.schema, rows)
+    def _record(self) -> Record:
+        rows = None if self.given_rows is None else self.given_rows.cpu().numpy()
+        return Record(self.y, self.observed, self.u, self._lengths, self.schema, rows, self.times)
 
     def _new_record(self, y: Data, u: Data, **expected: Any) -> Record:
-        return Workings(self.model).record(y, u, schema=self.schema, **expected)
+        return read_record(self.model, y, u, schema=self.schema, **expected)
 
     def _points(self, x: Data, u: Data) -> Tensor:
         model = self.model
         inputs = (
             None if u is None else as_points(u, "u", model.input_dim, self.y, self.schema.inputs)
         )
-        return Workings(model).points(as_points(x, "x", model.state_dim, self.y), inputs)
+        return gp_inputs(model, as_points(x, "x", model.state_dim, self.y), inputs)
 
     def _generator(self, seed: Seed) -> torch.Generator:
         return make_generator(seed, self.y.device)
@@ -449,32 +473,33 @@ class Posterior(nn.Module):
 
     def _filtering(
         self,
-        ensemble: Ensemble,
+        mixture: Mixture,
         record: Record,
         state: FilterState | None,
         method: str | None,
         particles: int,
         seed: Seed,
-    ) -> tuple[str, int, torch.Generator]:
+    ) -> Filtering:
         generator = self._generator(seed if state is None else 0)
         if state is not None:
-            require_state(state, ensemble, record)
+            require_state(state, mixture, record)
             generator.set_state(state.random_state)
         chosen = self._method(method if state is None else state.method)
-        return chosen, whole_number(particles, "num_particles", 2), generator
-
-    def _made_by(self) -> str:
-        return "identify" if self.report else "fit" if self.history else "smooth"
+        return Filtering(chosen, whole_number(particles, "num_particles", 2), generator)
 
     def _contents(self) -> dict[str, Any]:
-        return {
+        own = {
             "model": models.model_contents(self.model),
-            "record": archive.record_contents(self._record(with_given=True)),
-            **{name: self._on_grid(name) for name in ("trajectories", "update_rate")},
-            **{
-                name: getattr(self, name)
-                for name in ("history", "chains", "report", "filter_method")
-            },
-            "weight_draws": self.weight_draws,
-            "feedthrough_draws": self.feedthrough_draws,
+            "record": archive.record_contents(self._record()),
+            "made_by": self._made_by,
+            **{name: self._buffers[name] for name in SAVED_BUFFERS},
+            **{name: getattr(self, name) for name in ("history", "chains", *SAVED_SETTINGS)},
         }
+        others, later = (
+            [cast(Posterior, part)._contents() for part in parts]
+            for parts in (self.others, self.long_range)
+        )
+        return {"members": [own], "others": others, "long_range": later}
+
+
+Pool = Posterior  # Pickles up to format 3 have this name for one with `others`.

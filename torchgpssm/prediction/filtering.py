@@ -1,4 +1,4 @@
-"""Filtering users' records with one posterior, or with several pooled."""
+"""Filtering a record with each member of a mixture."""
 
 from __future__ import annotations
 
@@ -17,9 +17,15 @@ from torchgpssm.data.times import Times, joined
 from torchgpssm.errors import NumericalError, warn
 from torchgpssm.linalg import piece_size, product, randn
 from torchgpssm.model.normal import Normal, concatenate
-from torchgpssm.prediction.ensemble import Ensemble, Role, seen_inputs
-from torchgpssm.prediction.prediction import Prediction, SampledMixture, end_to_end, picker
-from torchgpssm.prediction.snapshot import Snapshot
+from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.mixture import Group, Mixture, in_proportion
+from torchgpssm.prediction.prediction import (
+    LikelihoodMixture,
+    Prediction,
+    SampledMixture,
+    end_to_end,
+    picker,
+)
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
 from torchgpssm.samplers.markov import Filtered
 
@@ -29,29 +35,42 @@ METHODS = ("particle", "gaussian")
 class FilterState(NamedTuple):
     """Where a filter stopped. Pass it as `state=` to go on; it can be used more than once."""
 
-    points: tuple[Tensor, ...]  # (N, state_dim) for each pooled model
+    points: tuple[Tensor, ...]  # (N, state_dim) for each member
     inputs: Tensor  # the last rows of u, one more than the longest delay
     random_state: Tensor
     method: str
     time: Times | None = None  # of the last row
     rows: int = 2**62  # filtered so far
 
-    def draws(self, role: Role) -> Tensor:
-        """(1, size, D) of that row's state, for one of the pooled models."""
-        points = self.points[role.member]
+    def draws(self, mixture: Mixture, group: Group) -> Tensor:
+        """(1, size, D) of that row's state, for a group of paths."""
+        points = self.points[mixture.members.index(group.member)]
         if self.method == "particle":
-            order = torch.randperm(role.size, generator=role.generator, device=points.device)
-            return points[None, order * len(points) // role.size]
-        mean, white = points.mean(0), randn((1, role.size, len(points)), points, role.generator)
+            return points[None, chosen_particles(len(points), group)]
+        mean, white = points.mean(0), randn((1, group.size, len(points)), points, group.generator)
         return mean + product(white, points - mean) / len(points) ** 0.5
 
 
-def require_state(state: object, ensemble: Ensemble, record: Record | None = None) -> None:
+def chosen_particles(particles: int, group: Group) -> Tensor:
+    """(size,) spread evenly over the particles from a random offset, in a random order."""
+    generator, device = group.generator, group.member.states.device
+    order = torch.randperm(group.size, generator=generator, device=device)
+    offset = torch.randint(particles, (), generator=generator, device=device)
+    return (order * particles + offset) // group.size
+
+
+def with_earlier_inputs(u: Tensor, state: FilterState | None, mixture: Mixture) -> Tensor:
+    """u (n, ..., U) after the `mixture.memory` rows before it; with no state, its first is held."""
+    earlier = u[:1] if state is None else state.inputs[:, *[None] * (u.ndim - 2)]
+    return torch.cat([earlier.expand(mixture.memory, *u.shape[1:]), u])
+
+
+def require_state(state: object, mixture: Mixture, record: Record | None = None) -> None:
     """Refuse a state that is not of these models, and warn if `record` does not follow on it."""
     if not isinstance(state, FilterState):
         raise TypeError(f"state must be a filter result's .state, got a {type(state).__name__}.")
-    sizes, model = [snapshot.model.state_dim for snapshot in ensemble.everyone], ensemble.lead.model
-    inputs = (max(model.input_delays, default=0) + 1, model.input_dim)
+    sizes = [member.model.state_dim for member in mixture.members]
+    inputs = (mixture.memory, mixture.first.model.input_dim)
     if [x.shape[-1] for x in state.points[: len(sizes)]] != sizes or state.inputs.shape != inputs:
         raise ValueError("state is from the filter of another posterior. Filter with this one.")
     if record is None:
@@ -71,12 +90,22 @@ def require_state(state: object, ensemble: Ensemble, record: Record | None = Non
             )
 
 
+class Filtering(NamedTuple):
+    """How to filter."""
+
+    method: str
+    particles: int
+    generator: torch.Generator
+
+
 class Pass(NamedTuple):
-    """Every model's filter over some rows."""
+    """Every member's filter over some rows."""
 
     start: int
-    record: Record  # those rows, with the inputs delayed
-    runs: list[Filtered]
+    record: Record  # those rows
+    inputs: dict[Member, Tensor]  # as each member saw them
+    runs: dict[Member, Filtered]
+    survival: Tensor
     state: FilterState
 
 
@@ -99,23 +128,13 @@ class FilterResult:
     state: FilterState
 
 
-def run_filter(
-    snapshot: Snapshot,
-    record: Record,
-    method: str,
-    particles: int,
-    generator: torch.Generator,
-    last: Tensor | None = None,
-) -> Filtered:
-    """One model over one experiment; `last` (N, d) is [x, u] of the row before it."""
-    model = snapshot.markov if method == "particle" else snapshot.averaged
-    step = None if last is None else model.transition(last)
-    if method == "particle":
-        result = particle_filter(
-            model, record, step, particles if last is None else len(last), generator
-        )
+def _run_filter(member: Member, record: Record, how: Filtering, last: Tensor | None) -> Filtered:
+    """Over one experiment; `last` (N, d) is [x, u] of the row before it."""
+    given = (member.backend, member.markov, record, last)
+    if how.method == "particle":
+        result = particle_filter(*given, how.particles, how.generator)
     else:
-        result = gaussian_filter(model, record, step)
+        result = gaussian_filter(*given)
     lost = ~result.log_likelihood.isfinite() | ~result.last.isfinite().all()
     if not lost.is_meta and lost.any():
         raise NumericalError(
@@ -126,77 +145,59 @@ def run_filter(
 
 
 def passes(
-    snapshots: list[Snapshot],
-    record: Record,
-    method: str,
-    particles: int,
-    generator: torch.Generator,
-    state: FilterState | None,
+    mixture: Mixture, record: Record, how: Filtering, state: FilterState | None
 ) -> Iterator[Pass]:
-    """Over one experiment whose inputs are not yet delayed, in pieces that bound the memory.
+    """Over one experiment, in pieces that bound the memory.
 
-    Before a dead time has passed, the inputs that act are invented. A direct fit has too little
+    Until a dead time has passed, the inputs that act are invented. A black box has too little
     process noise to recover from that, so it starts anew there, as it did in training.
     """
-    delays, size = snapshots[0].model.input_delays, len(record)
-    if method == "gaussian":
-        size = piece_size(sum(s.model.state_dim**2 for s in snapshots), record.y, 2**22)
-    longest, done = max(delays, default=0), 0 if state is None else state.rows
-    anew = longest - done if snapshots[0].weight_draws is not None else -1
-    edges = sorted({*range(0, len(record), size), min(max(anew, 0), len(record)), len(record)})
-    for start, stop in pairwise(edges):
-        part = record.rows(start, stop)
-        earlier = part.u[:1].expand(longest + 1, -1) if state is None else state.inputs
-        seen, inputs = seen_inputs(part.u, earlier, delays), torch.cat([earlier, part.u])
-        part, given = replace(part, u=seen[1:]), list[Tensor | None]([None] * len(snapshots))
-        if state is not None and start != anew:
-            given = [join(x, seen[0]) for x in state.points]
-        runs = [
-            run_filter(snapshot, part, method, particles, generator, last)
-            for snapshot, last in zip(snapshots, given, strict=False)
-        ]
-        if method == "particle":
-            warn_if_collapsed(
-                torch.stack([run.survival for run in runs]).mean(0), len(runs[0].last)
-            )
-        points = tuple(run.last for run in runs)
+    members, memory, size = mixture.members, mixture.memory, len(record)
+    if how.method == "gaussian":
+        size = piece_size(sum(m.model.state_dim**2 for m in members), record.y, 2**22)
+    done = 0 if state is None else state.rows
+    anew = {m: max(m.model.input_delays, default=0) - done for m in members if m.black_box}
+    restarts = (row for row in anew.values() if 0 < row < len(record))
+    for start, stop in pairwise(sorted({*range(0, len(record), size), *restarts, len(record)})):
+        part, inputs, runs = record.rows(start, stop), {}, {}
+        u = with_earlier_inputs(part.u, state, mixture)
+        for i, member in enumerate(members):
+            seen, last = member.delayed(u), None
+            if state is not None and start != anew.get(member):
+                last = join(state.points[i], seen[memory - 1])
+            inputs[member] = seen[memory:]
+            runs[member] = _run_filter(member, replace(part, u=seen[memory:]), how, last)
+        points = tuple(run.last for run in runs.values())
+        survival = torch.stack([w * runs[m].survival for m, w in mixture.weights.items()]).sum(0)
+        if how.method == "particle" and (message := collapse_message(survival, len(points[0]))):
+            warn(message)
         state = FilterState(
-            points, inputs[-len(earlier) :], generator.get_state(), method, None, done + stop
+            points, u[-memory:], how.generator.get_state(), how.method, None, done + stop
         )
-        yield Pass(start, part, runs, state)
+        yield Pass(start, part, inputs, runs, survival, state)
 
 
 def filter_record(
-    ensemble: Ensemble,
-    record: Record,
-    method: str,
-    particles: int,
-    generator: torch.Generator,
-    state: FilterState | None,
+    mixture: Mixture, record: Record, how: Filtering, state: FilterState | None
 ) -> FilterResult:
-    """Filter `record`, whose inputs are not yet delayed. The states are the first model's."""
+    """The states in the result are the first member's."""
     states, one_steps, survivals, total = list[Prediction](), [], [], record.y.new_zeros(())
     for offset, experiment in zip(record.offsets, record.experiments(), strict=True):
-        for done in passes(ensemble.everyone, experiment, method, particles, generator, state):
-            first, runs = offset + done.start, done.runs[: len(ensemble.teams[0].snapshots)]
-            rows = picker(record, first, first + len(done.record))
-            lead = _rows(runs[0].states, rows)
-            parts = (
-                lead if isinstance(lead, Normal) else Normal(lead, lead.new_zeros(lead.shape[-1]))
-            )
+        for done in passes(mixture, experiment, how, state):
+            rows = picker(record, offset + done.start, offset + done.start + len(done.record))
+            x = _rows(done.runs[mixture.first].states, rows)
+            parts = x if isinstance(x, Normal) else Normal(x, x.new_zeros(x.shape[-1]))
             states.append(SampledMixture(parts))
-            one_steps.append(one_step(ensemble, runs, done.record.u, rows))
-            if ensemble.widths is None:
-                densities = torch.stack([run.log_likelihood for run in runs])
-                total = total + (densities.logsumexp(0) - math.log(len(runs))).sum()
+            one_steps.append(one_step(mixture, done, rows))
+            if mixture.widths is None:
+                each = [
+                    done.runs[m].log_likelihood + math.log(w) for m, w in mixture.weights.items()
+                ]
+                total = total + torch.stack(each).logsumexp(0).sum()
             else:
-                whole = (
-                    one_steps[-1]
-                    if isinstance(rows, slice)
-                    else one_step(ensemble, runs, done.record.u)
-                )
+                whole = one_steps[-1] if isinstance(rows, slice) else one_step(mixture, done)
                 total = total + whole.log_prob(done.record.measured).sum()
-            survivals.append(torch.stack([run.survival for run in runs]).mean(0))
+            survivals.append(done.survival)
     stamped = record.times is not None and record.times.are_stamps
     last = record.times[[record.given_rows.argmax()]] if stamped and record.times else None
     return FilterResult(
@@ -214,34 +215,20 @@ def _rows(states: Normal | Tensor, rows: Tensor | slice) -> Normal | Tensor:
     return states if isinstance(rows, slice) else states.map(itemgetter(rows))
 
 
-def one_step(
-    ensemble: Ensemble, runs: list[Filtered], u: Tensor, rows: Tensor | slice = slice(None)
-) -> Prediction:
-    """y given the earlier rows, as the equal mixture of the first team's models."""
-    snapshots, u = ensemble.teams[0].snapshots, u[rows]
-    states = [_rows(run.predicted, rows) for run in runs[: len(snapshots)]]
-    if len(snapshots) == 1 and ensemble.widths is None:
-        return snapshots[0].outputs(states[0], u)
-    parts = [snapshot.output_parts(x, u) for snapshot, x in zip(snapshots, states, strict=True)]
-    pooled = concatenate(parts, 1)
-    if len(parts) > 2 and ensemble.widths is not None:
-        pooled = _without_strays(pooled)
-    return SampledMixture(ensemble.widened(pooled, u.new_ones(1)))
-
-
-def _without_strays(parts: Normal) -> Normal:
-    """Parts (n, K, P), drawn in to four robust standard deviations from their median.
-
-    All have seen the same rows, so one that is far from the rest has lost track of the state. A
-    model with little process noise can, where the data leaves what it was trained on.
-    """
-
-    def median(values: Tensor) -> Tensor:
-        return values.median(1, keepdim=True).values
-
-    center = median(parts.mean)
-    reach = 4 * ((1.48 * median((parts.mean - center).abs())) ** 2 + median(parts.variance)).sqrt()
-    return Normal(parts.mean.clamp(center - reach, center + reach), parts.spread, parts.full)
+def one_step(mixture: Mixture, done: Pass, rows: Tensor | slice = slice(None)) -> Prediction:
+    """y at some `rows` of a pass, given the earlier ones."""
+    given = {
+        m: (_rows(done.runs[m].predicted, rows), done.inputs[m][rows]) for m in mixture.weights
+    }
+    sizes = [(x if isinstance(x, Tensor) else x.mean).shape[1] for x, _ in given.values()]
+    index, like = in_proportion([*mixture.weights.values()], sizes), done.record.y
+    if not all(member.is_gaussian for member in given):
+        distributions = [member.output_distribution(*own) for member, own in given.items()]
+        places = torch.arange(sum(sizes), device=like.device)[None, index]
+        return LikelihoodMixture(distributions, places)
+    parts = mixture.clipped({member: member.output_parts(*own) for member, own in given.items()})
+    pooled = parts[0] if len(parts) == 1 else concatenate(parts, 1).map(lambda v: v[:, index])
+    return SampledMixture(mixture.widened(pooled, like.new_ones(1)))
 
 
 def collapse_message(survival: Tensor, particles: int) -> str | None:
@@ -255,8 +242,3 @@ def collapse_message(survival: Tensor, particles: int) -> str | None:
         "are too narrow. Raise num_particles, and check that these data are like the training "
         "data; for outliers use StudentTLikelihood."
     )
-
-
-def warn_if_collapsed(survival: Tensor, particles: int) -> None:
-    if message := collapse_message(survival, particles):
-        warn(message)

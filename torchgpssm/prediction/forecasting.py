@@ -1,193 +1,199 @@
-"""Forecasts, with one function for each sample path."""
+"""Forecasts: filter, draw from the members, step, and mix. Each path keeps one function."""
 
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.arguments import make_generator
-from torchgpssm.data.record import Record, column_moments
+from torchgpssm.data.record import Record
 from torchgpssm.errors import NumericalError, warn
 from torchgpssm.linalg import piece_size, randn
-from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
-from torchgpssm.prediction.ensemble import Cast, Ensemble, Role, Starter, seen_inputs
-from torchgpssm.prediction.filtering import FilterState, Pass, passes
-from torchgpssm.prediction.prediction import Prediction, SampledMixture, end_to_end, picker
+from torchgpssm.prediction.filtering import (
+    Filtering,
+    FilterState,
+    Pass,
+    chosen_particles,
+    passes,
+    with_earlier_inputs,
+)
+from torchgpssm.prediction.member import Extent
+from torchgpssm.prediction.mixture import Allocation, Group, Mixture
+from torchgpssm.prediction.prediction import (
+    LikelihoodMixture,
+    Prediction,
+    SampledMixture,
+    end_to_end,
+    picker,
+)
 
-# A forecast this many training standard deviations from the training mean is announced.
+# A forecast this many standard deviations from the data gets a warning.
 _RUNAWAY = 30.0
+# Gives a group's states (B, size, D) on the row before a forecast. With None it starts afresh.
+Start = Callable[[Group], Tensor] | None
 
 
 def forecast_record(
-    ensemble: Ensemble,
+    mixture: Mixture,
     record: Record,
     state: FilterState | None,
-    filtering: tuple[str, int, torch.Generator],
+    how: Filtering,
     count: int,
     generator: torch.Generator,
 ) -> Prediction:
-    """Predict the rows `record.given`, each experiment's from the rows before them.
-
-    Args:
-        filtering: the filter's method, particles and generator.
-    """
-    training, pieces, wanted = ensemble.lead.record, [], record.given_rows
+    """Predict the rows `record.given`, each experiment's from the rows before them."""
+    pieces, wanted = [], record.given_rows
     for offset, experiment in zip(record.offsets, record.experiments(), strict=True):
         own = wanted[(wanted >= offset) & (wanted < offset + len(experiment))] - offset
         if not len(own):
             continue
         known, last = int(own.min()), state
         if known:
-            past = passes(ensemble.everyone, experiment.rows(0, known), *filtering, state)
-            last = deque(past, 1)[0].state
+            last = deque(passes(mixture, experiment.rows(0, known), how, state), 1)[0].state
         u = experiment.u[known:]
-        seen = seen_inputs(u, last.inputs if last else None, ensemble.lead.model.input_delays)
         steps = torch.arange(1, len(u) + 1, device=u.device)
         steps = steps[picker(record, offset + known, offset + len(experiment))]
-        pieces.append(
-            predict(ensemble, last.draws if last else None, seen[:, None], steps, count, generator)
-        )
-        announce_strange_inputs(u, ensemble)
-        _announce_runaway(pieces[-1], training, experiment)
+        inputs = with_earlier_inputs(u, last, mixture)[:, None]
+        pieces.append(predict(mixture, start_at(last, mixture), inputs, steps, count, generator))
+        warn_of_extrapolation(u, mixture)
+        _warn_of_runaway(pieces[-1], mixture.first.y, experiment)
     if state and state.time and not (record.times and record.times.are_stamps):
         record = replace(record, times=state.time.following(len(record), record.schema.clock))
         record = replace(record, times=record.times and record.times[wanted])
     return end_to_end(pieces, record, record.schema.outputs.names)
 
 
-def walked(
-    role: Role, starter: Starter | None, inputs: Tensor, loudness: Tensor | None = None
-) -> Tensor:
-    """States (n, B, size, D) on the rows after the first of inputs (n + 1, B, 1 or size, U).
+def start_at(state: FilterState | None, mixture: Mixture) -> Start:
+    return None if state is None else partial(state.draws, mixture)
 
-    `starter` gives them on that first row; with None they start afresh on the second.
+
+def sample_states(
+    group: Group, start: Start, inputs: Tensor, noise_scale: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """States (n, B, size, D), and the draw of f (B, size) that each path follows.
+
+    `inputs` (n + 1, B, 1 or size, U) are as the member sees them, from the row before on.
     """
-    if starter is not None:
-        return role.walk(starter(role), inputs[:-1], loudness)[1:]
-    start = role.snapshot.first_states(role.size, role.generator)[None]
-    return role.walk(start, inputs[1:-1], None if loudness is None else loudness[1:])
+    member, generator = group.member, group.generator
+    x = member.first_states(group.size, generator)[None] if start is None else start(group)
+    if start is None:
+        inputs, noise_scale = inputs[1:], None if noise_scale is None else noise_scale[1:]
+    if len(x) > 1:
+        inputs = inputs.expand(-1, -1, group.size, -1)
+    stepper = member.stepper(len(x) * group.size, generator)
+    states = stepper.run(x.flatten(0, 1), inputs[:-1].flatten(1, 2), noise_scale)
+    states = states if start is None else states[1:]
+    return states.unflatten(1, x.shape[:2]), stepper.processes.view(x.shape[:2])
 
 
 def predict(
-    ensemble: Ensemble,
-    starter: Starter | None,
-    seen: Tensor,
-    steps: Tensor,
-    count: int,
-    generator: torch.Generator,
+    mixture: Mixture, start: Start, u: Tensor, steps: Tensor, count: int, generator: torch.Generator
 ) -> Prediction:
-    """y at some `steps` (m,) of B forecasts under inputs `seen` (n + 1, B, U), as m · B rows."""
-    members, inputs = len(ensemble.teams[0].snapshots), seen[:, :, None]
-    cast = Cast(ensemble, -(-count // members) * members, len(seen) - 1, generator)
-    likelihoods, u = [role.snapshot.model.likelihood for role in cast.roles], inputs[steps]
-    if type(likelihoods[0]) is not GaussianLikelihood and len(likelihoods) == 1:
-        x = walked(cast.roles[0], starter, inputs)[steps - 1]
-        return ensemble.lead.outputs(x.flatten(0, 1), u.flatten(0, 2))
-    full = any(isinstance(own, GaussianLikelihood) and own.covariance.full for own in likelihoods)
+    """y at some `steps` (m,) of B forecasts, as m · B rows; u is (memory + n, B, U)."""
+    members, (rows, origins) = len(mixture.weights), u.shape[:2]
+    count, rows = -(-count // members) * members, rows - mixture.memory
+    allocation = Allocation(mixture, count, rows, generator, at_random=False)
+    groups, each_step = allocation.groups, steps.repeat_interleave(origins)
 
-    def outputs(role: Role) -> tuple[Tensor, Tensor]:
-        x = walked(role, starter, inputs)[steps - 1]
-        part = role.snapshot.output_parts(x.flatten(0, 1), u.flatten(0, 2))
-        spread = part.covariance.expand(*part.mean.shape, -1).flatten(-2) if full else part.variance
-        mean = role.snapshot.with_feedthrough(part.mean.unflatten(0, x.shape[:2]), u)
-        return mean, spread.unflatten(0, x.shape[:2])
+    def sampled(group: Group) -> tuple[Tensor, Tensor, Tensor]:
+        inputs = group.member.delayed(u)[-rows - 1 :, :, None]
+        x, processes = sample_states(group, start, inputs)
+        return x[steps - 1].flatten(0, 1), inputs[steps].flatten(0, 2), processes
 
-    found = [[*map(outputs, role.batches(seen.shape[:2].numel()))] for role in cast.roles]
+    if not all(group.member.is_gaussian for group in groups):
+        distributions = [group.member.output_distribution(*sampled(group)[:2]) for group in groups]
+        sizes = [group.size for group in groups]
+        numbers = torch.arange(sum(sizes), device=u.device).expand(len(each_step), 1, -1)
+        places = allocation.merged([*numbers[..., None].split(sizes, 2)], each_step)
+        return LikelihoodMixture(distributions, places[:, 0, :, 0])
 
-    def pooled(rows: slice) -> Normal:
-        mean, spread = (
-            cast.merged(
-                [torch.cat([batch[i][rows] for batch in own], 2) for own in found], steps[rows]
-            ).flatten(0, 1)
-            for i in range(2)
-        )
-        parts = Normal(mean, spread.view(*mean.shape, -1) if full else spread, full)
-        return ensemble.widened(parts, steps[rows].repeat_interleave(seen.shape[1]))
+    def outputs(group: Group) -> Normal:
+        x, inputs, processes = sampled(group)
+        parts, shape = group.member.output_parts(x, inputs), (len(steps), origins)
+        mean, inputs = parts.mean.unflatten(0, shape), inputs.unflatten(0, shape)[:, :, None]
+        mean = group.member.with_feedthrough(mean, inputs, processes).flatten(0, 1)
+        # A mean that is a view of x would keep all the states alive.
+        return replace(parts, mean=mean.contiguous())
 
-    size = piece_size(count * seen.shape[1] * found[0][0][1].shape[-1], seen, 2**20)
-    return SampledMixture(_in_pieces(pooled, len(steps), size))
+    found = [_joined([*map(outputs, _batches(group, rows * origins))]) for group in groups]
+    if start is not None:
+        next_step = {
+            group.member: parts.map(lambda values: values[:origins])
+            for group, parts in zip(groups[: allocation.starters], found, strict=False)
+        }
+        for parts, clipped in zip(found, mixture.clipped(next_step), strict=False):
+            parts.mean[:origins] = clipped.mean.where(steps[0] == 1, parts.mean[:origins])
+    return SampledMixture(_mixed(mixture, allocation, found, each_step))
 
 
-def _in_pieces(make: Callable[[slice], Normal], steps: int, size: int) -> Normal:
-    """`make` over all the steps, `size` at a time: its temporaries are many times its result."""
-    first = make(slice(size))
-    if steps <= size:
-        return first
-    each = len(first.mean) // size
-    mean, spread = (v.new_empty(steps * each, *v.shape[1:]) for v in (first.mean, first.spread))
-    for start in range(0, steps, size):
-        piece = make(slice(start, start + size)) if start else first
-        rows = slice(start * each, (start + size) * each)
-        mean[rows], spread[rows] = piece.mean, piece.spread
-    return Normal(mean, spread, first.full)
+def _batches(group: Group, rows: int) -> list[Group]:
+    """Groups whose states on so many rows are each a bounded load, for inputs that all share."""
+    member, draws = group.member, len(group.member.draws.f)
+    size = draws * piece_size(rows * draws * member.model.state_dim, member.states, 2**24)
+    return [group._replace(size=min(size, group.size - i)) for i in range(0, group.size, size)]
+
+
+def _joined(batches: list[Normal]) -> Normal:
+    """Outputs (n, ·, P) of one member, whose spread is its noise."""
+    return replace(batches[0], mean=torch.cat([parts.mean for parts in batches], 1))
+
+
+def _mixed(mixture: Mixture, allocation: Allocation, found: list[Normal], steps: Tensor) -> Normal:
+    """(n, count, P) from each group's parts, in pieces: the temporaries are many times as large."""
+    full, like = any(parts.full for parts in found), found[0].mean
+    count, outputs = sum(g.size for g in allocation.groups[: allocation.starters]), like.shape[-1]
+    mean = like.new_empty(len(steps), count, outputs)
+    spread = like.new_empty(*mean.shape, *[outputs] * full)
+    size = piece_size(spread[0].numel(), like, 2**20)
+    for rows in (slice(start, start + size) for start in range(0, len(steps), size)):
+        means = [parts.mean[rows, None] for parts in found]
+        spreads = [
+            (parts.covariance if full else parts.spread).flatten().expand(*own.shape[:-1], -1)
+            for parts, own in zip(found, means, strict=True)
+        ]
+        center, noise = (allocation.merged(own, steps[rows])[:, 0] for own in (means, spreads))
+        parts = mixture.widened(Normal(center, noise.view(spread[rows].shape), full), steps[rows])
+        mean[rows], spread[rows] = parts.mean, parts.spread
+    return Normal(mean, spread, full)
 
 
 def predict_after(
-    ensemble: Ensemble,
+    mixture: Mixture,
     done: Pass,
     origins: Tensor,
-    seen: Tensor,
+    u: Tensor,
     steps: list[int],
     count: int,
     generator: torch.Generator,
 ) -> Prediction:
     """`predict` from the filtered states at rows `origins` (B,) of a pass.
 
-    `seen` (T, U) are the delayed inputs of its whole experiment; the last stand for later ones.
+    u (T, U) are the inputs of its whole experiment; the last stand for later ones.
     """
 
-    def starter(role: Role) -> Tensor:
-        states = done.runs[role.member].states
-        if isinstance(states, Normal):
-            own = states.map(lambda values: values[origins])
-            return own.draw(
-                randn((len(origins), role.size, own.mean.shape[-1]), seen, role.generator)
-            )
-        index = torch.arange(role.size, device=seen.device) * states.shape[1] // role.size
-        return states[origins[:, None], index]
+    def start(group: Group) -> Tensor:
+        states = done.runs[group.member].states
+        if isinstance(states, Tensor):
+            return states[origins[:, None], chosen_particles(states.shape[1], group)]
+        white = randn((len(origins), group.size, states.mean.shape[-1]), u, group.generator)
+        return states.map(lambda values: values[origins]).draw(white)
 
-    rows = done.start + origins + torch.arange(max(steps) + 1, device=seen.device)[:, None]
-    inputs, wanted = seen[rows.clamp_max(len(seen) - 1)], torch.tensor(steps, device=seen.device)
-    return predict(ensemble, starter, inputs, wanted, count, generator)
+    ahead = torch.arange(1 - mixture.memory, max(steps) + 1, device=u.device)
+    inputs = u[(done.start + origins + ahead[:, None]).clamp(0, len(u) - 1)]
+    return predict(mixture, start, inputs, torch.tensor(steps, device=u.device), count, generator)
 
 
-def typical_variance(ensemble: Ensemble, record: Record, steps: int) -> Tensor:
-    """(steps, P) the mean over forecasts from rows all along an undelayed experiment."""
-    generator, length = make_generator(0, record.y.device), len(record)
-    seen, first = record.delayed(ensemble.lead.model.input_delays).u, length // 5
-    # The first steps depend on where they start, and the later ones pass many places themselves.
-    plans = [(min(steps, 11), 64), (steps, 4)]
-    found: list[list[Tensor]] = [[] for _ in plans]
-    for done in passes(ensemble.everyone, record, "gaussian", 2, generator, None):
-        for (reach, count), variances in zip(plans, found, strict=True):
-            rows = (
-                np.unique(first + np.arange(count) * (length - reach - first) // count) - done.start
-            )
-            origins = torch.from_numpy(rows[(rows >= 0) & (rows < len(done.record))]).to(
-                seen.device
-            )
-            if len(origins):
-                forecast = predict_after(
-                    ensemble, done, origins, seen, [*range(1, reach + 1)], 96, generator
-                )
-                variances.append(forecast.variance.unflatten(0, (reach, -1)))
-    short, long = (torch.cat(variances, 1).mean(1) for variances in found)
-    return torch.cat([short, long[len(short) :]])
-
-
-def announce_strange_inputs(u: Tensor, ensemble: Ensemble) -> None:
-    """For inputs (..., U) of a pool whose bands were calibrated on those of its training."""
-    training = ensemble.lead.record
-    if ensemble.widths is None or u.is_meta or not u.numel():
+def warn_of_extrapolation(u: Tensor, mixture: Mixture) -> None:
+    """For inputs (..., U) of a mixture whose bands were calibrated on those of its training."""
+    if mixture.widths is None or u.is_meta or not u.numel():
         return
-    low, high = training.u.aminmax(dim=0)
+    (_, _, low, high), names = mixture.first.u, mixture.first.record.schema.inputs.coded_names
     margin = (high - low) / 2 + 100 * torch.finfo(u.dtype).eps * high.abs()
-    strange, names = (u < low - margin) | (u > high + margin), training.schema.inputs.coded_names
-    for i in strange.flatten(0, -2).any(0).nonzero()[:, 0].tolist():
+    beyond = (u < low - margin) | (u > high + margin)
+    for i in beyond.flatten(0, -2).any(0).nonzero()[:, 0].tolist():
         name, seen = repr(names[i]) if names else f"u[:, {i}]", f"stayed at {low[i]:.4g}"
         seen = seen if low[i] == high[i] else f"went from {low[i]:.4g} to {high[i]:.4g}"
         warn(
@@ -196,11 +202,14 @@ def announce_strange_inputs(u: Tensor, ensemble: Ensemble) -> None:
         )
 
 
-def _announce_runaway(prediction: Prediction, training: Record, record: Record) -> None:
+def _warn_of_runaway(prediction: Prediction, training: Extent, record: Record) -> None:
     if record.y.is_meta:
         return
-    center, scale = column_moments(torch.cat([training.measured, record.measured]))
-    reach = (((prediction.mean - center).abs() + prediction.variance.sqrt()) / scale).amax(-1)
+    # The rows before the forecast may lie far from the training data themselves.
+    offsets = (record.measured - training.mean).square().nanmean(0).sqrt().nan_to_num(0.0)
+    scale = torch.maximum(training.scale, offsets / 2)
+    reach = ((prediction.mean - training.mean).abs() + prediction.variance.sqrt()) / scale
+    reach = reach.amax(-1)
     if not reach.isfinite().all():
         raise NumericalError(
             f"The forecast overflows at step {int(reach.isfinite().sum()) + 1}: the learned system "

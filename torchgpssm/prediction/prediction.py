@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from statistics import NormalDist
 from typing import Any
 
@@ -122,7 +122,7 @@ class Prediction(ABC):
         """(count, n, dim)."""
 
 
-def _dealt(parts: int, count: int, generator: torch.Generator, device: torch.device) -> Tensor:
+def _in_turn(parts: int, count: int, generator: torch.Generator, device: torch.device) -> Tensor:
     """(count,) of range(parts), in a random order that repeats only when all have had a turn."""
     order = torch.randperm(parts, generator=generator, device=device)
     return order.repeat(-(-count // parts))[:count]
@@ -188,7 +188,7 @@ class GaussianMixture(Prediction):
         return _log_mean_exp(self._density().log_prob(value, observed))
 
     def _sample(self, count: int, generator: torch.Generator) -> Tensor:
-        index = _dealt(self._parts.mean.shape[-2], count, generator, self.mean.device)
+        index = _in_turn(self._parts.mean.shape[-2], count, generator, self.mean.device)
         parts = self._parts.map(lambda values: values.index_select(-2, index))
         return parts.draw(randn(parts.mean.shape, parts.mean, generator)).movedim(-2, 0)
 
@@ -197,7 +197,7 @@ class SampledMixture(GaussianMixture):
     """Gaussian parts centred on K Monte Carlo draws.
 
     Parts narrower than the gaps between the draws would give a spiky density. They are widened
-    to Silverman's bandwidth and drawn towards the mean, which keeps the mean and covariance.
+    to Silverman's bandwidth and moved towards the mean, which keeps the mean and covariance.
     """
 
     def _log_density(self, value: Tensor, observed: Tensor) -> Tensor:
@@ -228,37 +228,58 @@ class SampledMixture(GaussianMixture):
 
 
 class LikelihoodMixture(Prediction):
-    """Parts from any likelihood, as one torch distribution whose draws are (n, K, dim)."""
+    """Parts from any likelihoods.
 
-    def __init__(self, parts: Distribution, device: torch.device) -> None:
-        self._parts, self._device = parts, device
+    Args:
+        distributions: each with draws (n, ·, dim). Their parts are numbered end to end.
+        places: (n or 1, K) those that make up each row.
+    """
+
+    def __init__(self, distributions: list[Distribution], places: Tensor) -> None:
+        self._distributions, self._places = distributions, places
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (single := state.pop("_parts", None)) is not None:  # as pickled up to format 3
+            count = (single.batch_shape + single.event_shape)[-2]
+            self._distributions = [single]
+            self._places = torch.arange(count, device=state["_device"])[None]
+        vars(self).update(state)
+
+    def _gathered(self, values: Callable[[Distribution], Tensor]) -> Tensor:
+        """(..., n, K, ·) from each distribution's (..., n, ·, ·)."""
+        whole = torch.cat([values(own) for own in self._distributions], -2)
+        rows = torch.arange(whole.shape[-3], device=whole.device)[:, None]
+        return whole[..., rows, self._places, :]
+
+    def _repeated_draws(self, count: int, generator: torch.Generator) -> Tensor:
+        """(·, n, K, dim), at least `count` for each row."""
+        each = -(-count // self._places.shape[1])
+        return self._gathered(lambda own: draw_outputs(own, generator, each))
 
     @cached_property
-    def _draws(self) -> Tensor:
-        """(n, about 4000, dim) sorted; the seed is fixed so that an interval never changes."""
-        generator = make_generator(0, self._device)
-        parts = (self._parts.batch_shape + self._parts.event_shape)[-2]
-        draws = draw_outputs(self._parts, generator, -(-4000 // parts))
+    def _sorted(self) -> Tensor:
+        """(n, about 4000, dim); the seed is fixed so that an interval never changes."""
+        draws = self._repeated_draws(4000, make_generator(0, self._places.device))
         return draws.movedim(0, -2).flatten(-3, -2).sort(-2).values
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         try:
-            return self._parts.mean, self._parts.variance
+            return self._gathered(attrgetter("mean")), self._gathered(attrgetter("variance"))
         except NotImplementedError:
-            return self._draws, torch.zeros_like(self._draws)
+            return self._sorted, torch.zeros_like(self._sorted)
 
     def _quantile(self, level: float) -> Tensor:
-        return self._draws[..., int(level * self._draws.shape[-2]), :]
+        return self._sorted[..., int(level * self._sorted.shape[-2]), :]
 
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         if not observed.all():
-            value = torch.where(observed, value, self._draws[..., :1, :])
-        return _log_mean_exp(masked_log_prob(self._parts, value, observed))
+            value = torch.where(observed, value, self._sorted[..., :1, :])
+        densities = self._gathered(lambda own: masked_log_prob(own, value, observed)[..., None])
+        return _log_mean_exp(densities[..., 0])
 
     def _sample(self, count: int, generator: torch.Generator) -> Tensor:
-        parts = (self._parts.batch_shape + self._parts.event_shape)[-2]
-        draws = draw_outputs(self._parts, generator, -(-count // parts)).movedim(-2, 1)
-        return draws[:, _dealt(parts, parts, generator, self._device)].flatten(0, 1)[:count]
+        draws, parts = self._repeated_draws(count, generator).movedim(-2, 1), self._places.shape[1]
+        return draws[:, _in_turn(parts, parts, generator, draws.device)].flatten(0, 1)[:count]
 
 
 class Joined(Prediction):

@@ -1,27 +1,64 @@
-"""Differentiable paths of the outputs, from the whole pool, under given inputs or a policy."""
+"""Differentiable sample paths, under given inputs or a policy."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data.arrays import as_points
-from torchgpssm.data.record import join
+from torchgpssm.data.arrays import as_points, as_tensor, with_width
+from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import require_finite
-from torchgpssm.model.paths import Walker
-from torchgpssm.model.workings import Workings
-from torchgpssm.prediction.ensemble import Cast, Ensemble, Role, seen_inputs
-from torchgpssm.prediction.filtering import FilterState, require_state
-from torchgpssm.prediction.forecasting import announce_strange_inputs, walked
+from torchgpssm.model.base import gp_inputs, read_record
+from torchgpssm.prediction.filtering import FilterState, require_state, with_earlier_inputs
+from torchgpssm.prediction.forecasting import sample_states, start_at, warn_of_extrapolation
+from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.mixture import Allocation, Group, Mixture
 
 Policy = Callable[[Tensor], Tensor]
 
 
+def roll_out(
+    member: Member,
+    x0: Data,
+    u: Data,
+    policy: Policy | None,
+    steps: int | None,
+    count: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """The arguments are those of `Posterior.rollout`."""
+    model, like = member.model, member.states
+    size, width = model.state_dim, model.input_dim
+    x = as_points(x0, "x0", size, like)
+    if x.shape[:-1] not in ((), (1,), (count,)):
+        raise ValueError(
+            f"x0 has shape {tuple(x.shape)}. Give ({size},) or (num_samples = {count}, {size})."
+        )
+    if u is None and steps is None:
+        raise ValueError("Give the inputs u, or steps (with a policy if there are inputs).")
+    if u is not None:
+        u = as_points(u, "u", width, like, member.record.schema.inputs)
+        if policy is not None or u.ndim < 2 or steps not in (None, u.shape[-2]):
+            raise ValueError(
+                f"Give either u of shape (steps, {width}) or a policy; got u of shape "
+                f"{tuple(u.shape)}, steps={steps} and policy={policy!r}."
+            )
+    stepper, states = member.stepper(count, generator), [x.expand(count, size)]
+    for t in range(whole_number(steps, "steps", 1) if u is None else u.shape[-2]):
+        inputs = _decide(policy, states[-1]) if policy else u if u is None else u[..., t, :]
+        states.append(stepper.step(gp_inputs(model, states[-1], inputs)))
+    paths = torch.stack(states, dim=1)
+    require_finite(paths, "The roll-out")
+    return paths
+
+
 def simulate(
-    ensemble: Ensemble,
+    mixture: Mixture,
     u: Data,
     policy: Policy | None,
     steps: int | None,
@@ -30,132 +67,148 @@ def simulate(
     generator: torch.Generator,
 ) -> Tensor:
     """The arguments are those of `Posterior.simulate`."""
-    model, training = ensemble.lead.model, ensemble.lead.record
-    if (policy is None) == (u is None) and (policy is not None or model.input_dim):
+    width = mixture.first.model.input_dim
+    if (policy is None) == (u is None) and (policy is not None or width):
         raise ValueError("Give either the inputs u, or a policy and steps.")
     if u is None and steps is None:
         raise ValueError("Give steps, the number of rows to simulate.")
-    if policy is not None and model.input_dim == 0:
+    if policy is not None and width == 0:
         raise ValueError("The model has no inputs for a policy to choose.")
-    record = None
-    if u is None:
-        inputs = training.u.new_zeros(whole_number(steps, "steps", 1), 0)
-    elif isinstance(u, Tensor) or np.ndim(u) > 2:
-        inputs = as_points(u, "u", model.input_dim, training.u)
-    else:
-        record = Workings(model).record(None, u, steps, schema=training.schema, future=True)
-        inputs = record.u
+    inputs, record = _read_inputs(mixture.first, u, steps, count)
     if state is not None:
-        require_state(state, ensemble, record)
-    if policy is not None:
-        return _under_policy(ensemble, policy, len(inputs), state, count, generator)
+        require_state(state, mixture, record)
+    allocation = Allocation(mixture, count, len(inputs), generator, at_random=True)
+    ahead = torch.arange(1, len(inputs) + 1, device=inputs.device)
+    # A forecast's spread is scaled about its mean. These paths must not depend on each other.
+    factors = mixture.factors(ahead)
+    noise_scale = None if factors is None else factors.log().mean(1).exp()
+    if policy is None:
+        paths = _under_inputs(mixture, allocation, inputs, state, ahead, noise_scale)
+    else:
+        paths, inputs = _under_policy(mixture, allocation, policy, state, ahead, noise_scale)
+    warn_of_extrapolation(inputs, mixture)
+    require_finite(paths, "The simulation")
+    return paths if record is None else record.picked(paths)
+
+
+def _read_inputs(
+    member: Member, u: Data, steps: int | None, count: int
+) -> tuple[Tensor, Record | None]:
+    """(steps, 1 or count, U), and their record if they came with a time axis."""
+    model, like, record = member.model, member.states, None
+    if u is None:
+        return like.new_zeros(whole_number(steps, "steps", 1), 1, 0), None
+    reading = {"schema": member.record.schema, "future": True, "gradients": True}
+    if not (isinstance(u, Tensor) or np.ndim(u) > 2):
+        record = read_record(model, None, u, steps, **reading)
+        inputs = record.u
+    elif (inputs := as_tensor(u, "u", like)).is_meta or inputs.isfinite().all():
+        inputs = with_width(inputs, "u", model.input_dim)
+    else:
+        rows = read_record(model, None, inputs, steps, **reading).u
+        inputs = rows.unflatten(0, inputs.shape[:2]) if inputs.ndim > 2 else rows
     several = record is not None and len(record.lengths) > 1
-    rows = inputs.shape[-2] if inputs.ndim > 1 else 0
+    length = inputs.shape[-2] if inputs.ndim > 1 else 0
     if (
         several
-        or not rows
+        or not length
         or inputs.shape[:-2] not in ((), (1,), (count,))
-        or (record is None and steps not in (None, rows))
+        or (record is None and steps not in (None, length))
     ):
         raise ValueError(
             f"u must be one stretch of shape ({steps or 'steps'}, {model.input_dim}), or one for "
             f"each of {count} paths; got {'several' if several else tuple(inputs.shape)}."
         )
-    inputs = inputs[:, None] if inputs.ndim == 2 else inputs.transpose(0, 1)
-    paths = _under_inputs(ensemble, inputs, state, count, generator)
-    return paths if record is None else record.picked(paths)
+    return inputs[:, None] if inputs.ndim == 2 else inputs.transpose(0, 1), record
 
 
-def _loudness(ensemble: Ensemble, steps: Tensor) -> Tensor | None:
-    """A forecast's spread is scaled about its mean. These paths must not depend on each other."""
-    factors = ensemble.factors(steps)
-    return None if factors is None else factors.log().mean(1).exp()
-
-
-def _outputs(role: Role, x: Tensor, u: Tensor) -> Tensor:
-    return role.snapshot.with_feedthrough(role.snapshot.noise_free(x, u), u)
+def _outputs(group: Group, x: Tensor, u: Tensor, processes: Tensor) -> Tensor:
+    return group.member.with_feedthrough(group.member.noise_free(x, u), u, processes)
 
 
 def _under_inputs(
-    ensemble: Ensemble, u: Tensor, state: FilterState | None, count: int, generator: torch.Generator
+    mixture: Mixture,
+    allocation: Allocation,
+    u: Tensor,
+    state: FilterState | None,
+    steps: Tensor,
+    noise_scale: Tensor | None,
 ) -> Tensor:
     """(count, steps, P) under u (steps, 1 or count, U)."""
-    cast = Cast(ensemble, count, len(u), generator)
-    steps = torch.arange(1, len(u) + 1, device=u.device)
-    seen = seen_inputs(u, state.inputs if state else None, ensemble.lead.model.input_delays)[
-        :, None
-    ]
-    outputs, loudness = [], _loudness(ensemble, steps)
-    for role in cast.roles:
-        own = role.own(seen)
-        x = walked(role, state.draws if state else None, own, loudness)
-        outputs.append(_outputs(role, x, own[1:]))
-    announce_strange_inputs(u, ensemble)
-    paths = cast.merged(outputs, steps)[:, 0].transpose(0, 1)
-    require_finite(paths, "The simulation")
-    return paths
+    outputs, inputs = [], with_earlier_inputs(u, state, mixture)[:, None]
+    for group in allocation.groups:
+        own = group.member.delayed(group.own(inputs))[-len(u) - 1 :]
+        x, processes = sample_states(group, start_at(state, mixture), own, noise_scale)
+        outputs.append(_outputs(group, x, own[1:], processes))
+    return allocation.merged(outputs, steps)[:, 0].transpose(0, 1)
 
 
 def _under_policy(
-    ensemble: Ensemble,
+    mixture: Mixture,
+    allocation: Allocation,
     policy: Policy,
-    length: int,
     state: FilterState | None,
-    count: int,
-    generator: torch.Generator,
-) -> Tensor:
-    """(count, length, P). The policy sees a row's output as it is before its own input acts."""
-    lead, cast = ensemble.lead, Cast(ensemble, count, length, generator)
-    delays, usual = lead.model.input_delays, lead.record.u.mean(0)
-    steps = torch.arange(1, length + 1, device=usual.device)
-    loudness, decide = _loudness(ensemble, steps), _in_any_dtype(policy)
+    steps: Tensor,
+    noise_scale: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The outputs (count, steps, P) and the inputs. The policy sees y[t] before u[t] acts on it."""
+    groups = allocation.groups
+    count = sum(group.size for group in groups[: allocation.starters])
     states = [
-        state.draws(role)[0] if state else role.snapshot.first_states(role.size, role.generator)
-        for role in cast.roles
+        state.draws(mixture, g)[0] if state else g.member.first_states(g.size, g.generator)
+        for g in groups
     ]
-    walkers = [Walker(role.snapshot.regression, role.size, role.generator) for role in cast.roles]
+    steppers = [group.member.stepper(group.size, group.generator) for group in groups]
     inputs = list(state.inputs[:, None].expand(-1, count, -1)) if state else []
     outputs: list[Tensor] = []
 
-    def as_seen(rows: list[Tensor]) -> Tensor:
-        columns = [rows[max(len(rows) - 1 - own, 0)][:, i] for i, own in enumerate(delays)]
-        return torch.stack(columns, -1)
+    def acting(rows: list[Tensor]) -> list[Tensor]:
+        recent = torch.stack(rows[-mixture.memory :])
+        return [group.member.delayed(group.own(recent))[-1] for group in groups]
 
     def observed(rows: list[Tensor], t: int) -> Tensor:
-        seen, pairs = as_seen(rows), zip(cast.roles, states, strict=True)
-        each = [_outputs(role, x[None, None], role.own(seen)) for role, x in pairs]
-        return cast.merged(each, steps[t : t + 1])[0, 0]
+        parts = zip(groups, states, acting(rows), steppers, strict=True)
+        each = [_outputs(g, x[None, None], u, stepper.processes) for g, x, u, stepper in parts]
+        return allocation.merged(each, steps[t : t + 1])[0, 0]
 
-    for t in range(length):
+    for t in range(len(steps)):
         if inputs:
-            seen, loud = as_seen(inputs), None if loudness is None else loudness[t]
-            movers = zip(cast.roles, walkers, states, strict=True)
-            states = [walker.step(join(x, role.own(seen)), loud) for role, walker, x in movers]
-        held = [*inputs, inputs[-1] if inputs else usual.expand(count, -1)]
-        inputs.append(_as_inputs(decide(torch.stack([*outputs, observed(held, t)], 1)), held[-1]))
+            scale = None if noise_scale is None else noise_scale[t]
+            parts = zip(steppers, states, acting(inputs), strict=True)
+            states = [stepper.step(join(x, u), scale) for stepper, x, u in parts]
+        held = [*inputs, inputs[-1] if inputs else mixture.first.u.mean.expand(count, -1)]
+        decided = _decide(policy, torch.stack([*outputs, observed(held, t)], 1))
+        inputs.append(_as_inputs(decided, held[-1]))
         outputs.append(observed(inputs, t))
-    announce_strange_inputs(torch.stack(inputs[-length:]), ensemble)
-    paths = torch.stack(outputs, 1)
-    require_finite(paths, "The simulation")
-    return paths
+    return torch.stack(outputs, 1), torch.stack(inputs[-len(steps) :])
 
 
-def _in_any_dtype(policy: Policy) -> Policy:
-    """A module gets its own dtype, and a function float32 if it cannot take the model's."""
-    own = [p.dtype for p in policy.parameters()][:1] if isinstance(policy, nn.Module) else []
+def _decide(policy: Policy, values: Tensor) -> Tensor:
+    """Call it once. A module gets its own dtype, and a function may mix float32 with ours."""
+    if isinstance(policy, nn.Module):
+        return policy(values.to(next(policy.parameters(), values).dtype))
+    with _MixedPrecision():
+        return policy(values)
 
-    def decide(outputs: Tensor) -> Tensor:
-        if own:
-            return policy(outputs.to(own[0]))
+
+class _MixedPrecision(TorchFunctionMode):
+    """Repeats in float64 an operation that refuses a mixture of float32 and float64."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         try:
-            return policy(outputs)
+            return func(*args, **(kwargs or {}))
         except RuntimeError as error:
             if "float" not in str(error).lower():
                 raise
-        own.append(torch.float32)
-        return decide(outputs)
+        return func(*_widened(args), **{k: _widened(v) for k, v in (kwargs or {}).items()})
 
-    return decide
+
+def _widened(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_widened, value))
+    return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
 
 
 def _as_inputs(decided: object, like: Tensor) -> Tensor:

@@ -10,8 +10,11 @@ from torchgpssm.data.arrays import as_trajectory
 from torchgpssm.data.experiments import is_several
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
+from torchgpssm.model.base import (
+    place_inducing,
+    read_record,
+)
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.workings import Workings
 from torchgpssm.modes import guarded
 from torchgpssm.share import ALONE, Share
 
@@ -44,11 +47,11 @@ class Sampler(ABC):
         Returns:
             New states in the form of `x`.
         """
-        record = Workings(model).record(y, u, as_given=True).delayed(model.input_delays)
+        record = read_record(model, y, u, as_given=True).delayed(model.input_delays)
         states = as_trajectory(x, "x", record, model.state_dim).detach()
         chains = states.reshape(-1, *states.shape[-2:])
         self.check(model, record, len(chains))
-        Workings(model).place_inducing(chains, record)
+        place_inducing(model, chains, record)
         with torch.no_grad():
             moved = self.sweep(model, chains, record, make_generator(generator, states.device))
         moved = moved.reshape(states.shape)

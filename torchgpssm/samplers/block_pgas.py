@@ -7,14 +7,18 @@ from torchgpssm.arguments import whole_number
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import rand, require_finite
-from torchgpssm.model.arrays.transition import lower_process
-from torchgpssm.model.backend import prior_of
+from torchgpssm.model.base import (
+    gp_of,
+    like_of,
+    require_precision,
+)
 from torchgpssm.model.checks import check_dtype
 from torchgpssm.model.exact import ExactPrior, require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import checked_points, cover, is_count
+from torchgpssm.model.joint import Prior
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.model.workings import Workings
+from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
@@ -45,9 +49,9 @@ class BlockPGAS(Sampler):
         self.inducing_points = inducing_points
 
     def check(self, model: GPSSM, record: Record, chains: int) -> None:
-        check_dtype(Workings(model).like.dtype, sparse=model.inducing is not None)
+        check_dtype(like_of(model).dtype, sparse=model.inducing is not None)
         if model.inducing is None:
-            require_memory(Workings(model).gp(), len(record), 4 * chains, "The exact prior")
+            require_memory(gp_of(model), len(record), 4 * chains, "The exact prior")
 
     def sweep(
         self,
@@ -57,11 +61,12 @@ class BlockPGAS(Sampler):
         generator: torch.Generator,
         share: Share = ALONE,
     ) -> Tensor:
-        Workings(model).require_precision()
-        prior = Workings(model).prior(quick=True)
+        require_precision(model)
+        backend = backend_of(model)
+        prior = backend.prior(model)
         if isinstance(prior, SparsePrior):
             return self._sparse_sweep(model, prior, x, record, generator, share)
-        stand_in = prior_of(prior.gp, self._stand_in_points(model, record, generator))
+        stand_in = backend.prior_of(prior.gp, self._stand_in_points(model, record, generator))
         moved = self._sparse_sweep(model, stand_in, x, record, generator, share)
         # The sweep is reversible for the stand-in's posterior, which leaves this ratio to test.
         before, after = _log_ratio(prior, stand_in, record, torch.stack([x, moved]))
@@ -72,22 +77,16 @@ class BlockPGAS(Sampler):
     def _sparse_sweep(
         self,
         model: GPSSM,
-        prior: ExactPrior | SparsePrior,
+        prior: Prior,
         x: Tensor,
         record: Record,
         generator: torch.Generator,
         share: Share,
     ) -> Tensor:
         function = prior.condition(*record.pairs(x), share).draw(generator)
-        markov = MarkovModel(
-            model.initial(),
-            lambda z: function.predict(z, noise=True),
-            model.likelihood,
-            lower_process(function),
-        )
-        return sweep_blocks(
-            markov, x, record, self.num_particles, self.block_length, generator, share
-        )
+        markov = MarkovModel(model.initial(), function, model.likelihood)
+        sizes = (self.num_particles, self.block_length)
+        return sweep_blocks(backend_of(model), markov, x, record, *sizes, generator, share)
 
     def _stand_in_points(self, model: GPSSM, record: Record, generator: torch.Generator) -> Tensor:
         """They must not depend on the present x, so a count is placed from the data alone."""
@@ -100,8 +99,6 @@ class BlockPGAS(Sampler):
         return cover(z, min(self.inducing_points, 8 * len(record)))
 
 
-def _log_ratio(
-    exact: ExactPrior, sparse: ExactPrior | SparsePrior, record: Record, x: Tensor
-) -> Tensor:
+def _log_ratio(exact: ExactPrior, sparse: Prior, record: Record, x: Tensor) -> Tensor:
     pairs = record.pairs(x)
     return exact.log_prob(*pairs) - sparse.log_prob(*pairs)

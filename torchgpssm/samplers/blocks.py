@@ -4,18 +4,16 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator, spawn_seed
-from torchgpssm.compiled.resampling import HALF_STEP
-from torchgpssm.data.record import Record, join
+from torchgpssm.data.record import Record
 from torchgpssm.linalg import piece_size, require_finite
-from torchgpssm.model.normal import Normal
-from torchgpssm.samplers.compiled_blocks import sweep_pieces
+from torchgpssm.samplers.backends import Backend
 from torchgpssm.samplers.markov import MarkovModel, Piece
-from torchgpssm.samplers.proposals import best_proposal, conditional_step
-from torchgpssm.samplers.resampling import pick, trace_back
+from torchgpssm.samplers.proposals import best_proposal
 from torchgpssm.share import ALONE, Share
 
 
 def sweep_blocks(
+    backend: Backend,
     model: MarkovModel,
     x: Tensor,
     record: Record,
@@ -40,10 +38,7 @@ def sweep_blocks(
         _piece(model, x, record, first, times[:, start : start + size], particles, generator)
         for start in range(0, high - low, size)
     )
-    if model.lowered is None:
-        blocks = [_sweep_piece(model, piece) for piece in pieces]
-    else:
-        blocks = sweep_pieces(model.lowered, model.initial, pieces)
+    blocks = backend.sweep_pieces(model, pieces)
 
     # The first and last block reach beyond the record, and other processes have the other blocks.
     around = (0, 0, 0, 0, low, len(cuts) - high)
@@ -81,33 +76,3 @@ def _piece(
         )
     )
     return Piece(x[:, index].transpose(0, 1).unsqueeze(-2), u, restart, proposal, uniforms, white)
-
-
-@torch.inference_mode()
-def _sweep_piece(model: MarkovModel, piece: Piece) -> Tensor:
-    """The blocks' new states (C, B, L, D)."""
-    reference, dtype = piece.reference.unbind(), piece.reference.dtype
-    uniforms, white = piece.uniforms.to(dtype) + HALF_STEP, piece.white.to(dtype)
-    shape = uniforms.shape[1:]
-
-    def predict(t: int, previous: Tensor) -> Normal:
-        step = model.transition(join(previous, piece.u[t - 1]).flatten(1, 2))
-        step = step.map(lambda values: values.unflatten(1, previous.shape[1:3]).expand(*shape, -1))
-        return model.initial.where(piece.restart[t], step)
-
-    log_weights, health = uniforms.new_zeros(shape), uniforms.new_zeros(shape[:2])
-    states, ancestors = [reference[0]], []
-    for t in range(1, len(uniforms)):
-        step, draws = predict(t, states[-1]), (uniforms[t - 1], white[t - 1])
-        log_future = step.log_prob(reference[t])
-        state, parents, log_weights = conditional_step(
-            piece.proposal, t, step, log_weights, log_future, reference[t], *draws
-        )
-        health += (log_future[..., -1] + log_weights[..., -1]).clamp(0, 0)
-        states.append(state)
-        ancestors.append(parents)
-    closing = predict(len(uniforms), states[-1]).log_prob(reference[-1])
-    last = pick(log_weights + closing, uniforms[-1, ..., :1])
-    blocks = torch.cat([reference[0], trace_back(states[1:], ancestors, last)], dim=-2)
-    # Zero, unless the reference's own weight was NaN: that must not pass for a chain at rest.
-    return blocks + health[..., None, None]

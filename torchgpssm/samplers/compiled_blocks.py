@@ -13,19 +13,19 @@ from torchgpssm.compiled.threads import run_tasks, spans, with_room
 from torchgpssm.compiled.transition import features_cost, sizes_of
 from torchgpssm.data.record import join
 from torchgpssm.model.arrays.kernel import as_array
-from torchgpssm.model.arrays.transition import Lowered, lower_gaussians
+from torchgpssm.model.arrays.transition import TransitionArrays, gaussian_arrays
 from torchgpssm.model.normal import Normal
-from torchgpssm.samplers.markov import Piece
-from torchgpssm.samplers.proposals import Bootstrap, lower_evidence
+from torchgpssm.samplers.markov import MarkovModel, Piece
+from torchgpssm.samplers.proposals import Bootstrap, measurement_arrays
 
 
-def sweep_pieces(lowered: Lowered, initial: Normal, pieces: Iterable[Piece]) -> list[Tensor]:
+def sweep_pieces(model: MarkovModel, pieces: Iterable[Piece]) -> list[Tensor]:
     """Each piece's new states (C, B, L, D), in float64."""
     results: list[Tensor] = []
 
     def sweeps() -> Iterator[_Sweep]:
         for piece in pieces:
-            sweep = _Sweep(lowered, initial, piece)
+            sweep = _Sweep(model.arrays, model.initial, piece)
             results.append(torch.from_numpy(sweep.particles.paths))
             yield sweep
 
@@ -41,8 +41,8 @@ def sweep_pieces(lowered: Lowered, initial: Normal, pieces: Iterable[Piece]) -> 
 
 
 class _Sweep:
-    def __init__(self, lowered: Lowered, initial: Normal, piece: Piece) -> None:
-        self.model, self.own_mean, self.piece = *lowered, piece
+    def __init__(self, transition: TransitionArrays, initial: Normal, piece: Piece) -> None:
+        self.model, self.own_mean, self.piece = *transition, piece
         self.is_whole = self.own_mean is None and not isinstance(piece.proposal, Bootstrap)
         self.length, chains, width, count = piece.uniforms.shape
         size, steps = piece.reference.shape[-1], self.length - 1
@@ -50,8 +50,8 @@ class _Sweep:
             as_array(piece.reference[..., 0, :]),
             as_array(piece.u[..., 0, :]),
             np.ascontiguousarray(piece.restart[..., 0, 0].numpy()),
-            lower_evidence(piece.proposal, (self.length + 1) * width, size),
-            lower_gaussians(initial, count),
+            measurement_arrays(piece.proposal, (self.length + 1) * width, size),
+            gaussian_arrays(initial, count),
             piece.uniforms.numpy(),
             piece.white.flatten(-2).numpy(),
         )

@@ -12,24 +12,24 @@ from torchgpssm.compiled.transition import Gaussians, features_cost, sizes_of
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import normal_rows
 from torchgpssm.model.arrays.kernel import as_array
-from torchgpssm.model.arrays.transition import Lowered, lower_gaussians
+from torchgpssm.model.arrays.transition import gaussian_arrays
 from torchgpssm.model.normal import Normal
-from torchgpssm.samplers.markov import Filtered
-from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, Proposal, lower_evidence
+from torchgpssm.samplers.markov import Filtered, MarkovModel
+from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, Proposal, measurement_arrays
 
 _NO_LANES = Gaussians(np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 def filter_particles(
-    lowered: Lowered,
+    markov: MarkovModel,
     proposal: Proposal,
     record: Record,
     step: Normal,
     stride: int,
     generator: torch.Generator,
 ) -> Filtered:
-    """As `filters.particle_filter`, from the first row's Gaussians `step` (N, D)."""
-    (model, own_mean), (count, size), rows = lowered, step.mean.shape, len(record)
+    """As in `torch_filters`."""
+    (model, own_mean), (count, size), rows = markov.arrays, step.mean.shape, len(record)
     weigh = proposal.weigh if isinstance(proposal, Bootstrap) else None
     full, kept = step.full or model.basis.noise.shape[-1] > 1, -(-count // stride)
     track = particle_filter.Track(
@@ -40,8 +40,8 @@ def filter_particles(
     )
     swarm = particle_filter.new_swarm(count, size, own_mean is not None)
     scratch = particle_filter.new_scratch(sizes_of(model.basis), count)
-    initial = lower_gaussians(step, count)
-    evidence, leading = lower_evidence(proposal, rows, size), as_array(record.u.roll(1, 0))
+    initial = gaussian_arrays(step, count)
+    evidence, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
     x, proposed, like = torch.from_numpy(swarm.x), torch.from_numpy(swarm.before), record.y
 
     with torch.inference_mode():
@@ -70,10 +70,10 @@ def filter_particles(
 
 
 def filter_gaussian(
-    lowered: Lowered, evidence: FullyAdapted, record: Record, first: Normal
+    markov: MarkovModel, evidence: FullyAdapted, record: Record, first: Normal
 ) -> tuple[Normal, Normal, Tensor, Tensor]:
-    """From the first row's Gaussian (D,): each row's before and after y, log p(y), and `last`."""
-    (model, own_mean), rows, size = lowered, len(record), len(first.mean)
+    """As in `torch_filters`."""
+    (model, own_mean), rows, size = markov.arrays, len(record), len(first.mean)
     count, like = 2 * size * len(model.weights), record.y
     before, after = (
         gaussian_filter.Moments(np.empty((rows, size)), np.empty((rows, size, size)))
@@ -82,7 +82,7 @@ def filter_gaussian(
     before.mean[0], before.covariance[0] = as_array(first.mean), as_array(first.covariance)
     added = np.empty((count if own_mean else 0, size))
     track = gaussian_filter.Track(before, after, np.empty(rows), np.empty((count, size)), added)
-    seen, u = lower_evidence(evidence, rows, size), as_array(record.u)
+    seen, u = measurement_arrays(evidence, rows, size), as_array(record.u)
     scratch = gaussian_filter.new_scratch(sizes_of(model.basis), len(model.weights))
     points = torch.from_numpy(track.points)
     parts = spans(rows, count * features_cost(model.basis))

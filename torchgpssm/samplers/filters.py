@@ -1,96 +1,38 @@
 """Filters for a Markov model: a particle filter, and a Gaussian one on cubature points."""
 
-from functools import partial
-from operator import itemgetter
-
 import torch
 from torch import Tensor
 
-from torchgpssm.data.record import Record, join
-from torchgpssm.linalg import normal_rows, piece_size
-from torchgpssm.model.normal import Normal, concatenate
-from torchgpssm.samplers.compiled_filters import filter_gaussian, filter_particles
+from torchgpssm.data.record import Record
+from torchgpssm.samplers.backends import Backend
 from torchgpssm.samplers.markov import Filtered, MarkovModel, thinning
-from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, best_proposal
-from torchgpssm.samplers.resampling import systematic_resampler
+from torchgpssm.samplers.proposals import FullyAdapted, best_proposal
 
 
 @torch.no_grad()
 def particle_filter(
+    backend: Backend,
     model: MarkovModel,
     record: Record,
-    step: Normal | None,
+    last: Tensor | None,
     particles: int,
     generator: torch.Generator,
 ) -> Filtered:
-    """Filter one experiment, whose first state has the Gaussians `step` (N, D) or is initial."""
+    """Filter one experiment. `last` (N, d) is [x, u] of the row before it, if it goes on."""
     size = model.initial.mean.shape[-1]
     proposal = best_proposal(model.likelihood, size, record.y, record.observed, record.u)
-    step = step or model.initial.map(lambda values: values.expand(particles, -1))
-    stride = thinning(particles, len(record), size)
-    if model.lowered is not None:
-        return filter_particles(model.lowered, proposal, record, step, stride, generator)
-    inputs, resample = record.u.unbind(), systematic_resampler(particles, record.y)
-    steps, predicted, states, tally = [], [], [], _Tally(particles, record.y)
-    dtype, last_row, count = record.y.dtype, len(record) - 1, particles * size
-    with torch.inference_mode():
-        for t in range(len(record)):
-            draws = normal_rows(1, count + 1, record.y, generator)[0].to(dtype)
-            white, uniform = draws[:count].view(particles, size), torch.special.ndtr(draws[-1])
-            if isinstance(proposal, Bootstrap):
-                x = step.draw(white)
-                predicted.append(_thinned(x, stride))
-                x = x.index_select(0, resample(tally.normalise(proposal.weigh(t, x)), uniform))
-            else:
-                steps.append(step.map(partial(_thinned, stride=stride)))
-                ancestors = resample(tally.normalise(proposal.look_ahead(t, step)), uniform)
-                x = proposal.draw(t, step.map(itemgetter(ancestors)), white)
-            states.append(_thinned(x, stride))
-            if t < last_row:
-                step = model.transition(join(x, inputs[t]))
-    before = _stacked(steps) if steps else torch.stack(predicted)
-    return Filtered(before, torch.stack(states), *tally.totals(), x.clone())
+    if last is None:
+        step = model.initial.map(lambda values: values.expand(particles, -1))
+    else:
+        step = model.step_particles(last)
+    stride = thinning(len(step.mean), len(record), size)
+    return backend.filter_particles(model, proposal, record, step, stride, generator)
 
 
-class _Tally:
-    """Keeps the weights and sums them many steps at a time, which saves operations in the loop."""
-
-    def __init__(self, particles: int, like: Tensor) -> None:
-        self.room = piece_size(particles, like)
-        self.waiting: list[Tensor] = []
-        self.sums: list[Tensor] = []
-
-    def normalise(self, log_weights: Tensor) -> Tensor:
-        if len(self.waiting) == self.room:
-            self._flush()
-        self.waiting.append(log_weights.nan_to_num(-torch.inf, neginf=-torch.inf))
-        return self.waiting[-1].softmax(0)
-
-    def _flush(self) -> None:
-        log_weights, self.waiting = torch.stack(self.waiting), []
-        peak = log_weights.amax(-1, keepdim=True)
-        weights = log_weights.sub_(peak).clamp_min_(-40.0).exp_()
-        mean = weights.mean(-1)
-        survival = mean.square() / weights.square_().mean(-1)
-        self.sums.append(torch.stack([peak[:, 0] + mean.log(), survival]))
-
-    def totals(self) -> tuple[Tensor, Tensor]:
-        """Each step's log-likelihood, and its effective sample size as a share; each (T,)."""
-        self._flush()
-        log_likelihood, survival = torch.cat(self.sums, dim=1)
-        return log_likelihood, survival
-
-
-def _thinned(values: Tensor, stride: int) -> Tensor:
-    return values if stride == 1 else values[::stride].clone()
-
-
-def _stacked(normals: list[Normal]) -> Normal:
-    return concatenate(normals, 0).map(lambda values: values.unflatten(0, (len(normals), -1)))
-
-
-def gaussian_filter(model: MarkovModel, record: Record, step: Normal | None) -> Filtered:
-    """The cubature Kalman filter, for outputs linear-Gaussian in x; `step` is as above.
+def gaussian_filter(
+    backend: Backend, model: MarkovModel, record: Record, last: Tensor | None
+) -> Filtered:
+    """The cubature Kalman filter, for outputs linear-Gaussian in x; `last` is as above.
 
     Unlike particles it cannot collapse when the process noise is tiny, but it holds one mode.
     """
@@ -101,34 +43,16 @@ def gaussian_filter(model: MarkovModel, record: Record, step: Normal | None) -> 
             'method="gaussian" needs a GaussianLikelihood whose function is None or an Affine. '
             'Use method="particle".'
         )
-    first = (step or model.initial.map(lambda values: values[None])).merged(0)
-    if model.lowered is None:
-        before, after, log_likelihood, last = _cubature(model, evidence, record, first)
-    else:
-        before, after, log_likelihood, last = filter_gaussian(
-            model.lowered, evidence, record, first
-        )
+    first = (
+        model.initial.map(lambda values: values[None]).merged(0)
+        if last is None
+        else model.step_gaussian(last)
+    )
+    before, after, log_likelihood, points = backend.filter_gaussian(model, evidence, record, first)
     return Filtered(
         before.map(lambda values: values[:, None]),
         after.map(lambda values: values[:, None]),
         log_likelihood,
         torch.ones_like(log_likelihood),
-        last,
+        points,
     )
-
-
-def _cubature(
-    model: MarkovModel, evidence: FullyAdapted, record: Record, first: Normal
-) -> tuple[Normal, Normal, Tensor, Tensor]:
-    predicted, states = [first], []
-    with torch.inference_mode():
-        for t, u in enumerate(record.u):
-            states.append(evidence.condition(t, predicted[-1]))
-            points = states[-1].cubature_points()
-            if t + 1 < len(record):
-                predicted.append(model.transition(join(points, u)).merged(0))
-    before, after = (
-        Normal(torch.stack([n.mean for n in part]), torch.stack([n.spread for n in part]), True)
-        for part in (predicted, states)
-    )
-    return before, after, evidence.look_ahead(slice(None), before), points.clone()

@@ -1,25 +1,58 @@
 """What the torch loops and the compiled ones are both given, and both give back."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import torch
 from torch import Tensor, nn
 
-from torchgpssm.model.arrays.transition import Lowered
+from torchgpssm.model.arrays.transition import TransitionArrays, transition_arrays
 from torchgpssm.model.normal import Normal
+from torchgpssm.model.regression import Regression
 from torchgpssm.samplers.proposals import Proposal
 
 # A filter keeps about this many numbers for its results, thinning the particles if it must.
 _KEPT_NUMBERS = 2**24
 
 
-class MarkovModel(NamedTuple):
-    """A state-space model with f known; each of C chains may have its own."""
+class Transition(Protocol):
+    """S Markov transitions, such as a `Regression`."""
+
+    def __len__(self) -> int: ...
+
+    def predict(self, z: Tensor, noise: bool) -> Normal:
+        """The next states, with mean (S, n, D), from z (S or 1, n, d)."""
+
+
+F = TypeVar("F", bound=Transition, covariant=True)
+
+
+@dataclass(frozen=True)
+class MarkovModel(Generic[F]):
+    """A state-space model with f known. Chains, or a filter's particles, take its S in turn."""
 
     initial: Normal
-    transition: Callable[[Tensor], Normal]  # from z (C, n, d) to the next state (C, n, D)
+    f: F
     likelihood: nn.Module
-    lowered: Lowered | None = None  # the same transition, if compiled loops are to run it
+
+    @cached_property
+    def arrays(self) -> TransitionArrays:
+        assert isinstance(self.f, Regression)
+        return transition_arrays(self.f)
+
+    def step_particles(self, z: Tensor) -> Normal:
+        """The next states (N, D) from z (N, d)."""
+        count, draws = len(z), len(self.f)
+        if draws == 1:
+            return self.f.predict(z, noise=True).map(lambda values: values[0])
+        index = torch.arange(count + -count % draws, device=z.device) % count
+        step = self.f.predict(z[index].unflatten(0, (-1, draws)).transpose(0, 1), noise=True)
+        return step.map(lambda values: values.transpose(0, 1).flatten(0, 1)[:count])
+
+    def step_gaussian(self, points: Tensor) -> Normal:
+        """One Gaussian (D,) for the next state, from equally likely points (N, d)."""
+        return self.f.predict(points[None], noise=True).map(lambda v: v.flatten(0, 1)).merged(0)
 
 
 class Piece(NamedTuple):

@@ -5,13 +5,15 @@ from torch import Tensor
 
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import rand, randn, require_finite
+from torchgpssm.model.base import (
+    gp_of,
+    like_of,
+)
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.model.workings import Workings
+from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
-from torchgpssm.samplers.compiled_marginal import CompiledHistories
-from torchgpssm.samplers.marginal import Histories
 from torchgpssm.samplers.proposals import best_proposal, conditional_step
 from torchgpssm.samplers.resampling import pick, trace_back
 from torchgpssm.share import ALONE, Share
@@ -28,9 +30,9 @@ class PGAS(Sampler):
     """
 
     def check(self, model: GPSSM, record: Record, chains: int) -> None:
-        if Workings(model).like.dtype != torch.float64:
+        if like_of(model).dtype != torch.float64:
             raise ValueError("PGAS needs float64. Call model.double(), or use BlockPGAS.")
-        gp = Workings(model).gp()
+        gp = gp_of(model)
         matrices = (4 + gp.outputs) * chains * self.num_particles
         require_memory(gp, len(record), matrices, "PGAS", ", or fewer particles")
 
@@ -42,10 +44,10 @@ class PGAS(Sampler):
         generator: torch.Generator,
         share: Share = ALONE,
     ) -> Tensor:
-        prior = Workings(model).prior(quick=True)
+        backend = backend_of(model)
+        prior = backend.prior(model)
         basis = prior.basis if isinstance(prior, SparsePrior) else None
-        kind = Histories if prior.gp.lowered is None else CompiledHistories
-        histories = kind(prior.gp, basis, *record.pairs(x), self.num_particles)
+        histories = backend.histories(prior.gp, basis, *record.pairs(x), self.num_particles)
         proposal = best_proposal(
             model.likelihood, model.state_dim, record.y, record.observed, record.u
         )

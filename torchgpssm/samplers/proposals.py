@@ -108,7 +108,7 @@ def best_proposal(
     return Bootstrap(likelihood, y, observed, u)
 
 
-def lower_evidence(proposal: Proposal, rows: int, state_dim: int) -> Evidence:
+def measurement_arrays(proposal: Proposal, rows: int, state_dim: int) -> Evidence:
     """Its `rows` rows as the compiled loops take them."""
     if isinstance(proposal, Bootstrap):
         return Evidence(np.zeros((rows, 0, state_dim)), np.zeros((rows, 0)), np.zeros(rows))

@@ -22,12 +22,11 @@ from torchgpssm.innovations.filtering import excerpt
 from torchgpssm.innovations.held_out import Folds
 from torchgpssm.learning.outliers import without_spikes
 from torchgpssm.modes import guarded, require_supported
-from torchgpssm.posterior.pool import Pool
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.search import members, pooling, propose
 from torchgpssm.search.bands import wanted_variances, widths
 from torchgpssm.search.candidates import Search
-from torchgpssm.search.prepare import delayed, in_units, with_known_inputs
+from torchgpssm.search.prepare import in_units, with_delays, with_known_inputs
 from torchgpssm.search.report import report
 
 _FEWEST_ROWS = 20
@@ -74,7 +73,7 @@ def identify(
 
 def _searched(
     record: Record, state_dim: int | None, effort: float, rng: np.random.Generator, progress: bool
-) -> Pool:
+) -> Posterior:
     rows, units = in_units(record)
     seen = round(_SEARCH_VALUES * max(effort, 1 / 3) / min(rows.y.shape[1], 8))
     size = _POOL_SIZE * min(effort**0.5, 2) * max(0.25, min(1, 2 * seen / len(record)))
@@ -83,7 +82,7 @@ def _searched(
         folds, threads = Folds(excerpt(rows, seen)), torch.get_num_threads()
         search = Search(folds, state_dim or 2**30, effort, threads, rng)
         delays = propose.choose_delays(search)
-        rows = delayed(rows, delays)
+        rows = with_delays(rows, delays)
         known = with_known_inputs(rows, max(delays, default=0))
         search = replace(search, folds=Folds(excerpt(known, seen)))
         for stage in propose.STAGES:
@@ -93,16 +92,17 @@ def _searched(
         bar.update()
         pools = []
         for choice in choices:
-            finished = _finished(choice, (known, rows), search, state_dim)
-            first, *others = (members.as_posterior(m, record, units, delays) for m in finished)
-            pools.append(Pool.around(first, others))
-            pools[-1].handover = choice.handover
+            refitted = _refitted(choice, (known, rows), search, state_dim)
+            first, *others = (members.as_posterior(m, record, units, delays) for m in refitted)
+            first.others.extend(others)
+            first.handover = choice.handover
+            pools.append(first)
         bar.update()
 
     pool = pools[0]
     pool.long_range.extend(pools[1:])
     wanted = wanted_variances(choices, search.folds) @ units.loadings.T**2 + units.rest
-    pool.widths = widths(pool, record, wanted * units.y_scale**2)
+    pool.widths = widths(pool._mixture(), record, wanted * units.y_scale**2)
     pool.report = report(search, choices, delays)
     return pool
 
@@ -128,11 +128,11 @@ def _checked(y: Data, u: Data) -> tuple[Record, list[str]]:
     return record, [note]
 
 
-def _finished(
+def _refitted(
     choice: pooling.Choice, rows: tuple[Rows, Rows], search: Search, state_dim: int | None
-) -> list[members.Finished]:
-    fits, done = choice.fits(), list[members.Finished]()
+) -> list[members.Refitted]:
+    fits, done = choice.fits(), list[members.Refitted]()
     pairs = zip(fits, search.rng.spawn(len(fits)), strict=True)
-    tasks = [partial(members.finish, fit, *rows, search, state_dim, rng) for fit, rng in pairs]
+    tasks = [partial(members.refit, fit, *rows, search, state_dim, rng) for fit, rng in pairs]
     run_tasks(tasks, search.threads, done.append)
     return done

@@ -15,10 +15,12 @@ from torchgpssm.innovations.draws import state_draws, weight_draws
 from torchgpssm.innovations.gauss_newton import Fit, descend
 from torchgpssm.innovations.system import System
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.base import (
+    place_inducing,
+)
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.likelihoods import GaussianLikelihood
-from torchgpssm.model.workings import Workings
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.prepare import Units
@@ -29,7 +31,7 @@ _TRAJECTORIES, _TRAJECTORY_NUMBERS = 16, 2**21
 
 
 @dataclass(frozen=True)
-class Finished:
+class Refitted:
     """A member as arrays. Its system has no gain; the draws are changes to its weights."""
 
     system: System
@@ -38,14 +40,14 @@ class Finished:
 
 
 @np.errstate(all="ignore")
-def finish(
+def refit(
     fit: Fit,
     rows: Rows,
     every: Rows,
     search: Search,
     state_dim: int | None,
     rng: np.random.Generator,
-) -> Finished:
+) -> Refitted:
     """Fit to all the `rows`, and draw from the posterior: its weights, and states for `every`."""
     whole = descend(fit, rows, search.iterations(12))
     fit = whole if np.isfinite(whole.loss) else fit
@@ -65,12 +67,12 @@ def finish(
     system = shaped(0 * core.weights)
     changes = weight_draws(fit, rows, _PAIRS_OF_DRAWS, rng)
     draws = np.stack([shaped(change).weights - system.weights for change in changes])
-    _doubt_strange_inputs(system, draws, rows.u, core.order, rng)
+    _widen_beyond_the_inputs_range(system, draws, rows.u, core.order, rng)
     count = int(np.clip(_TRAJECTORY_NUMBERS // (len(rows.y) * system.order), 2, _TRAJECTORIES))
-    return Finished(system, draws, state_draws(system, every, count, rng))
+    return Refitted(system, draws, state_draws(system, every, count, rng))
 
 
-def _doubt_strange_inputs(
+def _widen_beyond_the_inputs_range(
     system: System, draws: Array, u: Array, order: int, rng: np.random.Generator
 ) -> None:
     """Beyond an input's range nothing was checked, so there it may act more or less strongly.
@@ -95,9 +97,9 @@ def _doubt_strange_inputs(
 
 
 def as_posterior(
-    member: Finished, record: Record, units: Units, delays: tuple[int, ...]
+    member: Refitted, record: Record, units: Units, delays: tuple[int, ...]
 ) -> Posterior:
-    """On the device of `record`, whose inputs are not yet delayed."""
+    """On the device of `record`."""
     system, parts, size = member.system, member.system.parts, member.system.order
 
     def tensor(values: Array) -> Tensor:
@@ -133,18 +135,19 @@ def as_posterior(
         inducing_points=2 * system.units + 2,
         input_delay=delays,
     ).to(record.y.device)
-    record = record.delayed(delays)
     states = tensor(member.states)
     changes = system.split(member.draws)
+    readout = (parts.readout + changes.readout) / system.scales.clip(1e-12)[:, None] ** 0.5
     model.initial.is_guessed = True
-    Workings(model).place_inducing(states[:1], record)
+    place_inducing(model, states[:1], record.delayed(delays))
     posterior = Posterior(
         model,
         record,
         states,
-        states.new_ones(len(record)),
+        None,
         {name: value[None].cpu() for name, value in model.hyperparameters().items()},
-        weight_draws=tensor(np.concatenate([changes.linear, parts.readout + changes.readout], -1)),
+        made_by="identify",
+        weights=tensor(np.concatenate([changes.linear, readout], -1)),
         feedthrough_draws=tensor(
             units.y_scale[:, None] * (units.loadings @ changes.output[..., size:-1]) / units.u_scale
         ),

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
-from torchgpssm.data.record import Record, column_moments
+from torchgpssm.data.record import Record, column_moments, delayed
 from torchgpssm.innovations.regressions import drive, filled, lagged, regress
 from torchgpssm.model.arrays.kernel import as_array
 
@@ -55,15 +56,19 @@ def _foreseeable_components(rows: Rows) -> tuple[Array, Array]:
     return channels[:, kept], right[kept].T * sizes[kept] / length**0.5
 
 
-def delayed(rows: Rows, delays: tuple[int, ...]) -> Rows:
-    """As `Record.delayed`."""
-    columns = [lagged(rows.u[:, i : i + 1], rows, range(d, d + 1)) for i, d in enumerate(delays)]
-    return rows._replace(u=np.hstack([rows.u[:, :0], *columns]).copy())
+def with_delays(rows: Rows, delays: tuple[int, ...]) -> Rows:
+    starts = torch.from_numpy(_starts(rows))
+    return rows._replace(u=delayed(torch.from_numpy(rows.u), delays, starts).numpy())
+
+
+def _starts(rows: Rows) -> np.ndarray:
+    """(T,) the first row of each row's experiment."""
+    return np.flatnonzero(rows.first)[rows.first.cumsum() - 1]
 
 
 def with_known_inputs(rows: Rows, delay: int) -> Rows:
     """Starting anew `delay` rows into each experiment, before which delayed inputs are invented."""
-    age = np.arange(len(rows.y)) - np.flatnonzero(rows.first)[rows.first.cumsum() - 1]
+    age = np.arange(len(rows.y)) - _starts(rows)
     return Rows(
         np.where((age < delay)[:, None], np.nan, rows.y), rows.u, rows.first | (age == delay)
     )

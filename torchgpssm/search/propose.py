@@ -13,7 +13,7 @@ from torchgpssm.innovations.held_out import Folds
 from torchgpssm.innovations.system import radius
 from torchgpssm.search.candidates import Candidate, Proposal, Search
 from torchgpssm.search.hints import apparent_delays, apparent_season
-from torchgpssm.search.prepare import delayed, with_known_inputs
+from torchgpssm.search.prepare import with_delays, with_known_inputs
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 17, 23, 30)
 _MEMORIES = (2, 4, 8, 16, 32, 64)
@@ -49,7 +49,9 @@ def choose_delays(search: Search) -> tuple[int, ...]:
     best = options[0]
     for delays in options if len(options) > 1 else ():
         trial = replace(
-            search, folds=Folds(with_known_inputs(delayed(rows, delays), apparent.max())), tried=[]
+            search,
+            folds=Folds(with_known_inputs(with_delays(rows, delays), apparent.max())),
+            tried=[],
         )
         trial.run(map(_by_simulation, trial.run([_linear(search.outputs + 1)])))
         if (found := _best_overall(trial.tried)) < least - _CHANCE:

@@ -7,14 +7,15 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchgpssm.data.columns import Columns
 from torchgpssm.data.record import Record, Schema
-from torchgpssm.data.times import Clock
+from torchgpssm.data.times import Clock, Times
 from torchgpssm.storage import migrations
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ARRAYS = ("y", "observed", "u", "lengths")
 FilePath = str | os.PathLike[str]
 
@@ -77,11 +78,21 @@ def record_contents(record: Record) -> dict[str, Any]:
         "categories": inputs.categories,
         "clock": clock and tuple(clock),
         "given": None if record.given is None else torch.from_numpy(record.given),
+        "times": record.times and _times_contents(record.times),
     }
+
+
+def _times_contents(times: Times) -> dict[str, Any]:
+    """A time zone is not kept, so stamps are those on the wall clock."""
+    values = np.ascontiguousarray(times.on_the_wall)
+    return {"bytes": torch.from_numpy(values.view(np.uint8).copy()), "dtype": values.dtype.str}
 
 
 def restore_record(saved: dict[str, Any]) -> Record:
     columns = Columns(saved["output_names"]), Columns(saved["input_names"], saved["categories"])
     schema = Schema(*columns, saved["clock"] and Clock(*saved["clock"]))
     given = None if saved["given"] is None else saved["given"].numpy()
-    return Record(**{name: saved[name] for name in _ARRAYS}, schema=schema, given=given)
+    times = saved["times"] and Times(saved["times"]["bytes"].numpy().view(saved["times"]["dtype"]))
+    return Record(
+        **{name: saved[name] for name in _ARRAYS}, schema=schema, given=given, times=times
+    )

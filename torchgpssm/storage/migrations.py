@@ -1,29 +1,65 @@
-"""What files and pickles of earlier releases lack."""
+"""What files of earlier formats lack, or hold in another form."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from torchgpssm.data.columns import Columns
-from torchgpssm.data.record import Schema
+import torch
+from torch import Tensor
 
 
 def brought_up_to_date(contents: dict[str, Any]) -> dict[str, Any]:
     """The contents of a file of any version, as the present one would hold them."""
-    if contents["torchgpssm"] != "posterior":
+    if contents["torchgpssm"] != "posterior" or contents["version"] >= 4:
         return contents
-    if contents["version"] < 2:
-        contents["long_range"] = []
-    if contents["version"] < 3:
-        contents["widths"] = None
-        for pool in (contents, *contents["long_range"]):
-            for member in pool["members"]:
-                member["weight_draws"] = member["feedthrough_draws"] = None
-                member["record"] |= {"categories": (), "clock": None, "given": None}
-    return contents
+    return _pool(contents)
 
 
-def unpickled_posterior(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a `Posterior` that was pickled in the time of version 2 or earlier."""
-    state["_buffers"].update(weight_draws=None, feedthrough_draws=None, given_rows=None)
-    schema = Schema(Columns(state.pop("output_names")), Columns(state.pop("input_names")))
-    lengths = state.pop("lengths")
-    return {"_drawn_on": None, "times": None, "schema": schema, "_lengths": lengths, **state}
+def _pool(saved: dict[str, Any]) -> dict[str, Any]:
+    first, *others = saved["members"]
+    first = _member(first) | {
+        name: saved[name] for name in ("handover", "share", "widths") if name in saved
+    }
+    return {
+        "members": [first],
+        "others": [_pool({"members": [other]}) for other in others],
+        "long_range": [_pool(later) for later in saved.get("long_range", ())],
+    }
+
+
+def _member(saved: dict[str, Any]) -> dict[str, Any]:
+    absent = {"weight_draws": None, "feedthrough_draws": None, "widths": None}
+    saved = {"handover": 0, "share": 1.0, **absent} | saved
+    saved["made_by"] = maker(saved)
+    record = saved["record"] = {"categories": (), "clock": None, "given": None} | saved["record"]
+    delay, inputs = saved["model"]["structure"]["arguments"].get("input_delay", 0), record["u"]
+    delays = delay if isinstance(delay, list) else [delay] * inputs.shape[1]
+    record |= {"u": undelayed(inputs, record["lengths"], delays), "times": None}
+    whiten_weights(saved, saved["model"]["state"])
+    return saved
+
+
+def maker(saved: dict[str, Any]) -> str:
+    """The call that made a posterior, which formats up to 3 did not record."""
+    if saved["report"] or saved["weight_draws"] is not None:
+        return "identify"
+    return "fit" if saved["history"] else "smooth"
+
+
+def undelayed(u: Tensor, lengths: Sequence[int], delays: Sequence[int]) -> Tensor:
+    """Up to format 3, u (T, U) was kept as f sees it. Its last rows never acted, and are held."""
+    given = u.clone()
+    for part in given.split(list(lengths)):
+        rows = torch.arange(len(part), device=u.device)
+        for i, delay in enumerate(delays):
+            part[:, i] = part[(rows + delay).clamp_max(len(part) - 1), i]
+    return given
+
+
+def whiten_weights(saved: dict[str, Any], model: dict[str, Tensor]) -> None:
+    """In format 3 a direct fit's draws included the kernel's scale, and it had an update rate."""
+    saved["weights"] = weights = saved.pop("weight_draws")
+    if weights is not None:
+        units = len(model["kernel.base_kernel.features.bias"])
+        scale = torch.nn.functional.softplus(model["kernel.raw_outputscale"]).sqrt()[:, None]
+        saved["weights"] = torch.cat([weights[..., :-units], weights[..., -units:] / scale], -1)
+        saved["update_rate"] = None

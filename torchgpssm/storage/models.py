@@ -11,12 +11,15 @@ from gpytorch.means import ZeroMean
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from torchgpssm.model.base import (
+    gp_of,
+    like_of,
+)
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.kernels import has_moving_grid
 from torchgpssm.model.level import Level
 from torchgpssm.model.observation import output_distribution
-from torchgpssm.model.workings import Workings
 from torchgpssm.randomness import own_randomness
 from torchgpssm.storage import structure
 
@@ -116,7 +119,7 @@ def _other_values(saved: dict[str, Any], model: GPSSM) -> str | None:
 def _probe(model: GPSSM) -> dict[str, Tensor]:
     """The parts' values at fixed points: all that a file can know of a user's function."""
     model = deepcopy(model).eval()
-    like, size, gp = Workings(model).like, model.state_dim, Workings(model).gp()
+    like, size, gp = like_of(model), model.state_dim, gp_of(model)
     steps = torch.arange(5 * (size + model.input_dim), device=like.device).view(5, -1)
     z = 1.5 * (steps.to(like) + 1).sin()
     outputs = output_distribution(model.likelihood, z[:, :size], z[:, size:])

@@ -8,17 +8,16 @@ from torch.autograd.function import once_differentiable
 
 from torchgpssm.compiled import grams
 from torchgpssm.compiled.kernels import Kernel
-from torchgpssm.model.arrays.kernel import LoweredKernel, as_array, as_batch
+from torchgpssm.model.arrays.kernel import CompiledGP, as_array, as_batch
 from torchgpssm.model.exact import ExactPrior
-from torchgpssm.model.gp import GP
 
 
 class CompiledExactPrior(ExactPrior):
     """It has first derivatives in the hyper-parameters only."""
 
-    def __init__(self, gp: GP, kernel: LoweredKernel) -> None:
+    def __init__(self, gp: CompiledGP) -> None:
         super().__init__(gp)
-        self.kernel = kernel
+        self.kernel = gp.arrays
 
     def _gram(self, z: Tensor) -> Tensor:
         arrays, rates, sizes = self.kernel

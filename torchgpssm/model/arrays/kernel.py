@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,18 +11,26 @@ from torch import Tensor
 
 from torchgpssm.compiled import kernels as loops
 from torchgpssm.compiled.jit import Array
-from torchgpssm.model.kernels import FeatureKernel, task_covariance
+from torchgpssm.model.gp import GP
+from torchgpssm.model.kernels import PRIMITIVES, FeatureKernel, parts_of, task_covariance
 
 _MATERN_KINDS = {0.5: loops.MATERN_12, 1.5: loops.MATERN_32, 2.5: loops.MATERN_52}
-_PRIMITIVES = (kernels.RBFKernel, kernels.MaternKernel, kernels.RQKernel, kernels.LinearKernel)
 
 
-class LoweredKernel(NamedTuple):
-    """`arrays` shares its memory with `rates` and `sizes`, which carry the gradients."""
+class KernelArrays(NamedTuple):
+    """`tables` shares its memory with `rates` and `sizes`, which carry the gradients."""
 
-    arrays: loops.Kernel
+    tables: loops.Kernel
     rates: Tensor
     sizes: Tensor
+
+
+class CompiledGP(GP):
+    """With its kernel as `arrays` too."""
+
+    def __init__(self, *parts: Any) -> None:
+        super().__init__(*parts)
+        self.arrays = kernel_arrays(self.kernel, self.width, self.outputs)
 
 
 class _Term(NamedTuple):
@@ -43,27 +51,7 @@ def as_batch(values: Tensor) -> Array:
     return array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
 
 
-def foreign_part(kernel: kernels.Kernel) -> kernels.Kernel | None:
-    """The first part that cannot be lowered. A subclass cannot, since it may compute anything."""
-    if type(kernel) in _PRIMITIVES:
-        return None
-    if type(kernel) is FeatureKernel:
-        return kernel if any(weight.requires_grad for weight in kernel.parameters()) else None
-    parts = _parts(kernel)
-    return next(filter(None, map(foreign_part, parts)), None) if parts else kernel
-
-
-def _parts(kernel: kernels.Kernel) -> list[kernels.Kernel]:
-    if type(kernel) is kernels.ScaleKernel:
-        return [kernel.base_kernel]
-    if type(kernel) is kernels.MultitaskKernel:
-        return [kernel.data_covar_module]
-    if type(kernel) in (kernels.AdditiveKernel, kernels.ProductKernel):
-        return list(kernel.kernels)
-    return []
-
-
-def lower_kernel(kernel: kernels.Kernel, width: int, outputs: int) -> LoweredKernel:
+def kernel_arrays(kernel: kernels.Kernel, width: int, outputs: int) -> KernelArrays:
     """For z of `width` columns, and groups of `outputs` coupled states."""
     units = [np.zeros((0, 2 * width + 2))]
     terms = _terms(kernel, list(range(width)), width, units, as_factor=False)
@@ -82,7 +70,7 @@ def lower_kernel(kernel: kernels.Kernel, width: int, outputs: int) -> LoweredKer
     kinds = np.array([kind for kind, _ in factors], np.int64)
     edges = np.array([0, *itertools.accumulate(len(term.factors) for term in terms)], np.int64)
     arrays = loops.Kernel(kinds, edges, as_array(rates), as_array(sizes), np.concatenate(units))
-    return LoweredKernel(arrays, rates, sizes)
+    return KernelArrays(arrays, rates, sizes)
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:
@@ -116,12 +104,12 @@ def _terms(
     """
     if kernel.active_dims is not None and not as_factor:
         columns = [columns[dim] for dim in kernel.active_dims.reshape(-1).tolist()]
-    if type(kernel) in _PRIMITIVES:
+    if type(kernel) in PRIMITIVES:
         return [_Term(None, [_primitive(kernel, columns, width)])]
     if type(kernel) is FeatureKernel:
         return [_Term(None, [_hidden_units(kernel, width, units)])]
     wraps = type(kernel) in (kernels.ScaleKernel, kernels.MultitaskKernel)
-    parts = [_terms(part, columns, width, units, wraps) for part in _parts(kernel)]
+    parts = [_terms(part, columns, width, units, wraps) for part in parts_of(kernel)]
     if type(kernel) is kernels.AdditiveKernel:
         return [term for part in parts for term in part]
     if type(kernel) is kernels.ScaleKernel:

@@ -13,8 +13,7 @@ from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.compiled.threads import run_tasks, spans, with_room
 from torchgpssm.compiled.vectors import padded
-from torchgpssm.model.arrays.kernel import LoweredKernel, as_array, as_batch
-from torchgpssm.model.gp import GP
+from torchgpssm.model.arrays.kernel import CompiledGP, as_array, as_batch
 from torchgpssm.model.regression import Basis, Regression
 from torchgpssm.model.sparse import JITTER, SparsePrior
 from torchgpssm.share import ALONE, Share
@@ -23,14 +22,15 @@ from torchgpssm.share import ALONE, Share
 class CompiledSparsePrior(SparsePrior):
     """It computes in float64, and has first derivatives in the hyper-parameters only."""
 
-    def __init__(self, gp: GP, kernel: LoweredKernel, points: Tensor) -> None:
+    def __init__(self, gp: CompiledGP, points: Tensor) -> None:
+        kernel = gp.arrays
         self.gp, self.kernel, self.jitter = gp, kernel, JITTER[torch.float64]
         self.threads, placed = torch.get_num_threads(), as_array(points)[None]
-        whitener = grams.gram(kernel.arrays, placed, self.threads)
+        whitener = grams.gram(kernel.tables, placed, self.threads)
         self.size = whitener.shape[-1]
         self._with_matrices(weights.whiten, whitener[0], gp.outputs, self.jitter)
         noise = as_array(gp.noise_blocks)[:, 0]
-        self.arrays = transition.Basis(kernel.arrays, placed, whitener, noise, np.zeros((0, 0)))
+        self.arrays = transition.Basis(kernel.tables, placed, whitener, noise, np.zeros((0, 0)))
         self.sizes = transition.sizes_of(self.arrays)
         self.basis = Basis(gp, points, torch.from_numpy(whitener[0]))
 
@@ -73,7 +73,7 @@ class CompiledSparsePrior(SparsePrior):
         self, data: density.Transitions, found: weights.Weights, share: Share, weight: float
     ) -> list[Array]:
         """This process's part of the gradients (S, ...) in rates, sizes, noise and residuals."""
-        kernel, count, size = self.kernel.arrays, len(data.z), self.size
+        kernel, count, size = self.kernel.tables, len(data.z), self.size
         unwhitener = np.ascontiguousarray(self.arrays.whitener[0].swapaxes(1, 2))
         shapes = [part.shape for part in (kernel.rates, kernel.sizes, self.arrays.noise)]
         shapes.append((self.gp.groups, size, padded(size)))

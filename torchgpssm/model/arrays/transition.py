@@ -11,21 +11,21 @@ from torch import Tensor, nn
 from torchgpssm.compiled import transition as loops
 from torchgpssm.compiled.jit import Array
 from torchgpssm.model.affine import Affine
-from torchgpssm.model.arrays.kernel import as_array
+from torchgpssm.model.arrays.kernel import CompiledGP, as_array
 from torchgpssm.model.level import Level
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.regression import Basis, LayerBasis, Regression
 
 
-class Lowered(NamedTuple):
+class TransitionArrays(NamedTuple):
     arrays: loops.Transition
     own_mean: Callable[[Tensor], Tensor] | None  # from z (..., d), if the mean is not affine
 
 
-def lower_basis(basis: Basis | LayerBasis) -> loops.Basis:
+def basis_arrays(basis: Basis | LayerBasis) -> loops.Basis:
     gp = basis.gp
-    assert gp.lowered is not None
-    noise, kernel = as_array(gp.noise_blocks[:, 0]), gp.lowered.arrays
+    assert isinstance(gp, CompiledGP)
+    noise, kernel = as_array(gp.noise_blocks[:, 0]), gp.arrays.tables
     if isinstance(basis, LayerBasis):
         layer = basis.layer
         size = layer.input_size + 1 + layer.output_size
@@ -44,16 +44,13 @@ def lower_basis(basis: Basis | LayerBasis) -> loops.Basis:
     return loops.Basis(kernel, points, whitener, noise, np.zeros((0, 0)))
 
 
-def lower_process(regression: Regression, known: bool = False) -> Lowered | None:
-    """None unless its GP is for compiled loops. `known` leaves out the weights' covariance."""
+def transition_arrays(regression: Regression) -> TransitionArrays:
     gp, root = regression.basis.gp, regression.root
-    if gp.lowered is None:
-        return None
-    basis = lower_basis(regression.basis)
+    basis = basis_arrays(regression.basis)
     size, width = gp.state_dim, basis.points.shape[-1]
     affine = _affine_parts(gp.mean_module, size, width)
     upper = np.zeros((0,) * 4)
-    if root is not None and not known:
+    if root is not None:
         upper = as_array(torch.linalg.qr(root.double(), mode="r").R)
     arrays = loops.Transition(
         basis,
@@ -61,10 +58,10 @@ def lower_process(regression: Regression, known: bool = False) -> Lowered | None
         as_array(regression.weights[:, :, 0]),
         upper,
     )
-    return Lowered(arrays, None if affine else gp.mean)
+    return TransitionArrays(arrays, None if affine else gp.mean)
 
 
-def lower_gaussians(normal: Normal, count: int) -> loops.Gaussians:
+def gaussian_arrays(normal: Normal, count: int) -> loops.Gaussians:
     """One Gaussian (D,) or `count` of them (count, D), in `count` lanes."""
     size = normal.mean.shape[-1]
     out = loops.new_gaussians(size, size if normal.full else 1, count)

@@ -16,42 +16,52 @@ from torchgpssm.compiled.transition import features_cost, sizes_of
 from torchgpssm.data.record import join
 from torchgpssm.linalg import jacobians, normal_rows, piece_size
 from torchgpssm.model.arrays.kernel import as_array
-from torchgpssm.model.arrays.transition import Lowered
+from torchgpssm.model.arrays.transition import TransitionArrays
+from torchgpssm.model.paths import Stepper
+from torchgpssm.model.regression import Regression
+from torchgpssm.samplers.markov import MarkovModel
 
 
-def has_slopes(lowered: Lowered) -> bool:
-    """Hidden units have compiled slopes as a basis of their own, and not within a kernel."""
-    basis = lowered.arrays.basis
-    return len(basis.layer) > 0 or len(basis.kernel.units) == 0
+class CompiledStepper(Stepper):
+    """Whole runs are compiled, and take the same random numbers as in torch."""
 
+    def __init__(
+        self, model: MarkovModel[Regression], count: int, generator: torch.Generator
+    ) -> None:
+        super().__init__(model.f, count, generator)
+        self.model = model
 
-def compiled_paths(
-    lowered: Lowered,
-    weights: Tensor,
-    start: Tensor,
-    inputs: Tensor,
-    generator: torch.Generator,
-    loudness: Tensor | None,
-) -> Tensor:
-    """As `paths.sample_paths`, with a `Walker`'s `weights` and its random numbers."""
+    def run(self, start: Tensor, inputs: Tensor, noise_scale: Tensor | None = None) -> Tensor:
+        if self.weights is None:
+            return super().run(start, inputs, noise_scale)
+        arrays, own_mean = self.model.arrays
+        wants_gradient = inputs.requires_grad and torch.is_grad_enabled()
+        # Hidden units have compiled derivatives as a basis of their own, not within a kernel.
+        if wants_gradient and len(arrays.basis.kernel.units) and not len(arrays.basis.layer):
+            return super().run(start, inputs, noise_scale)
+        # Each path has drawn its weights, which leaves them no covariance.
+        known, weights = (
+            TransitionArrays(arrays._replace(root=arrays.root[:0]), own_mean),
+            as_array(self.weights),
+        )
 
-    def noise(first: int, stop: int) -> Tensor:
-        white = normal_rows(stop - first, start.numel(), start, generator)
-        return white if loudness is None else white * loudness[first:stop, None].float()
+        def noise(first: int, stop: int) -> Tensor:
+            white = normal_rows(stop - first, start.numel(), start, self.generator)
+            return white if noise_scale is None else white * noise_scale[first:stop, None].float()
 
-    if inputs.requires_grad and torch.is_grad_enabled():
-        return _Paths.apply(inputs, lowered, as_array(weights), start, noise(0, len(inputs)))
-    return torch.from_numpy(_forward(lowered, as_array(weights), start, inputs, noise)).to(start)
+        if wants_gradient:
+            return _Paths.apply(inputs, known, weights, start, noise(0, len(inputs)))
+        return torch.from_numpy(_forward(known, weights, start, inputs, noise)).to(start)
 
 
 def _forward(
-    lowered: Lowered,
+    transition: TransitionArrays,
     weights: Array,
     start: Tensor,
     inputs: Tensor,
     noise: Callable[[int, int], Tensor],
 ) -> Array:
-    (model, own_mean), (count, size), u = lowered, start.shape, as_array(inputs)
+    (model, own_mean), (count, size), u = transition, start.shape, as_array(inputs)
     x, added = np.empty((len(u) + 1, count, size)), np.zeros((count if own_mean else 0, size))
     x[0], rows, sizes = as_array(start), piece_size(count * size, start), sizes_of(model.basis)
 
@@ -76,10 +86,15 @@ def _forward(
 class _Paths(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, inputs: Tensor, lowered: Lowered, weights: Array, start: Tensor, white: Tensor
+        ctx: Any,
+        inputs: Tensor,
+        transition: TransitionArrays,
+        weights: Array,
+        start: Tensor,
+        white: Tensor,
     ) -> Tensor:
-        x = _forward(lowered, weights, start, inputs, lambda first, stop: white[first:stop])
-        ctx.lowered, ctx.dtype = lowered, start.dtype
+        x = _forward(transition, weights, start, inputs, lambda first, stop: white[first:stop])
+        ctx.transition, ctx.dtype = transition, start.dtype
         ctx.paths = paths.Paths(x, weights, as_array(inputs).copy(), white.numpy(), x[0, :0])
         return torch.from_numpy(x.copy()).to(start)
 
@@ -90,7 +105,7 @@ class _Paths(torch.autograd.Function):
                 'Compiled paths have a first derivative only. For more, set backend="torch" on '
                 "the posterior's models."
             )
-        (model, own_mean), walked = ctx.lowered, ctx.paths
+        (model, own_mean), walked = ctx.transition, ctx.paths
         (steps, shared, width), count = walked.u.shape, upstream.shape[1]
         slopes = path_slopes.Slopes(
             as_array(upstream).copy(),

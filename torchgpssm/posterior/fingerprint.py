@@ -1,4 +1,4 @@
-"""All that a module's results can depend on, in a form that is quick to compare."""
+"""All that a module's results can depend on, in a form that is cheap to compare."""
 
 from collections.abc import Iterable
 from numbers import Number
@@ -10,19 +10,27 @@ from torch import Tensor, nn
 
 _BOOKKEEPING = frozenset(vars(nn.Module()))
 _PLAIN = (Number, str, bytes, type(None), torch.dtype)
-_DEEPEST = 4
+_DEEPEST, _SAMPLED = 4, 16
 
 
 class Fingerprint:
-    """Values count, since GPyTorch sets parameters in ways that leave no other trace."""
+    """Of a module, of small values `others`, and of tensors of `data` that may be long.
 
-    def __init__(self, module: nn.Module, others: Iterable[object]) -> None:
+    Values count, since GPyTorch sets parameters in ways that leave no other trace. Of the data,
+    which would take long to read, torch's count of changes and a sample of the values do.
+    """
+
+    def __init__(self, module: nn.Module, others: Iterable[object], data: Iterable[Tensor]) -> None:
         self._plain: list[Any] = []
         self._kept: list[object] = []  # so that no other object can take their ids
         self._tensors: dict[torch.device, list[Tensor]] = {}
         self._add_module(module)
         for value in others:
             self._add(value, 0)
+        for tensor in data:
+            self._kept.append(tensor)
+            self._plain += (id(tensor), tensor.shape, tensor.is_inference() or tensor._version)
+            self._add(tensor[tuple(slice(None, None, 1 + n // _SAMPLED) for n in tensor.shape)], 0)
         # One vector for each device, which a single wait compares.
         self._values = [torch.cat(parts) for parts in self._tensors.values()]
         self._tensors.clear()

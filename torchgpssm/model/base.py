@@ -1,0 +1,138 @@
+"""The parts of a state-space model, and what the rest of the package asks of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from torchgpssm.arguments import whole_number
+from torchgpssm.data.reading import Expected, as_record
+from torchgpssm.data.record import Record, join
+from torchgpssm.data.tables import Data
+from torchgpssm.model import checks, sparse
+from torchgpssm.model.backend import choose_backend
+from torchgpssm.model.gp import GP
+from torchgpssm.model.inducing import InducingPoints
+from torchgpssm.model.noise import Covariance, InitialState
+
+
+class StateSpaceModel(nn.Module):
+    """See `GPSSM` for the attributes."""
+
+    state_dim: int
+    input_dim: int
+    kernel: Kernel
+    mean: Callable[[Tensor], Tensor]
+    likelihood: nn.Module
+    process_covariance: Covariance
+    initial: InitialState
+    inducing: InducingPoints | None
+    _backend = "auto"
+    _further_delays: tuple[int, ...] = ()
+
+    @property
+    def backend(self) -> str:
+        """ "auto", "torch" or "compiled". It may be set at any time, and is not saved."""
+        return self._backend
+
+    @backend.setter
+    def backend(self, wanted: str) -> None:
+        choose_backend(wanted, self.kernel, like_of(self).device)
+        self._backend = wanted
+
+    @property
+    def input_delay(self) -> int:
+        """The least of the inputs' delays. Set it to a number, or to one for each input."""
+        return vars(self)["input_delay"]
+
+    @input_delay.setter
+    def input_delay(self, given: int | Sequence[int]) -> None:
+        listed: Any = given.tolist() if isinstance(given, (np.ndarray, Tensor)) else given
+        if not isinstance(listed, Sequence):
+            listed = [listed] * max(1, self.input_dim)
+        elif len(listed) != self.input_dim:
+            raise ValueError(
+                f"input_delay has {len(listed)} entries. Give a number, or {self.input_dim}."
+            )
+        delays = [whole_number(delay, "input_delay", 0) for delay in listed]
+        least = vars(self)["input_delay"] = min(delays, default=0)
+        self._further_delays = tuple(delay - least for delay in delays[: self.input_dim])
+
+    @property
+    def input_delays(self) -> tuple[int, ...]:
+        """Each input's delay in rows."""
+        further = self._further_delays or (0,) * self.input_dim
+        return tuple(self.input_delay + rows for rows in further)
+
+    @property
+    def process_noise(self) -> Tensor:
+        """Q: variances (state_dim,), or a matrix (state_dim, state_dim) if full."""
+        return self.process_covariance()
+
+    @process_noise.setter
+    def process_noise(self, value: Data) -> None:
+        self.process_covariance.set(value)
+
+    @property
+    def inducing_points(self) -> Tensor | None:
+        """(M, state_dim + input_dim), or None for the exact prior."""
+        return None if self.inducing is None else self.inducing.points
+
+
+def like_of(model: StateSpaceModel) -> Tensor:
+    """A tensor with the model's dtype and device."""
+    return model.process_covariance.floor
+
+
+def gp_of(model: StateSpaceModel, kind: type[GP] = GP) -> GP:
+    """The prior on f, and Q, at the parameters' present values."""
+    width = model.state_dim + model.input_dim
+    multitask = checks.outputs_per_input(model.kernel, like_of(model), width) > 1
+    return kind(model.mean, model.kernel, model.process_noise, multitask, width)
+
+
+def read_record(
+    model: StateSpaceModel, y: Data, u: Data, steps: int | None = None, **expected: Any
+) -> Record:
+    """Check data against the model and the fields of `Expected`. The inputs stay undelayed."""
+    steps = steps if steps is None else whole_number(steps, "steps", 1)
+    example = checks.example_output(model.likelihood, model.initial.mean, model.input_dim)
+    width = (example.batch_shape + example.event_shape)[-1]
+    wanted = Expected(like_of(model), width, model.input_dim, steps=steps, **expected)
+    record = as_record(y, u, wanted)
+    checks.check_outputs(example, record)
+    return record
+
+
+def gp_inputs(model: StateSpaceModel, x: Tensor, u: Tensor | None) -> Tensor:
+    """z = [x, u] from tensors whose leading axes broadcast; only shapes are checked."""
+    x = x.to(like_of(model))
+    u = x.new_zeros(0) if u is None else u.to(x)
+    if x.shape[-1:] != (model.state_dim,) or u.shape[-1:] != (model.input_dim,):
+        raise ValueError(
+            f"x has shape {tuple(x.shape)} and u {tuple(u.shape)}. Their last axes must have "
+            f"sizes state_dim = {model.state_dim} and input_dim = {model.input_dim}."
+        )
+    try:
+        leading = torch.broadcast_shapes(x.shape[:-1], u.shape[:-1])
+    except RuntimeError:
+        raise ValueError(
+            f"x has shape {tuple(x.shape)} and u {tuple(u.shape)}. Give one u for each x."
+        ) from None
+    return join(x.expand(*leading, -1), u)
+
+
+def require_precision(model: StateSpaceModel) -> None:
+    """For likelihoods and sweeps; a posterior in float32 asks less."""
+    checks.check_dtype(like_of(model).dtype, sparse=model.inducing is not None)
+    if model.inducing is not None and like_of(model).dtype != torch.float64:
+        sparse.require_resolved_noise(gp_of(model), model.inducing.points)
+
+
+def place_inducing(model: StateSpaceModel, x: Tensor, record: Record) -> None:
+    """Inducing points given as a count go to the first states that the model meets."""
+    if model.inducing is not None and not model.inducing.is_set:
+        model.inducing.follow(record.pairs(x)[0])
