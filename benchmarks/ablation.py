@@ -36,7 +36,7 @@ RULES = {
     "the bar on twice the error": (score, "_TOLERATED", np.inf),
     "a second pool": (pooling, "_WORTH_A_POOL", np.inf),
 }
-VARIANTS = ("nothing", *WITHHELD, *RULES, "the sequel's variance", "calibration", "delays")
+VARIANTS = ("nothing", *WITHHELD, *RULES, "the continuation's variance", "calibration", "delays")
 
 
 def judged(search, proposal, rng, judge=Search._judge):
@@ -74,9 +74,10 @@ class Ablation:
             with mock.patch.object(propose, "choose_delays", lambda _: (0,) * len(delays)):
                 return self.figures(self.identify())
         tried = [c for c in tried if not WITHHELD.get(variant, lambda c: False)(c)]
-        if variant == "the sequel's variance":
+        if variant == "the continuation's variance":
             tried = [
-                replace(c, verdict=c.verdict._replace(scatter=0 * c.verdict.scatter)) for c in tried
+                replace(c, held_out=c.held_out._replace(scatter=0 * c.held_out.scatter))
+                for c in tried
             ]
         with ExitStack() as stack:
             if variant in RULES:

@@ -23,11 +23,7 @@ import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.data.record import join
 from torchgpssm.model import sparse
-from torchgpssm.model.base import (
-    like_of,
-    place_inducing,
-    read_record,
-)
+from torchgpssm.model.base import like_of, place_inducing, read_record
 from torchgpssm.samplers.backends import TORCH
 
 

@@ -5,9 +5,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 import torchgpssm as tg
-from torchgpssm.model.base import (
-    gp_of,
-)
+from torchgpssm.model.base import gp_of
 
 
 @torch.no_grad()

@@ -15,9 +15,7 @@ from hypothesis import strategies as st
 
 import torchgpssm as tg
 from torchgpssm.compiled import jit, threads
-from torchgpssm.model.base import (
-    read_record,
-)
+from torchgpssm.model.base import read_record
 from torchgpssm.model.joint import bind_log_joint, complete_data, log_joint
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.sparse import JITTER

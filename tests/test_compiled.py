@@ -146,7 +146,7 @@ PROGRAM = """
 import numpy as np
 from torchgpssm.compiled import weights
 gram = np.full((1, 1, 1), 4.0)
-weights.whiten(gram, 1, 0.0, weights.new_room(1))
+weights.whiten(gram, 1, 0.0, weights.new_scratch(1))
 print(gram.item())
 """
 

@@ -13,9 +13,7 @@ from gpytorch import kernels as k
 from scipy import stats
 
 import torchgpssm as tg
-from torchgpssm.model.base import (
-    gp_of,
-)
+from torchgpssm.model.base import gp_of
 from torchgpssm.model.observation import draw_outputs
 
 Y, U = wavy_record(30)

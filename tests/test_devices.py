@@ -14,9 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchgpssm as tg
 from torchgpssm.linalg import piece_size
-from torchgpssm.model.base import (
-    read_record,
-)
+from torchgpssm.model.base import read_record
 
 WAITS = {
     "item",

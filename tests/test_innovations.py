@@ -116,11 +116,14 @@ def test_held_out_errors_from_the_whole_fit_agree_with_linear_fits_from_scratch(
 
 
 @pytest.mark.bounds
-def test_held_out_forecasts_are_the_plain_recursions():
+@pytest.mark.parametrize("lengths", [5, 8, 11])
+def test_held_out_forecasts_are_the_plain_recursions(lengths, monkeypatch):
+    monkeypatch.setattr("torchgpssm.innovations.held_out.LENGTHS", lengths)
     rows, system = noisy_plant(length=80), network(2, 1, 3)
     folds, parts = Folds(rows), system.parts
     states = run_filter(system, rows).states
     errors = np.concatenate([folds.errors(system, fold) for fold in range(4)])
+    assert errors.shape[-1] == lengths
     for lane, length in enumerate(folds.lengths):
         for t in range(8, 80):
             x = states[t] if (t - 8) % length == 0 else x  # noqa: F821

@@ -65,7 +65,7 @@ def rand(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Te
 def normal_rows(rows: int, count: int, like: Tensor, generator: torch.Generator) -> Tensor:
     """(rows, `count` or a few more) standard normal draws in float32, on the device of `like`.
 
-    float32 is four times as quick to draw, and its rounding is far below any Monte Carlo error.
+    float32 is four times as fast to draw, and its rounding is far below any Monte Carlo error.
     A CPU draws sixteen at a time, so whole sixteens give the same rows singly as together.
     """
     shape = (rows, -(-count // 16) * 16)

@@ -1,4 +1,4 @@
-"""Where machine code is kept between runs. A miss is announced, since compiling takes a while."""
+"""Where machine code is kept between runs. A miss prints a notice, as compiling is slow."""
 
 import functools
 import hashlib
@@ -20,7 +20,7 @@ def cache_for(function: Callable[..., Any]) -> Any:
 
 
 @functools.cache
-def _announce() -> None:
+def _say_compiling() -> None:
     kept = "They are kept for later runs."
     lost = "No folder is writable: set NUMBA_CACHE_DIR to keep them for later runs."
     print(
@@ -100,7 +100,7 @@ class _Cache(caching.FunctionCache):
         except Exception:
             with suppress(OSError):
                 self.flush()
-        _announce()
+        _say_compiling()
         return None
 
     def save_overload(self, sig: object, data: object) -> None:
@@ -110,4 +110,4 @@ class _Cache(caching.FunctionCache):
 
 class _NoCache(caching.NullCache):
     def load_overload(self, sig: object, target_context: object) -> None:
-        _announce()
+        _say_compiling()

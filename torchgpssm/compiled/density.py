@@ -219,6 +219,6 @@ def _slope_in_noise(
         store(residuals, a, lane, load(alphas, a, lane))
         for b in range(outputs):
             i, j = a * lanes + lane, b * lanes + lane
-            doubt = column_products(scratch.weighted, i, scratch.spread, j, size)
-            both = load(alphas, a, lane) * load(alphas, b, lane) + doubt
+            from_weights = column_products(scratch.weighted, i, scratch.spread, j, size)
+            both = load(alphas, a, lane) * load(alphas, b, lane) + from_weights
             store(scratch.inverse[a], b, lane, 0.5 * (both - load(scratch.inverse[a], b, lane)))

@@ -3,13 +3,7 @@
 import math
 
 from torchgpssm.compiled.jit import inlined
-from torchgpssm.compiled.vectors import (
-    ROUNDER,
-    Vector,
-    binary_exponent,
-    if_below,
-    power_of_two,
-)
+from torchgpssm.compiled.vectors import ROUNDER, Vector, binary_exponent, if_below, power_of_two
 
 _LOG_2, _LOG2_E, _ROOT_2 = math.log(2), 1 / math.log(2), math.sqrt(2)
 _SMALLEST_NORMAL, _LARGEST_SCALED = 2.0**-1022, 2.0**1022

@@ -8,7 +8,7 @@ import numpy as np
 from torchgpssm.compiled import transition
 from torchgpssm.compiled.jit import Array, Loop, helper
 from torchgpssm.compiled.kernels import Sizes
-from torchgpssm.compiled.proposals import Evidence
+from torchgpssm.compiled.proposals import Measurements
 from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict
 from torchgpssm.compiled.vectors import WIDTH, full, load, total
 
@@ -43,7 +43,7 @@ def new_scratch(sizes: Sizes, processes: int) -> Scratch:
 def advance(
     model: Transition,
     u: Array,
-    evidence: Evidence,
+    measurements: Measurements,
     rows: tuple[int, int],
     track: Track,
     scratch: Scratch,
@@ -61,9 +61,9 @@ def advance(
             mean[i] = predicted.mean[t, i]
             for j in range(len(mean)):
                 covariance[i, j] = predicted.covariance[t, i, j]
-        track.log_likelihood[t] = evidence.constant[t]
-        for p in range(evidence.rows.shape[1]):
-            row, value = evidence.rows[t, p], evidence.values[t, p]
+        track.log_likelihood[t] = measurements.constant[t]
+        for p in range(measurements.rows.shape[1]):
+            row, value = measurements.rows[t, p], measurements.values[t, p]
             track.log_likelihood[t] += measure(mean, covariance, row, value, scratch.gain)
         _place_points(mean, covariance, scratch.root, points)
 

@@ -16,7 +16,7 @@ from torchgpssm.compiled.kernels import (
     kernel_cost,
     new_tile,
 )
-from torchgpssm.compiled.threads import run_tasks, spans, with_room
+from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
 
 
 def gram(kernel: Kernel, points: Array, threads: int) -> Array:
@@ -26,7 +26,7 @@ def gram(kernel: Kernel, points: Array, threads: int) -> Array:
     out = np.empty((sets, len(kernel.rates), size, size))
     shares = spans(count, sets * len(kernel.rates) * count * kernel_cost(kernel), TILE)
     parts = (partial(_fill, kernel, points, *span, out) for span in shares)
-    run_tasks((partial(with_room, part, new_tile, sizes) for part in parts), threads)
+    run_tasks((partial(with_scratch, part, new_tile, sizes) for part in parts), threads)
     return out
 
 
@@ -38,7 +38,7 @@ def add_gram_gradient(
     def part(start: int, stop: int) -> Kernel:
         gradient = zero_gradient(kernel)
         work = partial(_add_gradient, kernel, points, start, stop, upstream, gradient)
-        with_room(work, new_tile, Sizes.of(kernel, len(points)))
+        with_scratch(work, new_tile, Sizes.of(kernel, len(points)))
         return gradient
 
     def collect(gradient: Kernel) -> None:

@@ -10,12 +10,12 @@ from torchgpssm.compiled.jit import Array, Draws, Indexes, Loop, helper
 from torchgpssm.compiled.kernels import Sizes
 from torchgpssm.compiled.proposals import (
     Algebra,
-    Cloud,
-    Evidence,
+    Measurements,
+    Offspring,
     look_ahead,
     move,
     new_algebra,
-    new_cloud,
+    new_offspring,
 )
 from torchgpssm.compiled.resampling import accumulate, systematic
 from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict
@@ -26,7 +26,7 @@ class Stretch(NamedTuple):
     """n rows of the experiment, and their random numbers."""
 
     u: Array  # (n, U), the inputs that lead to each row
-    evidence: Evidence
+    measurements: Measurements
     white: Draws  # (n, N·D or more)
     uniforms: Array  # (n,)
 
@@ -34,17 +34,19 @@ class Stretch(NamedTuple):
 class Track(NamedTuple):
     """What is kept of those rows: every `stride`-th particle, K in all."""
 
-    mean: Array  # (n, K, D) before the row's y: the Gaussians' means, or particles if no evidence
-    spread: Array  # (n, K, D or D·D); empty if there is no evidence
+    mean: (
+        Array  # (n, K, D) before the row's y: the Gaussians' means, or particles if there are none
+    )
+    spread: Array  # (n, K, D or D·D); empty if there are no measurements
     states: Array  # (n, K, D) after it
     log_likelihood: Array  # (n,)
     survival: Array  # (n,)
 
 
-class Swarm(NamedTuple):
+class Particles(NamedTuple):
     x: Array  # (N, D)
     own_mean: Array  # (N, D) that the caller adds to f at x, or empty
-    log_weights: Array  # (1, N in whole vectors); the caller's to set if there is no evidence
+    log_weights: Array  # (1, N in whole vectors); the caller's to set if there are no measurements
     ancestors: Indexes  # (N,)
     before: Array  # (N, D), x before resampling
 
@@ -52,17 +54,17 @@ class Swarm(NamedTuple):
 class Scratch(NamedTuple):
     transition: transition.Scratch
     step: Gaussians
-    cloud: Cloud
+    offspring: Offspring
     algebra: Algebra
 
 
-def new_swarm(particles: int, size: int, own_mean: bool) -> Swarm:
-    return Swarm(
-        np.zeros((particles, size)),
-        np.zeros((particles * own_mean, size)),
-        aligned(1, padded(particles)),
-        np.zeros(particles, np.int64),
-        np.zeros((particles, size)),
+def new_particles(count: int, size: int, own_mean: bool) -> Particles:
+    return Particles(
+        np.zeros((count, size)),
+        np.zeros((count * own_mean, size)),
+        aligned(1, padded(count)),
+        np.zeros(count, np.int64),
+        np.zeros((count, size)),
     )
 
 
@@ -70,7 +72,7 @@ def new_scratch(sizes: Sizes, particles: int) -> Scratch:
     size = sizes.groups * sizes.outputs
     step = new_step(sizes, particles)
     return Scratch(
-        transition.new_scratch(sizes), step, new_cloud(size, particles), new_algebra(size)
+        transition.new_scratch(sizes), step, new_offspring(size, particles), new_algebra(size)
     )
 
 
@@ -81,15 +83,16 @@ def advance(
     stretch: Stretch,
     rows: tuple[int, int],
     stride: int,
-    swarm: Swarm,
+    particles: Particles,
     track: Track,
     scratch: Scratch,
 ) -> None:
     """Filter a range of rows; the first is drawn from `initial` unless that has no lanes.
 
-    With no evidence this only proposes one row, into `swarm.before`. Weigh it, and call `resample`.
+    With no measurements this only proposes one row, into `particles.before`. Weigh that, and call
+    `resample`.
     """
-    count, processes = len(swarm.x), len(model.weights)
+    count, processes = len(particles.x), len(model.weights)
     for t in range(rows[0], rows[1]):
         step = scratch.step
         if t == rows[0] and initial.mean.size:
@@ -97,43 +100,45 @@ def advance(
         else:
             for s in range(min(processes, count)):
                 u, room = stretch.u[t : t + 1], scratch.transition
-                predict(model, s, swarm.x, u, swarm.own_mean, s, processes, room, step)
-        seen, values = stretch.evidence.rows[t], stretch.evidence.values[t]
+                predict(model, s, particles.x, u, particles.own_mean, s, processes, room, step)
+        seen, values = stretch.measurements.rows[t], stretch.measurements.values[t]
         if len(seen):
             _keep_lanes(step.mean, stride, track.mean[t])
             _keep_lanes(step.spread, stride, track.spread[t])
-            look_ahead(step, 0, count, seen, values, scratch.algebra, swarm.log_weights)
-            _choose(stretch.uniforms[t], t, swarm, track)
-            track.log_likelihood[t] += stretch.evidence.constant[t]
+            look_ahead(step, 0, count, seen, values, scratch.algebra, particles.log_weights)
+            _choose(stretch.uniforms[t], t, particles, track)
+            track.log_likelihood[t] += stretch.measurements.constant[t]
         else:
             for i in range(count):
-                swarm.ancestors[i] = i
-        x, kept = (swarm.x, track.states[t]) if len(seen) else (swarm.before, track.mean[t])
+                particles.ancestors[i] = i
+        x, kept = (particles.x, track.states[t]) if len(seen) else (particles.before, track.mean[t])
         white = stretch.white[t]
-        move(step, 0, swarm.ancestors, white, seen, values, scratch.cloud, scratch.algebra, x)
+        move(
+            step, 0, particles.ancestors, white, seen, values, scratch.offspring, scratch.algebra, x
+        )
         _keep_rows(x, stride, kept)
 
 
 @Loop
-def resample(uniform: float, t: int, stride: int, swarm: Swarm, track: Track) -> None:
+def resample(uniform: float, t: int, stride: int, particles: Particles, track: Track) -> None:
     """Finish row t, whose proposals the caller has weighed."""
-    _choose(uniform, t, swarm, track)
-    for c in range(swarm.x.shape[1]):
-        for i in range(len(swarm.x)):
-            swarm.x[i, c] = swarm.before[swarm.ancestors[i], c]
-    _keep_rows(swarm.x, stride, track.states[t])
+    _choose(uniform, t, particles, track)
+    for c in range(particles.x.shape[1]):
+        for i in range(len(particles.x)):
+            particles.x[i, c] = particles.before[particles.ancestors[i], c]
+    _keep_rows(particles.x, stride, track.states[t])
 
 
 @helper
-def _choose(uniform: float, t: int, swarm: Swarm, track: Track) -> None:
-    count = len(swarm.x)
-    peak, squares = accumulate(swarm.log_weights, count)
-    mean = swarm.log_weights[0, count - 1] / count
+def _choose(uniform: float, t: int, particles: Particles, track: Track) -> None:
+    count = len(particles.x)
+    peak, squares = accumulate(particles.log_weights, count)
+    mean = particles.log_weights[0, count - 1] / count
     track.log_likelihood[t], track.survival[t] = (
         peak + math.log(mean),
         count * mean * mean / squares,
     )
-    systematic(swarm.log_weights, uniform, swarm.ancestors)
+    systematic(particles.log_weights, uniform, particles.ancestors)
 
 
 @helper

@@ -54,7 +54,7 @@ def new_scratch(sizes: Sizes) -> Scratch:
 
 
 @Loop
-def retreat(
+def backward(
     model: Transition, paths: Paths, slopes: Slopes, span: tuple[int, int], room: Scratch
 ) -> None:
     """Take a range of the paths back through all the steps."""

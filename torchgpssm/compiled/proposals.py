@@ -9,7 +9,7 @@ from torchgpssm.compiled.transition import Gaussians
 from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, load, padded, sqrt, store
 
 
-class Evidence(NamedTuple):
+class Measurements(NamedTuple):
     """Each of n rows of y as P <= D measurements `values = rows · x + N(0, I)`.
 
     P is 0 where y is not linear-Gaussian in x; particles are then weighed by the caller.
@@ -29,7 +29,7 @@ class Algebra(NamedTuple):
     cross: Array  # (D·D, WIDTH), cov(x, measurements)
 
 
-class Cloud(NamedTuple):
+class Offspring(NamedTuple):
     """Room for N particles on their way from their ancestors' Gaussians."""
 
     mean: Array  # (D, N)
@@ -41,8 +41,8 @@ def new_algebra(size: int) -> Algebra:
     return Algebra(*(aligned(rows, WIDTH) for rows in (size * size, size, size, size * size)))
 
 
-def new_cloud(size: int, particles: int) -> Cloud:
-    return Cloud(*(aligned(rows, padded(particles)) for rows in (size, size * size, size)))
+def new_offspring(size: int, particles: int) -> Offspring:
+    return Offspring(*(aligned(rows, padded(particles)) for rows in (size, size * size, size)))
 
 
 @inlined
@@ -103,7 +103,7 @@ def _innovate(step: Gaussians, lane: int, rows: Array, values: Array, room: Alge
 def look_ahead(
     step: Gaussians, first: int, count: int, rows: Array, values: Array, room: Algebra, out: Array
 ) -> None:
-    """Fill out (1, count) with log p(y) under lanes `first` on, less `Evidence.constant`."""
+    """Fill out (1, count) with log p(y) under lanes `first` on, less `Measurements.constant`."""
     for j in range(0, count, WIDTH):
         _innovate(step, first + j, rows, values, room)
         total = full(0.0)
@@ -134,7 +134,7 @@ def move(
     white: Draws,
     rows: Array,
     values: Array,
-    cloud: Cloud,
+    offspring: Offspring,
     room: Algebra,
     out: Array,
 ) -> None:
@@ -142,22 +142,22 @@ def move(
     count, size = out.shape
     for c in range(size):
         for i in range(count):
-            cloud.mean[c, i], cloud.x[c, i] = (
+            offspring.mean[c, i], offspring.x[c, i] = (
                 step.mean[c, first + ancestors[i]],
                 white[i * size + c],
             )
     for c in range(len(step.spread)):
         for i in range(count):
-            cloud.spread[c, i] = step.spread[c, first + ancestors[i]]
-    chosen = Gaussians(cloud.mean, cloud.spread[: len(step.spread)])
+            offspring.spread[c, i] = step.spread[c, first + ancestors[i]]
+    chosen = Gaussians(offspring.mean, offspring.spread[: len(step.spread)])
     for lane in range(0, count, WIDTH):
-        deviate(chosen.spread, lane, cloud.x, room)
+        deviate(chosen.spread, lane, offspring.x, room)
         if len(rows):
             _innovate(chosen, lane, rows, values, room)
-            _correct(rows, cloud.x, lane, room)
+            _correct(rows, offspring.x, lane, room)
     for c in range(size):
         for i in range(count):
-            out[i, c] = cloud.mean[c, i] + cloud.x[c, i]
+            out[i, c] = offspring.mean[c, i] + offspring.x[c, i]
 
 
 @inlined

@@ -9,7 +9,7 @@ from torchgpssm.compiled.elementary import relative_weight
 from torchgpssm.compiled.jit import Array, Draws, Indexes, helper, inlined
 from torchgpssm.compiled.vectors import WIDTH, entry, full, if_below, load, store
 
-# Up to this many particles, comparing with all of them is quicker than a search's branches.
+# Up to this many particles, comparing with all of them is faster than a search's branches.
 _FEW = 160
 # Half the spacing of float32 uniforms. Without it a draw of 0 would pick a weight of any size.
 HALF_STEP = 2.0**-25

@@ -12,13 +12,13 @@ from torchgpssm.compiled.jit import Array, Draws, Flags, Indexes, Loop, helper, 
 from torchgpssm.compiled.kernels import Sizes
 from torchgpssm.compiled.proposals import (
     Algebra,
-    Cloud,
-    Evidence,
+    Measurements,
+    Offspring,
     log_density,
     look_ahead,
     move,
     new_algebra,
-    new_cloud,
+    new_offspring,
 )
 from torchgpssm.compiled.resampling import accumulate, multinomial, pick
 from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict
@@ -32,7 +32,7 @@ class Blocks(NamedTuple):
     reference: Array  # (L + 1, C, B, D)
     u: Array  # (L + 1, B, U)
     restart: Flags  # (L + 1, B) where a state is drawn from `initial`
-    evidence: Evidence  # ((L + 1)·B, ·)
+    measurements: Measurements  # ((L + 1)·B, ·)
     initial: Gaussians  # in N lanes
     uniforms: Draws  # (L, C, B, N), for steps 1 to L
     white: Draws  # (L − 1, C, B, N·D)
@@ -42,7 +42,7 @@ class Particles(NamedTuple):
     states: Array  # (L − 1, C, B·N, D), at steps 1 to L − 1
     ancestors: Indexes  # (L − 1, C, B, N)
     log_weights: (
-        Array  # (C, B, N) of the newest states; the caller's to set if there is no evidence
+        Array  # (C, B, N) of the newest states; the caller's to set if there are no measurements
     )
     own_mean: Array  # (C, B·N, D) that the caller adds to f at the newest states, or (C, 0, D)
     paths: Array  # (C, B, L, D) zeros, to which the result is added
@@ -51,7 +51,7 @@ class Particles(NamedTuple):
 class Scratch(NamedTuple):
     transition: transition.Scratch
     step: Gaussians
-    cloud: Cloud
+    offspring: Offspring
     algebra: Algebra
     ahead: Array  # (1, N)
     future: Array  # (1, N)
@@ -63,7 +63,7 @@ def new_scratch(sizes: Sizes, particles: int) -> Scratch:
     return Scratch(
         transition.new_scratch(sizes),
         new_step(sizes, max(particles, _GROUP)),
-        new_cloud(size, particles),
+        new_offspring(size, particles),
         new_algebra(size),
         *(aligned(1, padded(particles)) for _ in range(3)),
     )
@@ -146,8 +146,8 @@ def _step(
     """Resample and move one block, with the reference's ancestor weights summed in `future`."""
     _, _, width, count = blocks.uniforms.shape
     rows, values = (
-        blocks.evidence.rows[t * width + block],
-        blocks.evidence.values[t * width + block],
+        blocks.measurements.rows[t * width + block],
+        blocks.measurements.values[t * width + block],
     )
     if len(rows):
         look_ahead(step, first, count, rows, values, scratch.algebra, scratch.ahead)
@@ -163,7 +163,7 @@ def _step(
     ancestors[count - 1] = pick(scratch.future, count, uniforms[count - 1])
     x = particles.states[t - 1, chain][block * count : (block + 1) * count]
     white = blocks.white[t - 1, chain, block]
-    move(step, first, ancestors, white, rows, values, scratch.cloud, scratch.algebra, x)
+    move(step, first, ancestors, white, rows, values, scratch.offspring, scratch.algebra, x)
     for c in range(x.shape[1]):
         x[count - 1, c] = blocks.reference[t, chain, block, c]
 

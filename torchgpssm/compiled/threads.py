@@ -7,7 +7,7 @@ from itertools import chain, islice
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
-Room = TypeVar("Room")
+Scratch = TypeVar("Scratch")
 
 # Multiply-adds in a task: a few milliseconds, long against a thread's start, short against Ctrl-C.
 _TASK_COST = 2**26
@@ -20,11 +20,11 @@ def spans(count: int, cost: int, multiple: int = 1) -> list[tuple[int, int]]:
     return [(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def with_room(
-    work: Callable[[Room], Result], make: Callable[..., Room], *sizes: Hashable
+def with_scratch(
+    work: Callable[[Scratch], Result], make: Callable[..., Scratch], *sizes: Hashable
 ) -> Result:
     """Call `work` on scratch arrays from `make(*sizes)`, which hold what their last user left."""
-    free = _free_rooms(make, sizes)
+    free = _free_scratch(make, sizes)
     try:
         room = free.pop()
     except IndexError:
@@ -35,7 +35,7 @@ def with_room(
 
 
 @functools.lru_cache(maxsize=16)
-def _free_rooms(make: Callable[..., Any], sizes: tuple[Hashable, ...]) -> list[Any]:
+def _free_scratch(make: Callable[..., Any], sizes: tuple[Hashable, ...]) -> list[Any]:
     """Making a dozen small arrays takes as long as a short record's arithmetic."""
     return []
 

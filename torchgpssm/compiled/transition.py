@@ -51,7 +51,7 @@ class Features(NamedTuple):
 class Scratch(NamedTuple):
     features: Features
     weights: Array  # (G, M·B, TILE), each lane's own
-    doubt: Array  # (M·B, B·TILE)
+    from_weights: Array  # (M·B, B·TILE)
     step: Gaussians  # of one tile
 
 
@@ -138,7 +138,7 @@ def layer_features(layer: Array, z: Array, lanes: int, phi: Array, rest: Array) 
 def predict_tile(model: Transition, s: int, lanes: int, scratch: Scratch) -> None:
     """Fill `scratch.step` from the tile's z and `scratch.weights`, for process s."""
     (groups, outputs, _), size = model.basis.noise.shape, model.weights.shape[-1]
-    features, doubt, uncertain = scratch.features, scratch.doubt, len(model.root) > 0
+    features, from_weights, uncertain = scratch.features, scratch.from_weights, len(model.root) > 0
     z, phi = features.tile.z, features.values
     for g in range(groups):
         if len(model.basis.layer) == 0:
@@ -146,7 +146,7 @@ def predict_tile(model: Transition, s: int, lanes: int, scratch: Scratch) -> Non
         elif g == 0:
             layer_features(model.basis.layer, z, lanes, phi, features.rest)
         if uncertain:
-            multiply(model.root[s, g], phi, doubt, size, size, outputs * lanes, UPPER)
+            multiply(model.root[s, g], phi, from_weights, size, size, outputs * lanes, UPPER)
         for a in range(outputs):
             state = g * outputs + a
             for lane in range(0, lanes, WIDTH):
@@ -158,7 +158,9 @@ def predict_tile(model: Transition, s: int, lanes: int, scratch: Scratch) -> Non
                 for b in range(outputs):
                     spread = load(features.rest, a * outputs + b, lane) + model.basis.noise[g, a, b]
                     if uncertain:
-                        spread += column_products(doubt, i, doubt, b * lanes + lane, size)
+                        spread += column_products(
+                            from_weights, i, from_weights, b * lanes + lane, size
+                        )
                     store(scratch.step.spread, state * outputs + b, lane, spread)
 
 

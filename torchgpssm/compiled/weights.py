@@ -20,7 +20,7 @@ class Weights(NamedTuple):
     log_density: Array  # (S,) of the trajectory, with w marginalised
 
 
-def new_room(size: int) -> Array:
+def new_scratch(size: int) -> Array:
     return aligned(3, size + 1, padded(size + 1))
 
 

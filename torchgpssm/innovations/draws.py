@@ -7,12 +7,7 @@ import numpy as np
 from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
 from torchgpssm.innovations.filtering import Free, excerpt, run_filter, take_rows
-from torchgpssm.innovations.gauss_newton import (
-    Fit,
-    covariance_root,
-    misfit,
-    precisions,
-)
+from torchgpssm.innovations.gauss_newton import Fit, covariance_root, misfit, precisions
 from torchgpssm.innovations.system import System, radius
 
 # The smoother works on windows of about this many covariance entries, which overlap by some rows.

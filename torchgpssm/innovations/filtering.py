@@ -11,7 +11,7 @@ import numpy as np
 from torchgpssm.compiled import extended_filter
 from torchgpssm.compiled.extended_filter import Network, Output, Rows
 from torchgpssm.compiled.jit import Array, Indexes
-from torchgpssm.compiled.threads import spans, with_room
+from torchgpssm.compiled.threads import spans, with_scratch
 from torchgpssm.compiled.vectors import padded
 from torchgpssm.innovations.system import System
 
@@ -84,7 +84,9 @@ def run_filter(
         for start, stop in spans(length, cost):
             extended_filter.advance(net, rows, start, stop, out, state)
 
-    with_room(work, extended_filter.new_state, size, rows.u.shape[1], system.units, outputs, count)
+    with_scratch(
+        work, extended_filter.new_state, size, rows.u.shape[1], system.units, outputs, count
+    )
     return out
 
 

@@ -78,7 +78,7 @@ def _rescaled(system: System, out: Output) -> System:
 
 
 def kept_stable(system: System, like: System) -> System | None:
-    """With its poles drawn in, or None if its structure forbids; unless `like` grows as well.
+    """With stable poles, or None if its structure forbids; unless `like` grows as well.
 
     The filter would hide a growing mode, which a forecast then meets.
     """

@@ -81,7 +81,7 @@ def without_gain(system: System) -> System:
 
 
 def with_short_memory(system: System, memory: float) -> System:
-    """Its poles drawn in to time constants of `memory` rows, and held there."""
+    """Its poles moved to time constants of `memory` rows, and held there."""
     system = system.copy()
     system.dynamics[:] = with_poles_within(system.dynamics, math.exp(-1 / memory))
     system.free[: system.order, : system.order] = False
@@ -132,7 +132,7 @@ def narx(rows: Rows, rng: np.random.Generator, lags: int, units: int) -> System:
     best = int(np.argmin([misfit for _, misfit in fits]))
     eye, top = np.eye(z.shape[1]), fits[best][0].T
     linear = np.vstack([top[:, :-units], eye[: order - outputs]])
-    # Scaling lag k by c^k draws every pole in by c, and keeps the form.
+    # Scaling lag k by c^k scales every pole by c, and keeps the form.
     linear[:outputs, :order] *= np.repeat(
         (0.999 / max(0.999, radius(linear[:, :order]))) ** np.arange(1, lags + 1), outputs
     )

@@ -135,9 +135,9 @@ def radius(dynamics: Array) -> float:
 
 
 def with_poles_within(dynamics: Array, limit: float) -> Array:
-    """The same modes, with those of a radius above `limit` drawn in to it."""
+    """The same modes, with those of a radius above `limit` scaled down to it."""
     poles, vectors = np.linalg.eig(dynamics)
     if np.abs(poles).max() <= limit:
         return dynamics
-    drawn_in = poles / np.maximum(1, np.abs(poles) / limit)
-    return (vectors * drawn_in @ np.linalg.pinv(vectors)).real
+    limited = poles / np.maximum(1, np.abs(poles) / limit)
+    return (vectors * limited @ np.linalg.pinv(vectors)).real

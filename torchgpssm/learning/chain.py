@@ -21,7 +21,7 @@ from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.samplers.proposals import linear_slope
 from torchgpssm.share import Share
 
-# Up to this many rows the paper's sampler is the quicker one for the exact prior.
+# Up to this many rows the paper's sampler is the faster one for the exact prior.
 _SHORT_RECORD = 32
 # An automatic stand-in starts small and doubles after a few rejections in a row.
 _STAND_IN_SIZES = (48, 384)
@@ -32,7 +32,7 @@ class Chain:
     """States x (chains, T, D) and the sampler that moves them.
 
     Args:
-        sampler: None picks the quickest that is valid for the model.
+        sampler: None picks the fastest that is valid for the model.
     """
 
     x: Tensor
@@ -52,7 +52,7 @@ class Chain:
         if share.size > 1 and isinstance(sampler, PGAS):
             raise ValueError("PGAS cannot be shared among ranks. Use BlockPGAS.")
         self.model, self.record, self.share, self.automatic = model, record, share, sampler is None
-        self.chosen = sampler or _quickest_sampler(model, len(record), particles)
+        self.chosen = sampler or _fastest_sampler(model, len(record), particles)
         self.points: Tensor | None = None
         self.rejections, self.gave_up = 0, False
 
@@ -139,7 +139,7 @@ class Chain:
         return {name: getattr(self, name) for name in ("x", "points", "rejections", "gave_up")}
 
 
-def _quickest_sampler(model: GPSSM, rows: int, particles: int | None) -> Sampler:
+def _fastest_sampler(model: GPSSM, rows: int, particles: int | None) -> Sampler:
     # Proposals that already know the measurement waste few particles, above all on a single state.
     easy = model.state_dim == 1 and linear_slope(model.likelihood, 1) is not None
     count = (10 if easy else 20) if particles is None else particles

@@ -12,9 +12,7 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.means import ConstantMean, LinearMean
 from torch import Tensor, nn
 
-from torchgpssm.model.base import (
-    like_of,
-)
+from torchgpssm.model.base import like_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.noise import Covariance
 

@@ -10,9 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchgpssm.model.base import (
-    like_of,
-)
+from torchgpssm.model.base import like_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.share import ALONE, Share
 

@@ -11,9 +11,7 @@ from torchgpssm.data.record import Record, column_moments
 from torchgpssm.learning.direct_start import direct_states
 from torchgpssm.learning.regressions import lagged, regress, with_constant
 from torchgpssm.linalg import product, randn
-from torchgpssm.model.base import (
-    gp_of,
-)
+from torchgpssm.model.base import gp_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood

@@ -10,10 +10,7 @@ from torch import Tensor, nn
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.learning.regressions import arx_errors, lagged, regress, scaled, with_constant
 from torchgpssm.model.affine import Affine
-from torchgpssm.model.base import (
-    gp_of,
-    place_inducing,
-)
+from torchgpssm.model.base import gp_of, place_inducing
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import NoisyLikelihood

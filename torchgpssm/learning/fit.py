@@ -12,10 +12,7 @@ from torchgpssm.learning.distributed import find_share
 from torchgpssm.learning.psaem import PSAEM, require_model
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import start_chain
-from torchgpssm.model.base import (
-    like_of,
-    read_record,
-)
+from torchgpssm.model.base import like_of, read_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.posterior.posterior import Posterior

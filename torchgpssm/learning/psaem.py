@@ -24,11 +24,7 @@ from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import keep_noise_resolvable, start_chain
-from torchgpssm.model.base import (
-    gp_of,
-    like_of,
-    read_record,
-)
+from torchgpssm.model.base import gp_of, like_of, read_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded, renew_inference_tensors
@@ -48,7 +44,7 @@ class PSAEM:
 
     Args:
         y, u: outputs (T, output_dim) and inputs (T, input_dim), or lists of experiments.
-        sampler: None picks the quickest valid one.
+        sampler: None picks the fastest valid one.
         num_particles: for that choice. None is 20, or 10 for one linearly observed state.
         initial_trajectory: (T, state_dim), or (chains, T, state_dim) to average several chains.
             None finds one.

@@ -13,9 +13,7 @@ from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss
 from torchgpssm.learning.outliers import without_suspects
 from torchgpssm.learning.running_q import RunningQ
-from torchgpssm.model.base import (
-    gp_of,
-)
+from torchgpssm.model.base import gp_of
 from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.samplers.backends import backend_of
 

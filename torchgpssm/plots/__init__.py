@@ -6,11 +6,7 @@ States have no natural order, so `state` picks one; `output` picks a column of y
 from torchgpssm.plots.fits import history, smoothed_states, update_rate
 from torchgpssm.plots.predictions import forecast, one_step, validation
 from torchgpssm.plots.responses import bode, step_response
-from torchgpssm.plots.transitions import (
-    predicted_steps,
-    transition_slice,
-    transition_surface,
-)
+from torchgpssm.plots.transitions import predicted_steps, transition_slice, transition_surface
 
 __all__ = [
     "bode",

@@ -18,10 +18,7 @@ from torchgpssm.data.tables import Data
 from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
 from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.linalg import require_finite
-from torchgpssm.model.base import (
-    gp_inputs,
-    read_record,
-)
+from torchgpssm.model.base import gp_inputs, read_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded, outside_transforms, plain_modes
 from torchgpssm.posterior import older

@@ -7,10 +7,7 @@ from torch import Tensor, nn
 
 from torchgpssm.data.record import column_moments
 from torchgpssm.linalg import evenly_spaced, randn
-from torchgpssm.model.base import (
-    gp_inputs,
-    gp_of,
-)
+from torchgpssm.model.base import gp_inputs, gp_of
 from torchgpssm.model.inducing import cover
 from torchgpssm.model.regression import LayerBasis, Regression
 from torchgpssm.model.sparse import SparsePrior

@@ -10,10 +10,7 @@ from torchgpssm.data.arrays import as_trajectory
 from torchgpssm.data.experiments import is_several
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
-from torchgpssm.model.base import (
-    place_inducing,
-    read_record,
-)
+from torchgpssm.model.base import place_inducing, read_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded
 from torchgpssm.share import ALONE, Share

@@ -7,11 +7,7 @@ from torchgpssm.arguments import whole_number
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import rand, require_finite
-from torchgpssm.model.base import (
-    gp_of,
-    like_of,
-    require_precision,
-)
+from torchgpssm.model.base import gp_of, like_of, require_precision
 from torchgpssm.model.checks import check_dtype
 from torchgpssm.model.exact import ExactPrior, require_memory
 from torchgpssm.model.gpssm import GPSSM

@@ -67,7 +67,7 @@ def _piece(
     y, observed, u = (part[index].unsqueeze(-2) for part in (record.y, record.observed, record.u))
     proposal = best_proposal(model.likelihood, x.shape[-1], y, observed & ~outside, u)
     steps, shape = len(times) - 1, (len(x), times.shape[1], particles)
-    # float32 is several times as quick to draw, and its rounding is far below Monte Carlo error.
+    # float32 is several times as fast to draw, and its rounding is far below Monte Carlo error.
     uniforms, white = (
         draw(size, dtype=torch.float32, device=x.device, generator=generator)
         for draw, size in (

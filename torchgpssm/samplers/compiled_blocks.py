@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.compiled import sweep as loops
-from torchgpssm.compiled.threads import run_tasks, spans, with_room
+from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
 from torchgpssm.compiled.transition import features_cost, sizes_of
 from torchgpssm.data.record import join
 from torchgpssm.model.arrays.kernel import as_array
@@ -72,7 +72,7 @@ class _Sweep:
 
     def _advance(self, units: tuple[int, int], first: int, last: int) -> None:
         given = (self.model, self.blocks, self.particles, units, (first, last + 1))
-        with_room(partial(loops.advance, *given), loops.new_scratch, *self.sizes)
+        with_scratch(partial(loops.advance, *given), loops.new_scratch, *self.sizes)
 
     @torch.inference_mode()
     def run_in_steps(self) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchgpssm.compiled import gaussian_filter, particle_filter
 from torchgpssm.compiled.jit import Array
-from torchgpssm.compiled.proposals import Evidence
+from torchgpssm.compiled.proposals import Measurements
 from torchgpssm.compiled.threads import spans
 from torchgpssm.compiled.transition import Gaussians, features_cost, sizes_of
 from torchgpssm.data.record import Record, join
@@ -38,29 +38,33 @@ def filter_particles(
         np.empty((rows, kept, size)),
         *np.empty((2, rows)),
     )
-    swarm = particle_filter.new_swarm(count, size, own_mean is not None)
+    particles = particle_filter.new_particles(count, size, own_mean is not None)
     scratch = particle_filter.new_scratch(sizes_of(model.basis), count)
     initial = gaussian_arrays(step, count)
-    evidence, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
-    x, proposed, like = torch.from_numpy(swarm.x), torch.from_numpy(swarm.before), record.y
+    measurements, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
+    x, proposed, like = torch.from_numpy(particles.x), torch.from_numpy(particles.before), record.y
 
     with torch.inference_mode():
         for start, stop in spans(rows, count * features_cost(model.basis)):
             white = normal_rows(stop - start, count * size + 1, like, generator)
             uniforms, here = as_array(torch.special.ndtr(white[:, -1].double())), slice(start, stop)
-            seen = Evidence(*(part[here] for part in evidence))
+            seen = Measurements(*(part[here] for part in measurements))
             stretch = particle_filter.Stretch(leading[here], seen, white.numpy(), uniforms)
             out = particle_filter.Track(*(part[here] for part in track))
             together = 1 if weigh or own_mean else stop - start
             for t in range(0, stop - start, together):
                 row, span = start + t, (t, t + together)
                 if own_mean and row:
-                    swarm.own_mean[:] = own_mean(join(x.to(like.dtype), record.u[row - 1])).numpy()
+                    particles.own_mean[:] = own_mean(
+                        join(x.to(like.dtype), record.u[row - 1])
+                    ).numpy()
                 given = _NO_LANES if row else initial
-                particle_filter.advance(model, given, stretch, span, stride, swarm, out, scratch)
+                particle_filter.advance(
+                    model, given, stretch, span, stride, particles, out, scratch
+                )
                 if weigh:
-                    swarm.log_weights[0, :count] = weigh(row, proposed.to(like.dtype)).numpy()
-                    particle_filter.resample(uniforms[t], t, stride, swarm, out)
+                    particles.log_weights[0, :count] = weigh(row, proposed.to(like.dtype)).numpy()
+                    particle_filter.resample(uniforms[t], t, stride, particles, out)
 
     mean, spread, states, log_likelihood, survival = (_tensor(part, like) for part in track)
     if weigh:
@@ -70,7 +74,7 @@ def filter_particles(
 
 
 def filter_gaussian(
-    markov: MarkovModel, evidence: FullyAdapted, record: Record, first: Normal
+    markov: MarkovModel, measurements: FullyAdapted, record: Record, first: Normal
 ) -> tuple[Normal, Normal, Tensor, Tensor]:
     """As in `torch_filters`."""
     (model, own_mean), rows, size = markov.arrays, len(record), len(first.mean)
@@ -82,7 +86,7 @@ def filter_gaussian(
     before.mean[0], before.covariance[0] = as_array(first.mean), as_array(first.covariance)
     added = np.empty((count if own_mean else 0, size))
     track = gaussian_filter.Track(before, after, np.empty(rows), np.empty((count, size)), added)
-    seen, u = measurement_arrays(evidence, rows, size), as_array(record.u)
+    seen, u = measurement_arrays(measurements, rows, size), as_array(record.u)
     scratch = gaussian_filter.new_scratch(sizes_of(model.basis), len(model.weights))
     points = torch.from_numpy(track.points)
     parts = spans(rows, count * features_cost(model.basis))

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgpssm.compiled import path_slopes, paths
 from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
-from torchgpssm.compiled.threads import run_tasks, spans, with_room
+from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
 from torchgpssm.compiled.transition import features_cost, sizes_of
 from torchgpssm.data.record import join
 from torchgpssm.linalg import jacobians, normal_rows, piece_size
@@ -66,7 +66,7 @@ def _forward(
     x[0], rows, sizes = as_array(start), piece_size(count * size, start), sizes_of(model.basis)
 
     def advance(piece: paths.Paths, span: tuple[int, int], steps: tuple[int, int]) -> None:
-        with_room(partial(paths.advance, model, piece, span, steps), paths.new_scratch, sizes)
+        with_scratch(partial(paths.advance, model, piece, span, steps), paths.new_scratch, sizes)
 
     for first in range(0, len(u), rows):
         part = u[first : first + rows]
@@ -105,26 +105,28 @@ class _Paths(torch.autograd.Function):
                 'Compiled paths have a first derivative only. For more, set backend="torch" on '
                 "the posterior's models."
             )
-        (model, own_mean), walked = ctx.transition, ctx.paths
-        (steps, shared, width), count = walked.u.shape, upstream.shape[1]
+        (model, own_mean), sampled = ctx.transition, ctx.paths
+        (steps, shared, width), count = sampled.u.shape, upstream.shape[1]
         slopes = path_slopes.Slopes(
             as_array(upstream).copy(),
             np.empty((steps, count, width)),
-            _own_slopes(own_mean, walked, ctx.dtype) if own_mean else np.zeros((0,) * 4),
+            _own_slopes(own_mean, sampled, ctx.dtype) if own_mean else np.zeros((0,) * 4),
             np.ascontiguousarray(model.basis.whitener[0].swapaxes(1, 2)),
         )
 
-        def retreat(span: tuple[int, int]) -> None:
-            work = partial(path_slopes.retreat, model, walked, slopes, span)
-            with_room(work, path_slopes.new_scratch, sizes_of(model.basis))
+        def backward(span: tuple[int, int]) -> None:
+            work = partial(path_slopes.backward, model, sampled, slopes, span)
+            with_scratch(work, path_slopes.new_scratch, sizes_of(model.basis))
 
         shares = spans(count, 2 * steps * features_cost(model.basis), TILE)
-        run_tasks((partial(retreat, span) for span in shares), torch.get_num_threads())
+        run_tasks((partial(backward, span) for span in shares), torch.get_num_threads())
         in_u = slopes.u if shared == count else slopes.u.sum(1, keepdims=True)
         return torch.from_numpy(in_u).to(ctx.dtype), None, None, None, None
 
 
-def _own_slopes(mean: Callable[[Tensor], Tensor], walked: paths.Paths, dtype: torch.dtype) -> Array:
+def _own_slopes(
+    mean: Callable[[Tensor], Tensor], sampled: paths.Paths, dtype: torch.dtype
+) -> Array:
     """(steps, J, D, d) the Jacobians of a mean that is not affine."""
-    z = join(torch.from_numpy(walked.states[:-1]), torch.from_numpy(walked.u))
+    z = join(torch.from_numpy(sampled.states[:-1]), torch.from_numpy(sampled.u))
     return as_array(jacobians(mean, z.to(dtype))[1])

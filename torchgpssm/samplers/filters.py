@@ -37,8 +37,8 @@ def gaussian_filter(
     Unlike particles it cannot collapse when the process noise is tiny, but it holds one mode.
     """
     size = model.initial.mean.shape[-1]
-    evidence = best_proposal(model.likelihood, size, record.y, record.observed, record.u)
-    if not isinstance(evidence, FullyAdapted):
+    measurements = best_proposal(model.likelihood, size, record.y, record.observed, record.u)
+    if not isinstance(measurements, FullyAdapted):
         raise ValueError(
             'method="gaussian" needs a GaussianLikelihood whose function is None or an Affine. '
             'Use method="particle".'
@@ -48,7 +48,9 @@ def gaussian_filter(
         if last is None
         else model.step_gaussian(last)
     )
-    before, after, log_likelihood, points = backend.filter_gaussian(model, evidence, record, first)
+    before, after, log_likelihood, points = backend.filter_gaussian(
+        model, measurements, record, first
+    )
     return Filtered(
         before.map(lambda values: values[:, None]),
         after.map(lambda values: values[:, None]),

@@ -5,10 +5,7 @@ from torch import Tensor
 
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import rand, randn, require_finite
-from torchgpssm.model.base import (
-    gp_of,
-    like_of,
-)
+from torchgpssm.model.base import gp_of, like_of
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.sparse import SparsePrior

@@ -7,15 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.compiled.proposals import Evidence
-from torchgpssm.linalg import (
-    LOG_2PI,
-    cholesky,
-    half_log_det,
-    identity,
-    matvec,
-    solve_lower,
-)
+from torchgpssm.compiled.proposals import Measurements
+from torchgpssm.linalg import LOG_2PI, cholesky, half_log_det, identity, matvec, solve_lower
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal, restrict
@@ -108,11 +101,11 @@ def best_proposal(
     return Bootstrap(likelihood, y, observed, u)
 
 
-def measurement_arrays(proposal: Proposal, rows: int, state_dim: int) -> Evidence:
+def measurement_arrays(proposal: Proposal, rows: int, state_dim: int) -> Measurements:
     """Its `rows` rows as the compiled loops take them."""
     if isinstance(proposal, Bootstrap):
-        return Evidence(np.zeros((rows, 0, state_dim)), np.zeros((rows, 0)), np.zeros(rows))
-    return Evidence(
+        return Measurements(np.zeros((rows, 0, state_dim)), np.zeros((rows, 0)), np.zeros(rows))
+    return Measurements(
         as_array(proposal.rows).reshape(rows, -1, state_dim),
         as_array(proposal.values).reshape(rows, -1),
         as_array(proposal.constant).reshape(rows),

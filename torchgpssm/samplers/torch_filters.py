@@ -84,13 +84,13 @@ def _stacked(normals: list[Normal]) -> Normal:
 
 
 def filter_gaussian(
-    model: MarkovModel, evidence: FullyAdapted, record: Record, first: Normal
+    model: MarkovModel, measurements: FullyAdapted, record: Record, first: Normal
 ) -> tuple[Normal, Normal, Tensor, Tensor]:
     """From the first row's Gaussian (D,): each row's before and after y, log p(y), and `last`."""
     predicted, states = [first], []
     with torch.inference_mode():
         for t, u in enumerate(record.u):
-            states.append(evidence.condition(t, predicted[-1]))
+            states.append(measurements.condition(t, predicted[-1]))
             points = states[-1].cubature_points()
             if t + 1 < len(record):
                 predicted.append(model.step_gaussian(join(points, u)))
@@ -98,4 +98,4 @@ def filter_gaussian(
         Normal(torch.stack([n.mean for n in part]), torch.stack([n.spread for n in part]), True)
         for part in (predicted, states)
     )
-    return before, after, evidence.look_ahead(slice(None), before), points.clone()
+    return before, after, measurements.look_ahead(slice(None), before), points.clone()

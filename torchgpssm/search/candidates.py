@@ -16,7 +16,7 @@ from torchgpssm.innovations.evidence import fit_system, with_likeliest_noise
 from torchgpssm.innovations.gauss_newton import Fit, descend
 from torchgpssm.innovations.held_out import Folds
 from torchgpssm.innovations.system import System
-from torchgpssm.search.score import FAR, NEAR, Verdict, score
+from torchgpssm.search.score import FAR, NEAR, HeldOut, score
 
 # Of the disturbance that a model fitted by simulation gets.
 _LAGS = 2
@@ -42,7 +42,7 @@ class Proposal(NamedTuple):
 class Candidate:
     family: str
     fits: list[Fit]  # fit k has not seen stretch k
-    verdict: Verdict
+    held_out: HeldOut
     near: float  # the scores in short and in long forecasts
     far: float
     usable: bool  # False if it needs more states than were allowed; it may still be a parent
@@ -113,13 +113,13 @@ class Search:
         except np.linalg.LinAlgError:
             return None
         forecasts = np.stack([folds.forecast(system) for system in systems])
-        verdict = Verdict(
+        held_out = HeldOut(
             [folds.errors(system, fold) for fold, system in enumerate(systems)],
             np.concatenate(forecasts - forecasts.mean(0)),
         )
         usable = max(map(additions.states_needed, systems)) <= self.most_states
-        near, far = (score(verdict, folds, lanes) for lanes in (NEAR, FAR))
-        return Candidate(proposal.family, fits, verdict, near, far, usable)
+        near, far = (score(held_out, folds, lengths) for lengths in (NEAR, FAR))
+        return Candidate(proposal.family, fits, held_out, near, far, usable)
 
     def _fits(self, proposal: Proposal, rng: np.random.Generator) -> Iterator[Fit]:
         iterations = self.iterations(proposal.iterations)

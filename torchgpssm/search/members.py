@@ -15,9 +15,7 @@ from torchgpssm.innovations.draws import state_draws, weight_draws
 from torchgpssm.innovations.gauss_newton import Fit, descend
 from torchgpssm.innovations.system import System
 from torchgpssm.model.affine import Affine
-from torchgpssm.model.base import (
-    place_inducing,
-)
+from torchgpssm.model.base import place_inducing
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.likelihoods import GaussianLikelihood

@@ -9,21 +9,21 @@ from torchgpssm.compiled.jit import Array
 from torchgpssm.innovations.gauss_newton import LEAST_NOISE, Fit
 from torchgpssm.innovations.held_out import FOLDS, Folds
 from torchgpssm.search.candidates import Candidate, Search
-from torchgpssm.search.score import FAR, NEAR, Verdict, greedy_picks, pooled, score
+from torchgpssm.search.score import FAR, NEAR, HeldOut, greedy_picks, pooled, score
 
 # In nats a row: what other models must gain in short forecasts to be worth a pool of their own.
 _WORTH_A_POOL = 0.1
 
 
 class Choice(NamedTuple):
-    """A pool's members, best first, and the step of a forecast from which it takes over."""
+    """A pool's members, best first, and the step of a forecast from which it serves."""
 
     candidates: list[Candidate]
     handover: int = 0
 
     @property
-    def verdict(self) -> Verdict:
-        return pooled([candidate.verdict for candidate in self.candidates])
+    def held_out(self) -> HeldOut:
+        return pooled([candidate.held_out for candidate in self.candidates])
 
     def fits(self) -> list[Fit]:
         """A candidate that is picked again brings another of its fits, which may differ."""
@@ -43,10 +43,12 @@ def choose(search: Search, size: int) -> list[Choice]:
     """
     usable, folds = [c for c in search.tried if c.usable], search.folds
     near, far = (
-        Choice([usable[i] for i in greedy_picks([c.verdict for c in usable], folds, lanes, count)])
-        for lanes, count in ((NEAR, max(1, size // 3)), (FAR, size))
+        Choice(
+            [usable[i] for i in greedy_picks([c.held_out for c in usable], folds, lengths, count)]
+        )
+        for lengths, count in ((NEAR, max(1, size // 3)), (FAR, size))
     )
-    if score(far.verdict, folds, NEAR) - score(near.verdict, folds, NEAR) < _WORTH_A_POOL:
+    if score(far.held_out, folds, NEAR) - score(near.held_out, folds, NEAR) < _WORTH_A_POOL:
         return [far]
     gains = np.log(squares_by_octave(far, folds) / squares_by_octave(near, folds)).mean(1)
     ahead = int(np.append(0, gains.cumsum()).argmax())
@@ -55,7 +57,7 @@ def choose(search: Search, size: int) -> list[Choice]:
 
 def squares_by_octave(choice: Choice, folds: Folds) -> Array:
     """(n, P) the held-out mean squared error around steps 1, 2, 4, ... of a forecast."""
-    errors = np.concatenate(choice.verdict.errors)
+    errors = np.concatenate(choice.held_out.errors)
     count = max(1, int(np.log2(folds.lengths[-1])) - 1)
     octave = np.log2(folds.horizons).round().clip(0, count - 1).astype(int)
     inside = octave[..., None] == np.arange(count)

@@ -160,7 +160,7 @@ def further_states(search: Search) -> None:
         drifting = partial(additions.with_drift, length=len(search.folds.rows.y))
         proposals.append(Proposal("drift", partial(_without_rng, drifting), 18, parent))
     harmonics = min(room, _MOST_SEASONAL_STATES) // (2 * search.outputs)
-    errors = np.concatenate(parent.verdict.errors)[..., -1]
+    errors = np.concatenate(parent.held_out.errors)[..., -1]
     if harmonics and (season := apparent_season(errors, harmonics)):
         family = f"season of {season[0]:.4g} rows"
         proposals.append(

@@ -9,55 +9,55 @@ from torchgpssm.innovations.gauss_newton import LEAST_NOISE
 from torchgpssm.innovations.held_out import FOLDS, Folds
 
 # Of the lengths of forecast, the shortest and the longest.
-NEAR, FAR = slice(0, 3), slice(5, 8)
+NEAR, FAR = slice(0, 3), slice(-3, None)
 # A model with over this many times the best one's error could help a pool only by luck.
 _TOLERATED = 2.0
 
 
-class Verdict(NamedTuple):
+class HeldOut(NamedTuple):
     errors: list[Array]  # each (rows of a stretch, P, lengths), by the fit that has not seen it
-    scatter: Array  # (FOLDS · T, P), the fits' forecasts of the sequel less their mean
+    scatter: Array  # (FOLDS · T, P), the fits' forecasts of the continuation less their mean
 
 
-def pooled(verdicts: list[Verdict]) -> Verdict:
+def pooled(held_outs: list[HeldOut]) -> HeldOut:
     """Of the mean forecast."""
-    errors = [np.mean(parts, 0) for parts in zip(*(v.errors for v in verdicts), strict=True)]
-    return Verdict(errors, np.mean([v.scatter for v in verdicts], 0))
+    errors = [np.mean(parts, 0) for parts in zip(*(v.errors for v in held_outs), strict=True)]
+    return HeldOut(errors, np.mean([v.scatter for v in held_outs], 0))
 
 
-def score(verdict: Verdict, folds: Folds, lanes: slice) -> float:
-    """The log RMSE, as a mean over the stretches, the outputs and the lengths `lanes`.
+def score(held_out: HeldOut, folds: Folds, lengths: slice) -> float:
+    """The log RMSE, as a mean over the stretches, the outputs and some `lengths`.
 
     Up to a constant this is the negative log-density of errors that have a variance of their own
     in each, so that no one wild stretch decides.
     """
-    return 0.5 * float(np.log(_products([verdict], folds, lanes)).mean())
+    return 0.5 * float(np.log(_products([held_out], folds, lengths)).mean())
 
 
-def _products(verdicts: list[Verdict], folds: Folds, lanes: slice) -> Array:
+def _products(held_outs: list[HeldOut], folds: Folds, lengths: slice) -> Array:
     """(terms, C, C) the mean products of C candidates' errors, for each term of the score.
 
     A held-out stretch lies close to what was fitted, and the future may not. So half of the terms
     for long forecasts add the jackknife's variance of a forecast beyond the record.
     """
-    terms, scatter = [], np.stack([verdict.scatter.T for verdict in verdicts], 1)
+    terms, scatter = [], np.stack([held_out.scatter.T for held_out in held_outs], 1)
     jackknife = (FOLDS - 1) * scatter @ scatter.swapaxes(1, 2) / scatter.shape[-1]
     for fold, (start, stop) in enumerate(folds.stretches):
         counts = folds.scored[start:stop].sum(0)
         seen = counts > 0
-        errors = np.stack([verdict.errors[fold][:, seen, lanes].T for verdict in verdicts], 2)
+        errors = np.stack([held_out.errors[fold][:, seen, lengths].T for held_out in held_outs], 2)
         products = errors @ errors.swapaxes(2, 3) / counts[seen, None, None]
-        terms += [*products, *(products + jackknife[seen] if lanes == FAR else ())]
+        terms += [*products, *(products + jackknife[seen] if lengths == FAR else ())]
     return np.concatenate(terms) + LEAST_NOISE
 
 
-def greedy_picks(verdicts: list[Verdict], folds: Folds, lanes: slice, size: int) -> list[int]:
+def greedy_picks(held_outs: list[HeldOut], folds: Folds, lengths: slice, size: int) -> list[int]:
     """Add, one at a time, the candidate that most improves the score of the mean forecast.
 
     Flexible models err in different directions, and so are better together than alone.
     """
-    products = _products(verdicts, folds, lanes)
-    own, counts = np.einsum("tcc->tc", products), np.zeros(len(verdicts))
+    products = _products(held_outs, folds, lengths)
+    own, counts = np.einsum("tcc->tc", products), np.zeros(len(held_outs))
     alone = 0.5 * np.log(own).mean(0)
     barred, picks = np.where(alone < alone.min() + np.log(_TOLERATED), 0, np.inf), []
     for _ in range(size):

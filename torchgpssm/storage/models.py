@@ -11,10 +11,7 @@ from gpytorch.means import ZeroMean
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgpssm.model.base import (
-    gp_of,
-    like_of,
-)
+from torchgpssm.model.base import gp_of, like_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.kernels import has_moving_grid

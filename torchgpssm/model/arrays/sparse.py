@@ -11,7 +11,7 @@ from torch.autograd.function import once_differentiable
 from torchgpssm.compiled import density, grams, transition, weights
 from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
-from torchgpssm.compiled.threads import run_tasks, spans, with_room
+from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
 from torchgpssm.compiled.vectors import padded
 from torchgpssm.model.arrays.kernel import CompiledGP, as_array, as_batch
 from torchgpssm.model.regression import Basis, Regression
@@ -112,10 +112,10 @@ class CompiledSparsePrior(SparsePrior):
         return [(first + a, first + b) for a, b in spans(stop - first, cost, TILE)]
 
     def _with_tiles(self, loop: Any, *arguments: object) -> None:
-        with_room(lambda room: loop(*arguments, *room), density.new_scratch, self.sizes)
+        with_scratch(lambda room: loop(*arguments, *room), density.new_scratch, self.sizes)
 
     def _with_matrices(self, loop: Any, *arguments: object) -> None:
-        with_room(partial(loop, *arguments), weights.new_room, self.size)
+        with_scratch(partial(loop, *arguments), weights.new_scratch, self.size)
 
 
 class _Density(torch.autograd.Function):
