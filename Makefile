@@ -2,17 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-oldest lint notebooks check-notebooks
+.PHONY: demo test test-slow test-oldest lint notebooks check-notebooks
 
 demo: $(VENV)/.package
 	$(BIN)/python -m torchgpssm.demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/python $(PYTEST) -m slow
 
 test-oldest: $(VENV)-oldest/.dev
-	$(VENV)-oldest/bin/python -m pytest -q -n 2 --dist worksteal
+	$(VENV)-oldest/bin/python $(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

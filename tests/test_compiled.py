@@ -196,6 +196,7 @@ def test_a_temporary_folder_that_others_can_write_to_is_not_used(start, tmp_path
     assert "set NUMBA_CACHE_DIR" in notice_of(start()) and not any(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_the_loops_stay_within_their_arrays():
     """The comparisons with torch again, in a process that checks every index."""
     command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "bounds", "-p", "no:cacheprovider"]

@@ -191,6 +191,7 @@ def on_pretend_device(log, kind, rows, folder):
 
 
 @pytest.mark.parametrize("kind", ["sparse", "exact", "identify"])
+@pytest.mark.slow
 def test_every_call_runs_on_a_pretend_device_with_few_waits(kind, tmp_path, monkeypatch):
     monkeypatch.undo()
     with pretend_cuda() as log:

@@ -34,6 +34,7 @@ def torchrun(folder, mode):
     )
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process_and_survive_a_kill(tmp_path):
     assert torchrun(tmp_path, "killed").returncode != 0
     assert torch.load(tmp_path / "run.pt", weights_only=True)["iteration"] <= 11

@@ -63,6 +63,7 @@ def test_features_that_win_by_luck_cost_a_linear_plant_little():
     assert "features" in posterior.report and simulation(posterior, y, u, 200)[0] < 0.11
 
 
+@pytest.mark.slow
 def test_a_wandering_offset_is_not_continued_as_a_trend():
     (y, u), moves = plant(300), []
     for seed in range(6):
@@ -190,6 +191,7 @@ def test_twenty_rows_and_any_given_state_dim(state_dim, inputs):
     ).all()
 
 
+@pytest.mark.slow
 def test_a_long_record_is_searched_in_part_and_fitted_whole():
     y, u = plant(12_000)
     # The search sees four pieces of 833 rows, none of them after row 10,000.
@@ -283,6 +285,7 @@ def test_bad_arguments(options, message):
         identify(np.arange(10.0), **options)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_grows_to_the_order_of_its_plant():
     rng = np.random.default_rng(0)
     u = signal.lfilter(*signal.butter(4, 0.4), rng.standard_normal(3000))

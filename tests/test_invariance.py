@@ -138,6 +138,7 @@ SAMPLERS = {
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("sparse", [False, True], ids=["exact", "sparse"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_sampler_leaves_the_posterior_invariant(sampler, case, sparse, backend):
     assert worst_z_score(SAMPLERS[sampler], case, sparse, backend) < LIMIT
 
@@ -159,6 +160,7 @@ def test_a_compiled_sweep_that_ignores_its_closing_state_is_rejected(monkeypatch
 
 
 @pytest.mark.parametrize("sparse", [False, True], ids=["exact", "sparse"])
+@pytest.mark.slow
 def test_ancestor_weights_that_look_one_step_ahead_are_rejected(monkeypatch, sparse):
     def one_step_only(self, reference):
         if reference is None:
@@ -181,6 +183,7 @@ def test_a_stand_in_without_its_metropolis_test_is_rejected(monkeypatch):
     assert worst_z_score(SAMPLERS["BlockPGAS"], "direct", False) > 2 * LIMIT
 
 
+@pytest.mark.slow
 def test_an_adapted_proposal_without_its_look_ahead_is_rejected(monkeypatch):
     monkeypatch.setattr(
         proposals.FullyAdapted, "look_ahead", lambda self, t, step: 0 * step.mean[..., 0]

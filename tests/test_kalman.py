@@ -27,6 +27,7 @@ def mismatch(mean, variance, gaussians):
 @pytest.mark.parametrize("sampler", [tg.PGAS(10), tg.BlockPGAS(10, 6, inducing_points=3)], ids=repr)
 @pytest.mark.parametrize("inducing", [None, 3], ids=["exact", "sparse"])
 @pytest.mark.parametrize(("correlated", "observe"), [(False, "function"), (True, "affine")])
+@pytest.mark.slow
 def test_smoother_with_gaps_and_several_experiments(sampler, inducing, correlated, observe):
     kalman = two_state_system(correlated)
     ys, us = gappy_experiments(kalman, (15, 4, 1))
@@ -86,6 +87,7 @@ def test_filter(problem, backend):
 
 
 @pytest.mark.parametrize("known", [0, 1, 16])
+@pytest.mark.slow
 def test_forecast(problem, known):
     kalman, posterior, (y, _), (u, _), method = problem
     forecast = posterior.forecast(
@@ -122,6 +124,7 @@ def scalar_system(q, r):
 
 
 @pytest.mark.parametrize(("kept", "iterations"), [(2, 200), (None, 110)], ids=["bounded", "exact"])
+@pytest.mark.slow
 def test_psaem_reaches_the_maximum_likelihood_noises(kept, iterations):
     u = randn(400, 1).numpy()
     y = scalar_system(0.5, 1.0).simulate(u, 1)

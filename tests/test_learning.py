@@ -168,6 +168,7 @@ def test_a_stand_in_that_is_always_rejected_gives_way_to_pgas():
     assert posterior.history["likelihood.noise"].min() > 0.01
 
 
+@pytest.mark.slow
 def test_the_papers_nonlinear_system_is_learned_unaided():
     """One fit's error goes from 2.6 to 4.6 with its seed, or with torch's version."""
     system = systems.nonlinear()

@@ -45,6 +45,7 @@ def test_log_prob_is_the_product_of_one_step_densities(name, noise, inducing, ro
     assert model.log_prob(x, y, u).tolist() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_log_prob_stays_exact_beyond_the_size_where_gpytorch_estimates():
     kernel, (x, y, u) = scaled_rbf(2.0), randn(3, 900, 1)
     value = build(1, kernel=kernel, process_noise=0.3).log_prob(x, y, u)

@@ -74,6 +74,7 @@ def plain(tmp_path_factory):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_every_call_gives_the_same_answer(mode, plain, tmp_path):
     found, posteriors = results(MODES[mode], tmp_path)
     torch.testing.assert_close(found, plain, rtol=1e-6, atol=1e-7)
