@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "errors", "arguments", "share", "linalg", "modes", "randomness",
-    "data", "compiled", "model", "innovations",
+    "data", "compiled", "tracing", "model", "innovations",
     "samplers", "storage", "prediction", "diagnostics", "control", "posterior",
     "learning", "search", "systems", "plots", "__init__", "demo",
 ]  # fmt: skip

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import wrap_torch_function
 
 from torchgpssm.errors import NumericalError
 
@@ -92,13 +93,24 @@ def evenly_spaced(total: int, count: int, like: Tensor) -> Tensor:
 @torch.enable_grad()
 def jacobians(function: Callable[[Tensor], Tensor], z: Tensor) -> tuple[Tensor, Tensor]:
     """The values (..., D) and slopes (..., D, d) of a function that takes each point by itself."""
-    z = z.detach().requires_grad_()
+    z = as_variable(z)
     values = function(z)
+    return values.detach(), slopes_in(values, z)
+
+
+# A trace sees these two as single operations, and differentiates its own expressions.
+@wrap_torch_function(lambda z: (z,))
+def as_variable(z: Tensor) -> Tensor:
+    return z.detach().requires_grad_()
+
+
+@wrap_torch_function(lambda values, z: (values, z))
+def slopes_in(values: Tensor, z: Tensor) -> Tensor:
     if not values.requires_grad:
-        return values, z.new_zeros(*values.shape, z.shape[-1])
+        return z.new_zeros(*values.shape, z.shape[-1])
     totals = values.reshape(-1, values.shape[-1]).sum(0)
     rows = [torch.autograd.grad(t, z, retain_graph=True, materialize_grads=True)[0] for t in totals]
-    return values.detach(), torch.stack(rows, -2)
+    return torch.stack(rows, -2)
 
 
 class _GaussianLogDensity(torch.autograd.Function):

@@ -143,15 +143,23 @@ def total(typing: Any, vector: Any) -> Typed:
     return types.float64(_VECTOR), emit
 
 
+def _choice(comparison: str) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left, right, *choices = _vectors(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered(comparison, left, right), *choices)
+
+    return emit
+
+
 @intrinsic
 def if_below(typing: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> Typed:
     """Lane by lane, `then if value < limit else otherwise`. NaN is below nothing."""
+    return _VECTOR(value, limit, then, otherwise), _choice("<")
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        left, right, *choices = _vectors(context, builder, signature, values)
-        return builder.select(builder.fcmp_ordered("<", left, right), *choices)
 
-    return _VECTOR(value, limit, then, otherwise), emit
+@intrinsic
+def if_at_most(typing: Any, value: Any, limit: Any, then: Any, otherwise: Any) -> Typed:
+    return _VECTOR(value, limit, then, otherwise), _choice("<=")
 
 
 @intrinsic

@@ -1,0 +1,1 @@
+"""From a function written in ordinary torch to a tape that the compiled loops run."""
