@@ -83,6 +83,32 @@ def forecast(prepare: Callable) -> Work:
     return partial(posterior.forecast, y[:20], u[:520], steps=500, num_samples=1000)
 
 
+def _own_problem(prepare: Callable):
+    """The paper's nonlinear system, with part of f as the mean and its observation given."""
+    system, data = systems.nonlinear(), systems.nonlinear().simulate(1000)
+    model = tg.GPSSM(
+        1,
+        1,
+        mean=lambda z: 0.5 * z[:, :1] + 25 * z[:, :1] / (1 + z[:, :1] ** 2),
+        likelihood=tg.GaussianLikelihood(system.observation, noise=1.0),
+        process_noise=10.0,
+        initial_variance=25.0,
+        inducing_points=30,
+    )
+    model.kernel.outputscale, model.kernel.base_kernel.lengthscale = 30.0, torch.tensor([30.0, 2.0])
+    return prepare(model), *data
+
+
+def own_sweep(prepare: Callable) -> Work:
+    return _sweep(tg.BlockPGAS(20), _own_problem(prepare))
+
+
+def own_forecast(prepare: Callable) -> Work:
+    model, x, y, u = _own_problem(prepare)
+    posterior = tg.smooth(model, y, u, initial_trajectory=x, burn_in=0, num_samples=5)
+    return partial(posterior.forecast, y[:20], u[:520], num_samples=100)
+
+
 WORKLOADS = {
     "sweep, T = 500": partial(block_sweep, 500, 1, 30),
     "sweep, T = 10,000": partial(block_sweep, 10_000, 1, 30),
@@ -95,6 +121,8 @@ WORKLOADS = {
     "particle filter, N = 1000": partial(filtering, num_particles=1000),
     "Gaussian filter": partial(filtering, method="gaussian"),
     "forecast": forecast,
+    "sweep, own mean and observation": own_sweep,
+    "forecast, own mean and observation": own_forecast,
 }
 
 if __name__ == "__main__":

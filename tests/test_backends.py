@@ -6,6 +6,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import gpytorch
+import numpy as np
 import pytest
 import torch
 from examples import generator, kernel_zoo, quick_fit, randn, same_state, using_threads, wavy_record
@@ -68,21 +69,22 @@ def some_mean(name, size, width):
         "linear": lambda: gpytorch.means.LinearMean(width, batch_shape=each),
         "multitask": lambda: gpytorch.means.MultitaskMean(gpytorch.means.LinearMean(width), size),
         "own": lambda: torch.nn.Sequential(torch.nn.Linear(width, size), torch.nn.Tanh()),
+        "untraced": lambda: lambda z: torch.special.i0e(z[:, :size]),
     }[name]()
 
 
 def some_likelihood(name, width, outputs):
     if name == "student":
         return tg.StudentTLikelihood(tg.Affine(width, outputs), outputs, 0.5)
-    if name == "bent":
+    if bend := {"bent": torch.sin, "untraced": torch.special.i0e}.get(name):
         return tg.GaussianLikelihood(
-            lambda x, u: x[..., :1].sin().expand(*x.shape[:-1], outputs), outputs, 0.5
+            lambda x, u: bend(x[..., :1]).expand(*x.shape[:-1], outputs), outputs, 0.5
         )
     return tg.GaussianLikelihood(tg.Affine(width, outputs), outputs, 0.5, full_noise=name == "full")
 
 
 @st.composite
-def problems(draw, likelihoods=("affine", "full", "student", "bent")):
+def problems(draw, likelihoods=("affine", "full", "student", "bent", "untraced")):
     size, inputs, outputs = (draw(st.integers(low, 3)) for low in (1, 0, 1))
     width, seed = size + inputs, draw(st.integers(0, 99))
     lengths = draw(st.lists(st.sampled_from([12, 37, 1, 2, 5]), min_size=1, max_size=3))
@@ -95,7 +97,7 @@ def problems(draw, likelihoods=("affine", "full", "student", "bent")):
             # GPyTorch ignores the active_dims of a multitask kernel's own kernel.
             kernel = k.MultitaskKernel(kernel, size, active_dims=kernel.active_dims)
             kernel += k.MultitaskKernel(k.RBFKernel(), size)
-        means = ["zero", "affine", "constant", "linear", "multitask", "own"]
+        means = ["zero", "affine", "constant", "linear", "multitask", "own", "untraced"]
         model = tg.GPSSM(
             size,
             inputs,
@@ -225,12 +227,15 @@ def test_forecast(problem, paths):
 
 
 @pytest.mark.bounds
-@pytest.mark.parametrize("own", [False, True], ids=["whole loops", "own parts"])
+@pytest.mark.parametrize(
+    "own", [None, torch.tanh, torch.special.i0e], ids=["plain", "traced", "not"]
+)
 @pytest.mark.parametrize("points", [None, 12], ids=["exact", "sparse"])
 def test_work_cut_into_many_pieces_and_tasks_agrees_too(own, points, monkeypatch):
     monkeypatch.setattr(threads, "_TASK_COST", 2**15)
     y, u = wavy_record(70)
-    parts = {"mean": lambda z: z[:, :1].tanh(), "likelihood": tg.StudentTLikelihood(noise=0.1)}
+    likelihood = tg.StudentTLikelihood(lambda x, u: x + own(x), noise=0.1)
+    parts = {"mean": lambda z: own(z[:, :1]), "likelihood": likelihood}
     model = tg.GPSSM(1, 1, process_noise=0.1, inducing_points=points, **(parts if own else {}))
     problem = Problem(model, y + 0.1 * randn(3, 70, 1), [y], [u])
     model.log_prob(*problem[1:])
@@ -290,6 +295,61 @@ def test_the_torch_back_end_calls_no_compiled_loop(monkeypatch):
     posterior.model.backend = "torch"
     assert 'has backend="torch" (the fit itself ran on compiled)' in str(posterior.summary())
     quick_fit(posterior.model, y, u, initial_trajectory=y).forecast(y[:50], u, 10)
+
+
+LIKELIHOODS = {
+    "gaussian": lambda g: tg.GaussianLikelihood(g, 2, 2.0),
+    "full": lambda g: tg.GaussianLikelihood(g, 2, [[1.0, 0.5], [0.5, 2.0]]),
+    "student": lambda g: tg.StudentTLikelihood(g, 2),
+    "poisson": lambda g: tg.PoissonLikelihood(g, 2),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_traced_functions_are_not_called_row_by_row(name):
+    calls, (y, u) = [], wavy_record()
+    y = torch.cat([y, u], 1).mul(3).abs().round()
+    y[5, 0] = torch.nan
+
+    def mean(z):
+        return calls.append(0) or z[:, :1].tanh()
+
+    likelihood = LIKELIHOODS[name](lambda x, u: calls.append(0) or torch.cat([x.sin(), x * u], -1))
+    model = tg.GPSSM(1, 1, mean=mean, likelihood=likelihood, inducing_points=6)
+    posterior = tg.smooth(model, y, u, num_samples=1, burn_in=0, initial_trajectory=u)
+    assert posterior.summary().backend_reason.count("is traced to") == 2
+
+    def work():
+        swept = tg.BlockPGAS(5, 50)(model, u, y, u, generator=generator())
+        return swept, posterior.forecast(y[:30], u).mean, posterior.simulate(u)
+
+    calls.clear()
+    work()
+    assert len(calls) < 30
+    assert_backends_agree(model, work)
+
+
+def test_a_tape_follows_a_change_that_shows_only_far_from_the_data():
+    limits, (y, u) = {"high": 50.0}, wavy_record()
+
+    class Integrator(torch.nn.Module):
+        def forward(self, z):
+            return z.sum(1, keepdim=True).clamp_max(limits["high"])
+
+    posterior = quick_fit(tg.GPSSM(1, 1, mean=Integrator(), inducing_points=6), y, u)
+    for limits["high"] in (50.0, 80.0):
+        end = posterior.simulate(torch.full((9, 1), 30.0), num_samples=400)[:, -1].mean()
+        assert end.item() == pytest.approx(limits["high"], abs=2)
+
+
+def test_what_is_in_the_way_of_a_tape_is_named():
+    model = tg.GPSSM(
+        1, 1, mean=lambda z: z[:, :1] * np.cos(z.detach().numpy()).mean(), inducing_points=4
+    )
+    model.likelihood.function = lambda x, u: x if x.isfinite().all() else 0 * x
+    reason = quick_fit(model, *wavy_record(20)).summary().backend_reason
+    assert "mean runs in torch, row by row, as it calls numpy" in reason
+    assert "likelihood runs in torch, row by row, as it branches on a value" in reason
 
 
 def test_what_is_in_the_way_of_compiled_loops_is_named():

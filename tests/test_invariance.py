@@ -19,6 +19,7 @@ from torchgpssm.compiled import jit, sweep
 from torchgpssm.linalg import half_log_det
 from torchgpssm.samplers import block_pgas, proposals, torch_blocks
 from torchgpssm.samplers.marginal import Histories
+from torchgpssm.tracing.trace import example_rows, trace
 
 CHAINS, SWEEPS, LIMIT = 12000, 10, 4.5
 Y = np.array([[0.6, -0.4], [-0.5, np.nan], [0.8, 0.5], [np.nan, np.nan], [0.3, 0.9]])
@@ -28,6 +29,7 @@ CASES = {
     # name: (coupling of the states, Q, whether y is x itself or a bent x, experiments)
     "direct": ([[1.5]], [[0.06]], True, (5,)),
     "bent": ([[1.5]], [[0.06]], False, (5,)),
+    "own mean": ([[1.5]], [[0.06]], False, (5,)),
     "joined": ([[1.5]], [[0.06]], True, (3, 2)),
     "coupled": ([[1.0, 0.6], [0.6, 0.8]], [[0.15, -0.05], [-0.05, 0.1]], True, (5,)),
 }
@@ -35,6 +37,10 @@ CASES = {
 
 def bend(x):
     return x + 0.3 * x**2
+
+
+def own_mean(z):
+    return 0.8 * z[..., :1] / (1 + z[..., :1] ** 2) + z[..., 1:]
 
 
 def inducing_points(size):
@@ -69,9 +75,10 @@ def brute_force(case, sparse):
             gram = cross @ np.linalg.inv(rbf(points, points)) @ cross.swapaxes(1, 2)
             gram[:, range(len(sources)), range(len(sources))] = 1
         root = np.linalg.cholesky(np.kron(gram, coupling) + np.kron(np.eye(len(sources)), noise))
-        past = x[:, np.add(sources[:-1], 1).astype(int)].reshape(count, -1, 1)
+        mean = own_mean(z) if case == "own mean" else 0 * z[..., :size]
+        past = (x[:, np.add(sources[:-1], 1).astype(int)] - mean[:, :-1]).reshape(count, -1, 1)
         earlier = np.linalg.solve(root[:, :-size, :-size], past)
-        x[:, t] = (root[:, -size:] @ np.concatenate([earlier, white], 1))[..., 0]
+        x[:, t] = mean[:, -1] + (root[:, -size:] @ np.concatenate([earlier, white], 1))[..., 0]
     log_weights = -0.5 * np.nansum((Y[:, :size] - (x if direct else bend(x))) ** 2, axis=(1, 2)) / R
     weights = np.exp(log_weights - log_weights.max())
     return x, weights / weights.sum()
@@ -112,6 +119,7 @@ def worst_z_score(sampler, case, sparse, backend="torch"):
         size,
         1,
         kernel=kernel,
+        mean=own_mean if case == "own mean" else None,
         likelihood=tg.GaussianLikelihood(None if direct else lambda x, u: bend(x), size, R),
         process_noise=noise if size > 1 else noise[0],
         initial_mean=0.0,
@@ -170,6 +178,14 @@ def test_ancestor_weights_that_look_one_step_ahead_are_rejected(monkeypatch, spa
 
     monkeypatch.setattr(Histories, "log_future", one_step_only)
     assert worst_z_score(SAMPLERS["PGAS"], "direct", sparse) > 2 * LIMIT
+
+
+def test_a_tape_of_a_slightly_wrong_mean_is_rejected(monkeypatch):
+    def trace_wrongly(gp):
+        return trace(lambda z: 0.7 * own_mean(z), example_rows(2, gp.noise))
+
+    monkeypatch.setattr("torchgpssm.model.arrays.transition.trace_mean", trace_wrongly)
+    assert worst_z_score(SAMPLERS["BlockPGAS"], "own mean", True, "compiled") > 2 * LIMIT
 
 
 def test_blocks_that_ignore_their_closing_state_are_rejected(monkeypatch):

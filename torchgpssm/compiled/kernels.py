@@ -59,6 +59,7 @@ class Sizes(NamedTuple):
     points: int  # M
     groups: int
     outputs: int  # B
+    registers: int = 0  # of the longest tape
 
     @staticmethod
     def of(kernel: Kernel, points: int, groups: int = 1) -> "Sizes":
@@ -67,7 +68,7 @@ class Sizes(NamedTuple):
 
 
 def new_tile(sizes: Sizes) -> Tile:
-    factors, width, points, _, outputs = sizes
+    factors, width, points, _, outputs, _ = sizes
     return Tile(
         aligned(width, TILE),
         aligned(2, width + 1, max(TILE, padded(points + 1))),

@@ -16,6 +16,7 @@ from torchgpssm.compiled.proposals import (
     move,
     new_algebra,
     new_offspring,
+    weigh,
 )
 from torchgpssm.compiled.resampling import accumulate, systematic
 from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict
@@ -46,7 +47,7 @@ class Track(NamedTuple):
 class Particles(NamedTuple):
     x: Array  # (N, D)
     own_mean: Array  # (N, D) that the caller adds to f at x, or empty
-    log_weights: Array  # (1, N in whole vectors); the caller's to set if there are no measurements
+    log_weights: Array  # (1, N in whole vectors)
     ancestors: Indexes  # (N,)
     before: Array  # (N, D), x before resampling
 
@@ -89,8 +90,8 @@ def advance(
 ) -> None:
     """Filter a range of rows; the first is drawn from `initial` unless that has no lanes.
 
-    With no measurements this only proposes one row, into `particles.before`. Weigh that, and call
-    `resample`.
+    If the caller is to weigh the particles, this only proposes one row, into `particles.before`.
+    Weigh that, and call `resample`.
     """
     count, processes = len(particles.x), len(model.weights)
     for t in range(rows[0], rows[1]):
@@ -117,11 +118,21 @@ def advance(
             step, 0, particles.ancestors, white, seen, values, scratch.offspring, scratch.algebra, x
         )
         _keep_rows(x, stride, kept)
+        if len(stretch.measurements.log_density.outputs):
+            weigh(
+                stretch.measurements, t, x, scratch.transition.registers, particles.log_weights[0]
+            )
+            _resample(stretch.uniforms[t], t, stride, particles, track)
 
 
 @Loop
 def resample(uniform: float, t: int, stride: int, particles: Particles, track: Track) -> None:
     """Finish row t, whose proposals the caller has weighed."""
+    _resample(uniform, t, stride, particles, track)
+
+
+@helper
+def _resample(uniform: float, t: int, stride: int, particles: Particles, track: Track) -> None:
     _choose(uniform, t, particles, track)
     for c in range(particles.x.shape[1]):
         for i in range(len(particles.x)):

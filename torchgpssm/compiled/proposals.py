@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from torchgpssm.compiled.elementary import log
 from torchgpssm.compiled.jit import Array, Draws, Indexes, helper, inlined
+from torchgpssm.compiled.kernels import TILE, fill_tile
 from torchgpssm.compiled.matrices import cholesky, column_products, solve_lower
+from torchgpssm.compiled.tape import Tape, run
 from torchgpssm.compiled.transition import Gaussians
 from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, load, padded, sqrt, store
 
@@ -12,12 +14,15 @@ from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, load, padde
 class Measurements(NamedTuple):
     """Each of n rows of y as P <= D measurements `values = rows · x + N(0, I)`.
 
-    P is 0 where y is not linear-Gaussian in x; particles are then weighed by the caller.
+    P is 0 where y is not linear-Gaussian in x. Particles are then weighed by `log_density`, a
+    function of x and a row of `data`; or, with no such tape, by the caller.
     """
 
     rows: Array  # (n, P, D)
     values: Array  # (n, P)
     constant: Array  # (n,) the part of log p(y | x) that x does not touch
+    data: Array  # (n, ·)
+    log_density: Tape
 
 
 class Algebra(NamedTuple):
@@ -111,6 +116,20 @@ def look_ahead(
             error = load(room.error, p, 0)
             total -= log(load(room.root, p * len(rows) + p, 0)) + 0.5 * error * error
         store(out, 0, j, total)
+
+
+@helper
+def weigh(seen: Measurements, t: int, x: Array, registers: Array, out: Array) -> None:
+    """Fill out (N,) with the traced log-density of row t under the particles x (N, D)."""
+    count, size = x.shape
+    for c in range(seen.data.shape[1]):
+        for lane in range(0, min(count, TILE), WIDTH):
+            store(registers, size + c, lane, entry(seen.data, t, c))
+    for first in range(0, count, TILE):
+        filled = min(TILE, count - first)
+        run(seen.log_density, registers, fill_tile(x, first, filled, registers))
+        for lane in range(filled):
+            out[first + lane] = registers[seen.log_density.outputs[0], lane]
 
 
 @inlined

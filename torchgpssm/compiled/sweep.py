@@ -19,6 +19,7 @@ from torchgpssm.compiled.proposals import (
     move,
     new_algebra,
     new_offspring,
+    weigh,
 )
 from torchgpssm.compiled.resampling import accumulate, multinomial, pick
 from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict
@@ -41,9 +42,7 @@ class Blocks(NamedTuple):
 class Particles(NamedTuple):
     states: Array  # (L − 1, C, B·N, D), at steps 1 to L − 1
     ancestors: Indexes  # (L − 1, C, B, N)
-    log_weights: (
-        Array  # (C, B, N) of the newest states; the caller's to set if there are no measurements
-    )
+    log_weights: Array  # (C, B, N) of the newest states
     own_mean: Array  # (C, B·N, D) that the caller adds to f at the newest states, or (C, 0, D)
     paths: Array  # (C, B, L, D) zeros, to which the result is added
 
@@ -166,6 +165,9 @@ def _step(
     move(step, first, ancestors, white, rows, values, scratch.offspring, scratch.algebra, x)
     for c in range(x.shape[1]):
         x[count - 1, c] = blocks.reference[t, chain, block, c]
+    if len(blocks.measurements.log_density.outputs):
+        registers, out = scratch.transition.registers, particles.log_weights[chain, block]
+        weigh(blocks.measurements, t * width + block, x, registers, out)
 
 
 @inlined

@@ -9,6 +9,7 @@ from torchgpssm.compiled.elementary import tanh
 from torchgpssm.compiled.jit import Array, helper, inlined
 from torchgpssm.compiled.kernels import TILE, Kernel, Sizes, Tile, evaluate, kernel_cost, new_tile
 from torchgpssm.compiled.matrices import LOWER, UPPER, column_products, multiply
+from torchgpssm.compiled.tape import Tape, new_registers, run
 from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, if_below, load, padded, store
 
 
@@ -25,12 +26,13 @@ class Basis(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """S processes f(z) = matrix · (z − center) + offset + wᵀφ(z) + what φ leaves out."""
+    """S processes f(z) = matrix · (z − center) + offset + mean(z) + wᵀφ(z) + what φ leaves out."""
 
     basis: Basis
     matrix: Array  # (D, d)
     center: Array  # (d,)
     offset: Array  # (D,)
+    mean: Tape
     weights: Array  # (S, G, M·B), the mean of w
     root: Array  # (S, G, M·B, M·B) upper triangular, cov(w) = rootᵀ root; empty if w is known
 
@@ -53,6 +55,7 @@ class Scratch(NamedTuple):
     weights: Array  # (G, M·B, TILE), each lane's own
     from_weights: Array  # (M·B, B·TILE)
     step: Gaussians  # of one tile
+    registers: Array
 
 
 def new_features(sizes: Sizes) -> Features:
@@ -77,11 +80,18 @@ def new_scratch(sizes: Sizes) -> Scratch:
         aligned(sizes.groups, size, TILE),
         aligned(size, sizes.outputs * TILE),
         new_step(sizes, TILE),
+        new_registers(sizes.registers),
     )
 
 
-def sizes_of(basis: Basis) -> Sizes:
-    return Sizes.of(basis.kernel, basis.points.shape[1], len(basis.noise))
+def sizes_of(basis: Basis, *tapes: Tape) -> Sizes:
+    sizes = Sizes.of(basis.kernel, basis.points.shape[1], len(basis.noise))
+    return sizes._replace(registers=max((tape.registers for tape in tapes), default=0))
+
+
+def step_cost(model: Transition, *tapes: Tape) -> int:
+    """About the multiply-adds for one particle's step."""
+    return features_cost(model.basis) + 8 * sum(len(tape.code) for tape in (model.mean, *tapes))
 
 
 def features_cost(basis: Basis) -> int:
@@ -162,6 +172,24 @@ def predict_tile(model: Transition, s: int, lanes: int, scratch: Scratch) -> Non
                             from_weights, i, from_weights, b * lanes + lane, size
                         )
                     store(scratch.step.spread, state * outputs + b, lane, spread)
+    if len(model.mean.outputs):
+        _add_traced(model.mean, z, lanes, scratch.registers, scratch.step)
+
+
+@helper
+def _add_traced(tape: Tape, z: Array, lanes: int, registers: Array, step: Gaussians) -> None:
+    for c in range(len(z)):
+        for lane in range(0, lanes, WIDTH):
+            store(registers, c, lane, load(z, c, lane))
+    run(tape, registers, lanes)
+    for c in range(len(step.mean)):
+        for lane in range(0, lanes, WIDTH):
+            store(
+                step.mean,
+                c,
+                lane,
+                load(step.mean, c, lane) + load(registers, tape.outputs[c], lane),
+            )
 
 
 @helper

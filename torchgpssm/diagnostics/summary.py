@@ -1,7 +1,9 @@
 """A posterior's health, in numbers and in words."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +14,7 @@ from torchgpssm.diagnostics import advice
 from torchgpssm.diagnostics.convergence import effective_sample_size, r_hat
 from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.errors import warn
+from torchgpssm.model.arrays.functions import trace_log_density, trace_mean
 from torchgpssm.model.backend import choose_backend
 from torchgpssm.model.hyperparameters import named_values
 from torchgpssm.model.joint import complete_data, log_joint
@@ -19,6 +22,8 @@ from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.prediction.filtering import Filtering, collapse_message, one_step, passes
 from torchgpssm.prediction.member import Member
 from torchgpssm.prediction.mixture import Mixture
+from torchgpssm.samplers.proposals import linear_slope
+from torchgpssm.tracing.graph import Untraceable
 
 STUCK_BELOW = 0.05
 _FILTERED_ROWS, _PARTICLES, _UNSETTLED = 5000, 500, 1.5
@@ -38,7 +43,8 @@ class Summary:
         warnings: what is wrong and what to do about it.
         report: what `identify` tried and chose.
         backend: "compiled" or "torch", whichever ran the fit and makes the predictions.
-        backend_reason: why that one; it says so if the fit ran on the other.
+        backend_reason: why that one, and whether a mean or likelihood of your own was traced
+            into the compiled loops. It says so if the fit ran on the other back end.
     """
 
     hyperparameters: dict[str, Tensor]
@@ -139,10 +145,25 @@ def summarise(
         problems.append(f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}.")
     model = first.model
     backend, reason = choose_backend(model.backend, model.kernel, record.y.device)
+    reason += "".join(_how_own_parts_run(first)) if backend == "compiled" else ""
     if drawn_on not in (None, backend):
         reason += f" (the fit itself ran on {drawn_on})"
     values = named_values(model)
     return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
+
+
+def _how_own_parts_run(member: Member) -> Iterator[str]:
+    model, record, tracers = member.model, member.record, {}
+    if member.markov.arrays.own_mean is not None:
+        tracers["mean"] = partial(trace_mean, member.f.basis.gp)
+    if linear_slope(model.likelihood, model.state_dim) is None:
+        given = (model.likelihood, model.state_dim, record.u, record.y)
+        tracers["likelihood"] = partial(trace_log_density, *given)
+    for name, tracer in tracers.items():
+        try:
+            yield f"; its {name} is traced to {len(tracer().code)} operations"
+        except Untraceable as reason:
+            yield f"; its {name} runs in torch, row by row, as it {reason}"
 
 
 def _traces(member: Member) -> dict[str, Tensor]:

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchgpssm.tracing.recording import Recording
+
 _BOOKKEEPING = frozenset(vars(nn.Module()))
-_PLAIN = (Number, str, bytes, type(None), torch.dtype)
+_PLAIN = (Number, str, bytes, type(None), torch.dtype, Recording)
 _DEEPEST, _SAMPLED = 4, 16
 
 

@@ -38,6 +38,7 @@ from torchgpssm.prediction.member import Member, from_trajectories, from_weights
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction
 from torchgpssm.storage import archive, models
+from torchgpssm.tracing.recording import record_calls
 
 SAVED_BUFFERS = ("trajectories", "update_rate", "weights", "feedthrough_draws", "widths")
 SAVED_SETTINGS = ("report", "filter_method", "handover", "share")
@@ -424,21 +425,20 @@ class Posterior(nn.Module):
     def _renewed_member(self) -> Member:
         """The one that is kept, unless anything that it was made from has changed."""
         model, states = self.model, self._stored("trajectories")
-        # A plain function may read anything, so its values speak for it.
-        x, u = states[0, :3], self.u[:3]
-        probes = [] if isinstance(model.mean, nn.Module) else [model.mean(join(x, u))]
-        function = getattr(model.likelihood, "function", None)
-        if callable(function) and not isinstance(function, nn.Module):
-            probes.append(function(x, u))
+        probes = []
+        if not type(model.mean).__module__.startswith(("torchgpssm", "gpytorch")):
+            # A mean of the user's own may read anything, so what it does speaks for it.
+            recording, *values = record_calls(model.mean, join(states[0, :3], self.u[:3]).clone())
+            probes = [recording, *values]
         draws = (self.weights, self.feedthrough_draws)
         now = Fingerprint(model, [*probes, *draws, self._lengths], [states, self.y, self.u])
         if self._cached is None or not self._cached[0].matches(now):
-            record = Record(self.y, self.observed, self.u, self._lengths, self.schema)
+            data = Record(self.y, self.observed, self.u, self._lengths, self.schema)
             if self.weights is None:
-                member = from_trajectories(model, record, states)
+                member = from_trajectories(model, data, states)
             else:
                 member = from_weights(
-                    model, record, states, self.weights, self._stored("feedthrough_draws")
+                    model, data, states, self.weights, self._stored("feedthrough_draws")
                 )
             self._cached = now, member
         return self._cached[1]

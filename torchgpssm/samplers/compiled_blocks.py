@@ -1,4 +1,4 @@
-"""The block sweep on compiled loops: whole, or a step at a time around the user's modules."""
+"""The block sweep on compiled loops: whole, or a step at a time around what cannot be traced."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchgpssm.compiled import sweep as loops
 from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
-from torchgpssm.compiled.transition import features_cost, sizes_of
+from torchgpssm.compiled.transition import sizes_of, step_cost
 from torchgpssm.data.record import join
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.arrays.transition import TransitionArrays, gaussian_arrays
 from torchgpssm.model.normal import Normal
 from torchgpssm.samplers.markov import MarkovModel, Piece
-from torchgpssm.samplers.proposals import Bootstrap, measurement_arrays
+from torchgpssm.samplers.proposals import measurement_arrays, untraced_weights
 
 
 def sweep_pieces(model: MarkovModel, pieces: Iterable[Piece]) -> list[Tensor]:
@@ -42,15 +42,17 @@ def sweep_pieces(model: MarkovModel, pieces: Iterable[Piece]) -> list[Tensor]:
 
 class _Sweep:
     def __init__(self, transition: TransitionArrays, initial: Normal, piece: Piece) -> None:
-        self.model, self.own_mean, self.piece = *transition, piece
-        self.is_whole = self.own_mean is None and not isinstance(piece.proposal, Bootstrap)
+        self.model, self.own_mean, self.piece = transition.arrays, transition.untraced_mean, piece
         self.length, chains, width, count = piece.uniforms.shape
         size, steps = piece.reference.shape[-1], self.length - 1
+        seen = measurement_arrays(piece.proposal, (self.length + 1) * width, size)
+        self.weigh = untraced_weights(piece.proposal, seen)
+        self.is_whole = self.own_mean is None and self.weigh is None
         self.blocks = loops.Blocks(
             as_array(piece.reference[..., 0, :]),
             as_array(piece.u[..., 0, :]),
             np.ascontiguousarray(piece.restart[..., 0, 0].numpy()),
-            measurement_arrays(piece.proposal, (self.length + 1) * width, size),
+            seen,
             gaussian_arrays(initial, count),
             piece.uniforms.numpy(),
             piece.white.flatten(-2).numpy(),
@@ -62,12 +64,14 @@ class _Sweep:
             np.empty((chains, width * count if self.own_mean else 0, size)),
             np.zeros((chains, width, self.length, size)),
         )
-        self.sizes = sizes_of(self.model.basis), count
+        self.sizes = sizes_of(self.model.basis, self.model.mean, seen.log_density), count
 
     def tasks(self, first: int, last: int) -> Iterator[Callable[[], None]]:
         """Those that take all the blocks from step `first` through step `last`."""
         _, chains, width, count = self.piece.uniforms.shape
-        cost = (last + 1 - first) * count * features_cost(self.model.basis)
+        cost = (
+            (last + 1 - first) * count * step_cost(self.model, self.blocks.measurements.log_density)
+        )
         return (partial(self._advance, span, first, last) for span in spans(chains * width, cost))
 
     def _advance(self, units: tuple[int, int], first: int, last: int) -> None:
@@ -87,5 +91,5 @@ class _Sweep:
             run_tasks(self.tasks(t, t), torch.get_num_threads())
             if t < self.length:
                 x = states[t - 1].to(x.dtype)
-                if isinstance(piece.proposal, Bootstrap):
-                    particles.log_weights[:] = piece.proposal.weigh(t, x).numpy()
+                if self.weigh is not None:
+                    particles.log_weights[:] = self.weigh(t, x).numpy()

@@ -1,4 +1,4 @@
-"""The filters on compiled loops: whole, or a row at a time around the user's modules."""
+"""The filters on compiled loops: whole, or a row at a time around what cannot be traced."""
 
 import numpy as np
 import torch
@@ -8,14 +8,20 @@ from torchgpssm.compiled import gaussian_filter, particle_filter
 from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.proposals import Measurements
 from torchgpssm.compiled.threads import spans
-from torchgpssm.compiled.transition import Gaussians, features_cost, sizes_of
+from torchgpssm.compiled.transition import Gaussians, sizes_of, step_cost
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import normal_rows
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.arrays.transition import gaussian_arrays
 from torchgpssm.model.normal import Normal
 from torchgpssm.samplers.markov import Filtered, MarkovModel
-from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, Proposal, measurement_arrays
+from torchgpssm.samplers.proposals import (
+    Bootstrap,
+    FullyAdapted,
+    Proposal,
+    measurement_arrays,
+    untraced_weights,
+)
 
 _NO_LANES = Gaussians(np.zeros((0, 0)), np.zeros((0, 0)))
 
@@ -29,26 +35,27 @@ def filter_particles(
     generator: torch.Generator,
 ) -> Filtered:
     """As in `torch_filters`."""
-    (model, own_mean), (count, size), rows = markov.arrays, step.mean.shape, len(record)
-    weigh = proposal.weigh if isinstance(proposal, Bootstrap) else None
+    model, own_mean = markov.arrays.arrays, markov.arrays.untraced_mean
+    (count, size), rows, bootstrap = step.mean.shape, len(record), isinstance(proposal, Bootstrap)
+    measurements, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
+    weigh, tape = untraced_weights(proposal, measurements), measurements.log_density
     full, kept = step.full or model.basis.noise.shape[-1] > 1, -(-count // stride)
     track = particle_filter.Track(
         np.empty((rows, kept, size)),
-        np.zeros((rows, kept, 0 if weigh else size * size if full else size)),
+        np.zeros((rows, kept, 0 if bootstrap else size * size if full else size)),
         np.empty((rows, kept, size)),
         *np.empty((2, rows)),
     )
     particles = particle_filter.new_particles(count, size, own_mean is not None)
-    scratch = particle_filter.new_scratch(sizes_of(model.basis), count)
+    scratch = particle_filter.new_scratch(sizes_of(model.basis, model.mean, tape), count)
     initial = gaussian_arrays(step, count)
-    measurements, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
     x, proposed, like = torch.from_numpy(particles.x), torch.from_numpy(particles.before), record.y
 
     with torch.inference_mode():
-        for start, stop in spans(rows, count * features_cost(model.basis)):
+        for start, stop in spans(rows, count * step_cost(model, tape)):
             white = normal_rows(stop - start, count * size + 1, like, generator)
             uniforms, here = as_array(torch.special.ndtr(white[:, -1].double())), slice(start, stop)
-            seen = Measurements(*(part[here] for part in measurements))
+            seen = Measurements._make([*(part[here] for part in measurements[:-1]), tape])
             stretch = particle_filter.Stretch(leading[here], seen, white.numpy(), uniforms)
             out = particle_filter.Track(*(part[here] for part in track))
             together = 1 if weigh or own_mean else stop - start
@@ -67,7 +74,7 @@ def filter_particles(
                     particle_filter.resample(uniforms[t], t, stride, particles, out)
 
     mean, spread, states, log_likelihood, survival = (_tensor(part, like) for part in track)
-    if weigh:
+    if bootstrap:
         return Filtered(mean, states, log_likelihood, survival, x.to(like))
     predicted = Normal(mean, spread.unflatten(-1, (size, size)) if full else spread, full)
     return Filtered(predicted, states, log_likelihood, survival, x.to(like))
@@ -77,7 +84,8 @@ def filter_gaussian(
     markov: MarkovModel, measurements: FullyAdapted, record: Record, first: Normal
 ) -> tuple[Normal, Normal, Tensor, Tensor]:
     """As in `torch_filters`."""
-    (model, own_mean), rows, size = markov.arrays, len(record), len(first.mean)
+    model, own_mean = markov.arrays.arrays, markov.arrays.untraced_mean
+    rows, size = len(record), len(first.mean)
     count, like = 2 * size * len(model.weights), record.y
     before, after = (
         gaussian_filter.Moments(np.empty((rows, size)), np.empty((rows, size, size)))
@@ -87,9 +95,9 @@ def filter_gaussian(
     added = np.empty((count if own_mean else 0, size))
     track = gaussian_filter.Track(before, after, np.empty(rows), np.empty((count, size)), added)
     seen, u = measurement_arrays(measurements, rows, size), as_array(record.u)
-    scratch = gaussian_filter.new_scratch(sizes_of(model.basis), len(model.weights))
+    scratch = gaussian_filter.new_scratch(sizes_of(model.basis, model.mean), len(model.weights))
     points = torch.from_numpy(track.points)
-    parts = spans(rows, count * features_cost(model.basis))
+    parts = spans(rows, count * step_cost(model))
     with torch.inference_mode():
         for span in ((t, t + 1) for t in range(rows)) if own_mean else parts:
             if own_mean and span[0]:

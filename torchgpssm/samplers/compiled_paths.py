@@ -12,7 +12,7 @@ from torchgpssm.compiled import path_slopes, paths
 from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
-from torchgpssm.compiled.transition import features_cost, sizes_of
+from torchgpssm.compiled.transition import features_cost, sizes_of, step_cost
 from torchgpssm.data.record import join
 from torchgpssm.linalg import jacobians, normal_rows, piece_size
 from torchgpssm.model.arrays.kernel import as_array
@@ -61,9 +61,14 @@ def _forward(
     inputs: Tensor,
     noise: Callable[[int, int], Tensor],
 ) -> Array:
-    (model, own_mean), (count, size), u = transition, start.shape, as_array(inputs)
+    model, own_mean = transition.arrays, transition.untraced_mean
+    (count, size), u = start.shape, as_array(inputs)
     x, added = np.empty((len(u) + 1, count, size)), np.zeros((count if own_mean else 0, size))
-    x[0], rows, sizes = as_array(start), piece_size(count * size, start), sizes_of(model.basis)
+    x[0], rows, sizes = (
+        as_array(start),
+        piece_size(count * size, start),
+        sizes_of(model.basis, model.mean),
+    )
 
     def advance(piece: paths.Paths, span: tuple[int, int], steps: tuple[int, int]) -> None:
         with_scratch(partial(paths.advance, model, piece, span, steps), paths.new_scratch, sizes)
@@ -73,7 +78,7 @@ def _forward(
         white = noise(first, first + len(part)).numpy()
         piece = paths.Paths(x[first : first + rows + 1], weights, part, white, added)
         stride = 1 if own_mean else len(part)
-        shares = spans(count, stride * features_cost(model.basis), TILE)
+        shares = spans(count, stride * step_cost(model), TILE)
         for t in range(0, len(part), stride):
             if own_mean:
                 now = torch.from_numpy(piece.states[t]).to(start)

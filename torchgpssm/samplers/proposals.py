@@ -3,12 +3,17 @@
 The data y, observed and u have time as axis 0, and each row broadcasts against the particles.
 """
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchgpssm.compiled.proposals import Measurements
+from torchgpssm.compiled.tape import NO_TAPE
 from torchgpssm.linalg import LOG_2PI, cholesky, half_log_det, identity, matvec, solve_lower
+from torchgpssm.model.arrays.functions import tape_or_none, trace_log_density
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal, restrict
@@ -20,7 +25,12 @@ class Bootstrap:
     """Draw from the transition, then weigh by the likelihood."""
 
     def __init__(self, likelihood: nn.Module, y: Tensor, observed: Tensor, u: Tensor) -> None:
-        self.weigh = bind_observations(likelihood, u, y, observed)
+        self.likelihood, self.data = likelihood, (u, y, observed)
+
+    @cached_property
+    def weigh(self) -> Callable[[int, Tensor], Tensor]:
+        """From a step and x (..., D) to log p(y | x) (...)."""
+        return bind_observations(self.likelihood, *self.data)
 
     def draw(self, t: int, step: Normal, white: Tensor) -> Tensor:
         return step.draw(white)
@@ -104,12 +114,29 @@ def best_proposal(
 def measurement_arrays(proposal: Proposal, rows: int, state_dim: int) -> Measurements:
     """Its `rows` rows as the compiled loops take them."""
     if isinstance(proposal, Bootstrap):
-        return Measurements(np.zeros((rows, 0, state_dim)), np.zeros((rows, 0)), np.zeros(rows))
+        u, y, observed = (part.reshape(rows, part.shape[-1]) for part in proposal.data)
+        return Measurements(
+            np.zeros((rows, 0, state_dim)),
+            np.zeros((rows, 0)),
+            np.zeros(rows),
+            as_array(torch.cat([u, y, observed], 1)),
+            tape_or_none(trace_log_density, proposal.likelihood, state_dim, u, y),
+        )
     return Measurements(
         as_array(proposal.rows).reshape(rows, -1, state_dim),
         as_array(proposal.values).reshape(rows, -1),
         as_array(proposal.constant).reshape(rows),
+        np.zeros((rows, 0)),
+        NO_TAPE,
     )
+
+
+def untraced_weights(
+    proposal: Proposal, arrays: Measurements
+) -> Callable[[int, Tensor], Tensor] | None:
+    """The weighing that the compiled loops leave to their caller, if any."""
+    is_traced = len(arrays.log_density.outputs) > 0
+    return proposal.weigh if isinstance(proposal, Bootstrap) and not is_traced else None
 
 
 def linear_slope(likelihood: nn.Module, state_dim: int) -> Tensor | None:

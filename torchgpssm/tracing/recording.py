@@ -39,7 +39,7 @@ class Recording(NamedTuple):
     obstacle: str | None
 
 
-def record(
+def record_calls(
     function: Callable[..., Tensor], *args: Tensor
 ) -> tuple[Recording, list[Tensor], Tensor]:
     """Call `function`. Gives its recording, the leaves as flat tensors, and its result."""

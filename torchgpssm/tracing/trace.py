@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgpssm.compiled.tape import Tape, evaluate
 from torchgpssm.tracing.graph import Untraceable, to_tape
-from torchgpssm.tracing.recording import Recording, record
+from torchgpssm.tracing.recording import Recording, record_calls
 from torchgpssm.tracing.replay import Replay
 
 # Beyond this many operations, torch's matrix products are faster than a tape for many particles.
@@ -31,7 +31,9 @@ def trace(
     """
     try:
         with torch.no_grad():
-            recording, leaves, _ = record(function, *(e[:_RECORDED_ROWS].clone() for e in examples))
+            recording, leaves, _ = record_calls(
+                function, *(e[:_RECORDED_ROWS].clone() for e in examples)
+            )
             expected = function(*(example.clone() for example in examples))
     except Exception as error:
         raise Untraceable(f"raises {type(error).__name__} at the points that test it") from error

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from torchgpssm.compiled import transition as loops
 from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.tape import NO_TAPE
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.arrays.functions import tape_or_none, trace_mean
 from torchgpssm.model.arrays.kernel import CompiledGP, as_array
 from torchgpssm.model.level import Level
 from torchgpssm.model.normal import Normal
@@ -19,7 +21,12 @@ from torchgpssm.model.regression import Basis, LayerBasis, Regression
 
 class TransitionArrays(NamedTuple):
     arrays: loops.Transition
-    own_mean: Callable[[Tensor], Tensor] | None  # from z (..., d), if the mean is not affine
+    own_mean: Callable[[Tensor], Tensor] | None  # from z (..., d), if it is not affine
+
+    @property
+    def untraced_mean(self) -> Callable[[Tensor], Tensor] | None:
+        """The same, if the loops' caller must evaluate it."""
+        return None if len(self.arrays.mean.outputs) else self.own_mean
 
 
 def basis_arrays(basis: Basis | LayerBasis) -> loops.Basis:
@@ -48,13 +55,14 @@ def transition_arrays(regression: Regression) -> TransitionArrays:
     gp, root = regression.basis.gp, regression.root
     basis = basis_arrays(regression.basis)
     size, width = gp.state_dim, basis.points.shape[-1]
-    affine = _affine_parts(gp.mean_module, size, width)
+    affine = affine_parts(gp.mean_module, size, width)
     upper = np.zeros((0,) * 4)
     if root is not None:
         upper = as_array(torch.linalg.qr(root.double(), mode="r").R)
     arrays = loops.Transition(
         basis,
         *(affine or _zero_parts(size, width)),
+        NO_TAPE if affine else tape_or_none(trace_mean, gp),
         as_array(regression.weights[:, :, 0]),
         upper,
     )
@@ -74,7 +82,7 @@ def _zero_parts(size: int, width: int) -> tuple[Array, Array, Array]:
     return np.zeros((size, width)), np.zeros(width), np.zeros(size)
 
 
-def _affine_parts(mean: Any, size: int, width: int) -> tuple[Array, Array, Array] | None:
+def affine_parts(mean: Any, size: int, width: int) -> tuple[Array, Array, Array] | None:
     """The matrix, center and offset of a mean that is known to be affine."""
     matrix, center, offset = _zero_parts(size, width)
     if type(mean) is Affine:
@@ -91,7 +99,7 @@ def _affine_parts(mean: Any, size: int, width: int) -> tuple[Array, Array, Array
         matrix[:] = np.eye(size, width)
     elif type(mean) is means.MultitaskMean:
         for state, base in enumerate(mean.base_means):
-            if (parts := _affine_parts(base, 1, width)) is None:
+            if (parts := affine_parts(base, 1, width)) is None:
                 return None
             matrix[state], offset[state] = parts[0][0], parts[2][0] - parts[0][0] @ parts[1]
     elif mean is not None and type(mean) is not means.ZeroMean:

@@ -1,0 +1,39 @@
+"""A user's mean and likelihood as tapes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchgpssm.compiled.tape import NO_TAPE, Tape
+from torchgpssm.linalg import evenly_spaced
+from torchgpssm.model.gp import GP
+from torchgpssm.model.observation import observation_log_prob
+from torchgpssm.tracing.graph import Untraceable
+from torchgpssm.tracing.trace import CHECKED_ROWS, example_rows, trace
+
+
+def trace_mean(gp: GP) -> Tape:
+    """From z to m(z)."""
+    return trace(gp.mean, example_rows(gp.width, gp.noise))
+
+
+def trace_log_density(likelihood: nn.Module, size: int, u: Tensor, y: Tensor) -> Tape:
+    """From [x, u, y, observed] to log p(y | x, u), for `size` states and such data (n, ·)."""
+
+    def log_density(x: Tensor, u: Tensor, y: Tensor, observed: Tensor) -> Tensor:
+        return observation_log_prob(likelihood, x, u, y, observed > 0)
+
+    # Rows of the data are within the likelihood's support.
+    rows = evenly_spaced(len(y), CHECKED_ROWS, y).repeat(CHECKED_ROWS)[:CHECKED_ROWS]
+    widths = [size, u.shape[1], y.shape[1]]
+    x, inputs, observed = example_rows(sum(widths), y).split(widths, 1)
+    return trace(log_density, x, inputs, y[rows], observed)
+
+
+def tape_or_none(tracer: Callable[..., Tape], *arguments: Any) -> Tape:
+    """`NO_TAPE` for a function that cannot be traced. `Posterior.summary` gives the reason."""
+    try:
+        return tracer(*arguments)
+    except Untraceable:
+        return NO_TAPE
