@@ -15,8 +15,8 @@ _FITTED_ROWS, _UNITS = 2000, 6
 
 
 @np.errstate(all="ignore")
-def anchored_fit(rows: Rows, order: int, rng: np.random.Generator) -> System | None:
-    """With noise on every state and no gain; None if no fit of this order stays finite."""
+def anchored_fit(rows: Rows, order: int, rng: np.random.Generator) -> tuple[System, float] | None:
+    """With noise on every state and no gain, and its score a row; None if no fit stays finite."""
     rows, outputs, options = excerpt(rows, _FITTED_ROWS), rows.y.shape[1], []
     try:
         linear = fit_system(_anchored(starts.subspace(rows, order), rows), rows, 9).system
@@ -29,10 +29,10 @@ def anchored_fit(rows: Rows, order: int, rng: np.random.Generator) -> System | N
             score = (
                 log_likelihood(fit.system, run_filter(fit.system, rows)) - 2 * fit.system.free.sum()
             )
-            options += [(score, fit.system)] * bool(np.isfinite(score + fit.loss))
+            options += [(fit.system, score / len(rows.y))] * bool(np.isfinite(score + fit.loss))
     except np.linalg.LinAlgError:
         pass
-    return max(options, key=lambda option: option[0])[1] if options else None
+    return max(options, key=lambda option: option[1]) if options else None
 
 
 def _anchored(system: System, rows: Rows) -> System:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchgpssm.compiled.extended_filter import Rows
-from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.innovations.filtering import Free, excerpt, run_filter, take_rows
 from torchgpssm.innovations.gauss_newton import Fit, covariance_root, misfit, precisions
 from torchgpssm.innovations.system import System, radius
@@ -63,32 +63,58 @@ def state_draws(system: System, rows: Rows, count: int, rng: np.random.Generator
     parts = []
     for start in range(0, length, window):
         index = np.arange(max(0, start - _OVERLAP), min(length, start + window + _OVERLAP))
-        x = _sample_backwards(system, take_rows(rows, index), count, rng)
+        x = _draws_of_window(system, take_rows(rows, index), count, rng)
         parts.append(x[start - index[0] :][:window])
     return np.concatenate(parts).transpose(2, 0, 1)
 
 
-def _sample_backwards(system: System, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+def _draws_of_window(system: System, rows: Rows, count: int, rng: np.random.Generator) -> Array:
     """(T, D, count)."""
-    size, parts, eye = system.order, system.parts, np.eye(system.order)
+    size, parts = system.order, system.parts
     filtered = run_filter(system, rows, for_smoothing=True).filtered
     covariance, mean = filtered[:, :size], filtered[:, size]
     z = np.hstack([mean, rows.u, np.ones((len(mean), 1))])
     units = np.tanh(z @ parts.hidden.T)
     slope = system.dynamics + (parts.readout * (1 - units**2)[:, None]) @ parts.hidden[:, :size]
+    following = z @ parts.linear.T + units @ parts.readout.T
+    step = (following, slope, np.diag(system.process_noise))
+    return sample_backwards((mean, covariance), step, rows.first, count, rng)
+
+
+def sample_backwards(
+    filtered: tuple[Array, Array],
+    step: tuple[Array, Array, Array],
+    first: Flags,
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Smoothing draws (T, D, count) of a linearised model.
+
+    Args:
+        filtered: each state's mean (T, D) and covariance, after its row's y.
+        step: from that mean, the next state (T, D), its Jacobian and its noise's covariance.
+    """
+    (mean, covariance), (following, slope, noise) = filtered, step
     # Nothing follows an experiment's last state.
-    slope *= ~np.append(rows.first[1:], True)[:, None, None]
+    slope = slope * ~np.append(first[1:], True)[:, None, None]
     cross = slope @ covariance
-    gain = np.linalg.solve(cross @ slope.swapaxes(1, 2) + eye * system.process_noise, cross)
-    gain = gain.swapaxes(1, 2)
+    ahead, scale = _correlations(cross @ slope.swapaxes(1, 2) + noise)
+    gain = (np.linalg.solve(ahead, cross / scale) / scale).swapaxes(1, 2)
     # Correcting a joint draw of this state and the next needs no factor of a near-singular matrix.
-    jitter = 1e-9 * np.einsum("tii->t", covariance)[:, None, None] + 1e-14
-    before = np.linalg.cholesky(covariance + jitter * eye) @ rng.standard_normal(
-        (*mean.shape, count)
+    before, pushes = (
+        sizes * np.linalg.cholesky(matrix) @ rng.standard_normal((*mean.shape, count))
+        for matrix, sizes in map(_correlations, (covariance, noise))
     )
-    noise = np.sqrt(system.process_noise)[:, None] * rng.standard_normal(before.shape)
-    following = (z @ parts.linear.T + units @ parts.readout.T)[..., None] + slope @ before + noise
-    x = mean[..., None] + before - gain @ following
+    x = mean[..., None] + before - gain @ (following[..., None] + slope @ before + pushes)
     for t in range(len(x) - 2, -1, -1):
         x[t] += gain[t] @ x[t + 1]
     return x
+
+
+def _correlations(covariance: Array) -> tuple[Array, Array]:
+    """Those of (..., D, D), made positive definite, and the standard deviations (..., D, 1)."""
+    scale = np.sqrt(np.einsum("...ii->...i", covariance).clip(1e-200))[..., None]
+    matrix = (covariance / scale / scale.swapaxes(-1, -2)).clip(-1, 1)
+    size = matrix.shape[-1]
+    lowest = np.linalg.eigvalsh(matrix)[..., :1, None].clip(max=0)
+    return matrix + (1e-9 - lowest) * np.eye(size), scale
