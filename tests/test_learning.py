@@ -16,6 +16,7 @@ from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients
+from torchgpssm.model.base import read_record
 from torchgpssm.samplers.backends import TORCH
 
 
@@ -60,7 +61,7 @@ def test_on_a_long_record_the_m_step_sees_a_sample_and_finds_the_whole_optimum(b
     for loss in (objective, learner.loss):
         model.load_state_dict(start)
         before = learner.loss().item()
-        minimise(loss, Coordinates(model, len(y)), 10)
+        minimise(loss, Coordinates(model, chain.record, y), 10)
         gains.append(before - learner.loss().item())
     assert 0.9 * gains[1] < gains[0] != gains[1]
 
@@ -87,7 +88,11 @@ def test_the_line_search_backs_off_from_a_failure(fault):
             raise ValueError("outside the support")
         return (parameter - 5).square().sum() + (float(fault) if parameter > 2 else 0)
 
-    minimise(loss, Coordinates(model, 2, [parameter]), 10)
+    minimise(
+        loss,
+        Coordinates(model, read_record(model, [0, 1], None), torch.zeros(2, 1), [parameter]),
+        10,
+    )
     assert 1 < parameter <= 2
 
 
@@ -196,7 +201,7 @@ def test_a_swinging_pendulum_is_learned_from_its_angle_alone():
         low, high = forecast.interval()
         errors.append((forecast.mean[:, 0].numpy() - y[500:]).std() / y[500:].std())
         bands.append(float((high - low).mean()))
-    assert np.mean(errors) < 0.16 and max(bands) < 0.5, (errors, bands)
+    assert np.mean(errors) < 0.07 and max(bands) < 0.2, (errors, bands)
 
 
 def rmse_of_f(posterior, unit=1.0, offset=0.0):

@@ -288,7 +288,7 @@ def test_ctrl_c_keeps_the_last_finished_iteration(inducing, tmp_path, monkeypatc
 
     def interrupted(self):
         calls.append(self.iteration)
-        if calls.count(10) == 3:
+        if calls.count(10) == 2:
             raise KeyboardInterrupt
         return loss(self)
 

@@ -1,7 +1,53 @@
-"""Convergence statistics of a chain."""
+"""Whether a chain has converged, and whether EM has."""
+
+import math
+from copy import copy
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+
+from torchgpssm.arguments import make_generator
+from torchgpssm.model.gp import GP
+from torchgpssm.prediction.member import Member
+from torchgpssm.samplers.filters import particle_filter
+
+_FILTERED_ROWS, _PARTICLES = 2000, 200
+# In nats: worth further iterations, and well beyond the filters' Monte Carlo error.
+SOME_GAIN, CLEAR_GAIN = 1.0, 8.0
+
+
+def gain_from_less_noise(member: Member) -> float:
+    """What the log-likelihood gains if Q is halved, with the states integrated out; or 0.
+
+    EM's slowest drift is that of a Q on its way down, and it hides in the iterations' own noise.
+    """
+    f, record = member.markov.f, member.record.rows(0, _FILTERED_ROWS)
+    f = f.select(slice(1)) if f.is_exact else f
+    quieter = copy(f.basis.gp)
+    quieter.noise_blocks = quieter.noise_blocks / 2
+    parts = record.delayed(member.model.input_delays).experiments()
+    how = (None, _PARTICLES, make_generator(0, record.y.device))
+
+    def log_likelihood(gp: GP) -> Tensor:
+        markov = replace(member.markov, f=replace(f, basis=replace(f.basis, gp=gp)))
+        runs = [particle_filter(member.backend, markov, part, *how) for part in parts]
+        return torch.cat([run.log_likelihood for run in runs]).sum()
+
+    quiet, gain = log_likelihood(quieter), math.inf
+    # A filter can lose track by chance, so a gain must hold against further tries.
+    for _ in range(3):
+        if not (found := float(quiet - log_likelihood(f.basis.gp))) > 0:
+            return 0.0
+        gain = min(gain, found)
+    return gain
+
+
+def unconverged_message(gain: float) -> str:
+    return (
+        f"EM has not converged: half the process noise would fit better by {gain:.0f} nats. Raise "
+        "num_iterations."
+    )
 
 
 def _halves(draws: Tensor) -> Tensor:

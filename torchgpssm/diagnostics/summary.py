@@ -11,7 +11,13 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.diagnostics import advice
-from torchgpssm.diagnostics.convergence import effective_sample_size, r_hat
+from torchgpssm.diagnostics.convergence import (
+    CLEAR_GAIN,
+    effective_sample_size,
+    gain_from_less_noise,
+    r_hat,
+    unconverged_message,
+)
 from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.errors import warn
 from torchgpssm.model.arrays.functions import trace_log_density, trace_mean
@@ -98,6 +104,7 @@ class Sampling(NamedTuple):
 
     update_rate: Tensor
     chains: int
+    learned_noise: bool
 
 
 def summarise(
@@ -141,6 +148,8 @@ def summarise(
             f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
             "Draw more with num_samples or thin."
         )
+    if sampling and sampling.learned_noise and (gain := gain_from_less_noise(first)) > CLEAR_GAIN:
+        problems.append(unconverged_message(gain))
     if found.coloured_output() is not None:
         problems.append(f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}.")
     model = first.model

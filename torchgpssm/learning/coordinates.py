@@ -9,29 +9,35 @@ import math
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
-from gpytorch.means import ConstantMean, LinearMean
+from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor, nn
 
-from torchgpssm.model.base import like_of
+from torchgpssm.data.record import Record, join
+from torchgpssm.linalg import evenly_spaced
+from torchgpssm.model.affine import Affine
+from torchgpssm.model.base import gp_of, like_of
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.likelihoods import FunctionLikelihood, NoisyLikelihood
 from torchgpssm.model.noise import Covariance
+
+_PROBED_ROWS, _PROBES = 256, 4
 
 
 class Coordinates:
     """The origin is the parameters' present value.
 
     Args:
-        rows: the length of the data. Every row informs the noises; few inform a lengthscale.
+        x: (T, D) states that go with the record. Every row informs the noises; few a lengthscale.
         parameters: those to move; None is all that are trainable.
     """
 
     def __init__(
-        self, model: GPSSM, rows: int, parameters: list[nn.Parameter] | None = None
+        self, model: GPSSM, record: Record, x: Tensor, parameters: list[nn.Parameter] | None = None
     ) -> None:
         chosen = model.parameters() if parameters is None else parameters
         self.parameters = [parameter for parameter in chosen if parameter.requires_grad]
         self.start = [parameter.detach().clone() for parameter in self.parameters]
-        sharp = math.sqrt(2 / rows)
+        sharp = math.sqrt(2 / len(record))
         units = {id(p): max(sharp, 0.3) for p in model.kernel.parameters()}
         # Only one row an experiment informs the first state.
         units |= {id(p): 0.3 for p in model.initial.covariance.parameters()}
@@ -50,7 +56,10 @@ class Coordinates:
         kinds = [(units.get(id(p), sharp), id(p) in stretched) for p in self.parameters]
         each = np.repeat(np.reshape(kinds, (-1, 2)), self._sizes, 0)
         self._units, flags = self.origin.new_tensor(each).unbind(1)
-        self._stretched = flags > 0
+        self._stretched, own = flags > 0, _own_units(model, record, x)
+        for parameter, part in zip(self.parameters, self._units.split(self._sizes), strict=True):
+            if id(parameter) in own and id(parameter) not in stretched:
+                part.copy_(own[id(parameter)].flatten())
         self._first = torch.cat([self.origin[:0], *(part.flatten() for part in self.start)])
         self._bounds = None
         if any(id(p) in bounds for p in self.parameters):
@@ -89,6 +98,55 @@ class Coordinates:
             held = ((self._raw <= low) & (flat > 0)) | ((self._raw >= high) & (flat < 0))
             flat = flat.masked_fill(held, 0.0)
         return (flat * self._raw.clamp_min(1)).where(self._stretched, flat)
+
+
+@torch.enable_grad()
+def _own_units(model: GPSSM, record: Record, x: Tensor) -> dict[int, Tensor]:
+    """By parameter id, the standard errors given x of those in the user's own functions.
+
+    They may be of any size. A sum of whitened outputs with random signs has Fisher's information
+    for the mean square of its gradient.
+    """
+    parameters = [*own_parameters(model, with_ours=False).values()]
+    if not parameters:
+        return {}
+    rows = evenly_spaced(len(record), _PROBED_ROWS, x)
+    x, u, likelihood = x[rows], record.u[rows], model.likelihood
+    values = [gp_of(model).mean(join(x, u)) / model.process_covariance.variances.detach().sqrt()]
+    if isinstance(likelihood, FunctionLikelihood):
+        noise = (
+            likelihood.covariance.variances
+            if isinstance(likelihood, NoisyLikelihood)
+            else x.new_ones(())
+        )
+        values.append(likelihood.location(x, u) / noise.detach().sqrt())
+    outputs = torch.cat(values, 1)
+    if not outputs.requires_grad:
+        return {}
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, *outputs.shape))
+    probes = [
+        torch.autograd.grad(outputs, parameters, own, retain_graph=True, materialize_grads=True)
+        for own in torch.from_numpy(signs).to(outputs)
+    ]
+    return {
+        id(p): (torch.stack(slopes).square().mean(0) * len(record) / len(rows))
+        .rsqrt()
+        .nan_to_num(torch.inf)
+        .minimum(0.3 * p.detach().abs().clamp_min(1))
+        for p, slopes in zip(parameters, zip(*probes, strict=True), strict=True)
+    }
+
+
+def own_parameters(model: GPSSM, with_ours: bool = True) -> dict[str, nn.Parameter]:
+    """The trainable ones of the mean and the likelihood's function, or of the user's own alone."""
+    parts = {"mean": model.mean, "likelihood.function": getattr(model.likelihood, "function", None)}
+    return {
+        name: parameter
+        for path, part in parts.items()
+        if isinstance(part, nn.Module) and (with_ours or not isinstance(part, (Mean, Affine)))
+        for name, parameter in part.named_parameters(path)
+        if parameter.requires_grad
+    }
 
 
 def unenforced_bounds(model: nn.Module) -> dict[int, tuple[Tensor, Tensor]]:

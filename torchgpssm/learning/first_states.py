@@ -3,14 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from gpytorch.means import Mean, ZeroMean
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchgpssm.arguments import spawn_seed
 from torchgpssm.data.record import Record, column_moments
+from torchgpssm.learning.coordinates import own_parameters
 from torchgpssm.learning.direct_start import direct_states
+from torchgpssm.learning.mean_start import MOST_PARAMETERS, MeanFit
 from torchgpssm.learning.regressions import lagged, regress, with_constant
 from torchgpssm.linalg import product, randn
+from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
@@ -21,6 +26,7 @@ from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
 from torchgpssm.samplers.markov import MarkovModel
+from torchgpssm.samplers.proposals import linear_slope
 
 _ROUNDS, _PARTICLES, _BLOCK_LENGTH = 60, 24, 8
 _KNOTS = 9
@@ -28,31 +34,52 @@ _KNOTS = 9
 _ROW_BUDGET, _MOST_STARTS = 4000, 8
 
 
-def first_states(model: GPSSM, record: Record, generator: torch.Generator) -> Tensor:
+def first_states(
+    model: GPSSM, record: Record, generator: torch.Generator, learning: bool
+) -> Tensor:
     """(T, D) from a direct fit where the model and the data allow one, or else by particle EM."""
-    likelihood, physics = model.likelihood, _mean_is_physics(model)
-    if (direct := direct_states(model, record, physics, generator)) is not None:
-        return direct
-    starts = max(1, min(_MOST_STARTS, _ROW_BUDGET // len(record)))
-    if isinstance(likelihood, NoisyLikelihood) and likelihood.function is None:
+    likelihood, rng = model.likelihood, np.random.default_rng(spawn_seed(generator))
+    defined = _mean_defines_the_states(model)
+    drawn, direct = None, direct_states(model, record, defined, rng)
+    if defined and len(record.sources) >= 10 and (fit := _fitted_mean(model, record, learning)):
+        fit.adopt()
+        # Where y shows every state, a black box may explain it better, and so the GP must.
+        if direct is None or direct.log_likelihood < fit.log_likelihood:
+            drawn = fit.states(rng)
+    shows_states = isinstance(likelihood, NoisyLikelihood) and likelihood.function is None
+    if drawn is not None and (
+        shows_states or linear_slope(likelihood, model.state_dim) is not None
+    ):
+        return drawn
+    if direct is not None:
+        return direct.states
+    if shows_states and isinstance(likelihood, NoisyLikelihood):
         x, seen = _delay_states(record, model.state_dim, likelihood, generator), record.y.shape[1]
-        if type(likelihood) is GaussianLikelihood and (seen == model.state_dim or not physics):
+        if type(likelihood) is GaussianLikelihood and (seen == model.state_dim or not defined):
             return x
-        return _particle_em(model, record, x[None], physics, generator)
-    x = plausible_states(model, record, starts, generator)
-    return _particle_em(model, record, x, physics, generator)
+        return _particle_em(model, record, x[None], defined, generator)
+    x = plausible_states(
+        model, record, max(1, min(_MOST_STARTS, _ROW_BUDGET // len(record))), generator
+    )
+    x = x if drawn is None else torch.cat([drawn[None], x[1:]])
+    return _particle_em(model, record, x, defined, generator)
 
 
-def _mean_is_physics(model: GPSSM) -> bool:
-    """Whether the mean fixes what the states are, and is not a black box yet to be learned."""
+def _mean_defines_the_states(model: GPSSM) -> bool:
+    """Whether it is the user's account of the system, and not a black box yet to be learned."""
     mean = model.mean
-    if isinstance(mean, Level):
-        return False
-    parameters = mean.parameters() if isinstance(mean, nn.Module) else []
-    free = sum(parameter.numel() for parameter in parameters if parameter.requires_grad)
-    if isinstance(mean, Mean):
-        return free == 0 and not isinstance(mean, ZeroMean)
-    return free < model.state_dim * (model.state_dim + model.input_dim + 1)
+    free = sum(p.numel() for name, p in own_parameters(model).items() if name.startswith("mean"))
+    if isinstance(mean, (Mean, Affine, Level)):
+        return free == 0 and not isinstance(mean, (ZeroMean, Level))
+    return free <= MOST_PARAMETERS
+
+
+def _fitted_mean(model: GPSSM, record: Record, learning: bool) -> MeanFit | None:
+    try:
+        fit = MeanFit(model, record, learning)
+    except NotImplementedError:
+        return None  # The likelihood has no mean or variance for a Kalman filter.
+    return fit if np.isfinite(fit.log_likelihood) else None
 
 
 def _delay_states(
@@ -68,7 +95,7 @@ def _delay_states(
 
 
 def _particle_em(
-    model: GPSSM, record: Record, x: Tensor, physics: bool, generator: torch.Generator
+    model: GPSSM, record: Record, x: Tensor, defined: bool, generator: torch.Generator
 ) -> Tensor:
     """The best of the starts x (C, T, D) after stochastic EM on a simple transition.
 
@@ -80,7 +107,7 @@ def _particle_em(
         return x[0]
     scores = []
     for done in range(_ROUNDS):
-        markov = _simple_model(model, record, x, physics, bends=done >= _ROUNDS // 3)
+        markov = _simple_model(model, record, x, defined, bends=done >= _ROUNDS // 3)
         x = sweep_blocks(TORCH, markov, x, record, _PARTICLES, _BLOCK_LENGTH, generator)
         z, following = record.pairs(x)
         outputs = observation_log_prob(model.likelihood, x, record.u, record.y, record.observed)
@@ -101,7 +128,7 @@ class _Simple:
 
 
 def _simple_model(
-    model: GPSSM, record: Record, x: Tensor, physics: bool, bends: bool
+    model: GPSSM, record: Record, x: Tensor, defined: bool, bends: bool
 ) -> MarkovModel:
     z, following = record.pairs(x)
     center, scale = column_moments(z.flatten(0, 1))
@@ -123,11 +150,11 @@ def _simple_model(
     weights = regress(design(z), following, ridge=1e-10)
 
     def mean(points: Tensor) -> Tensor:
-        return gp.mean(points) if physics else product(design(points), weights)
+        return gp.mean(points) if defined else product(design(points), weights)
 
     # Only our own likelihoods' noise has been set from the data. Another may start far too wide,
     # and would let Q shrink until the states could no longer move.
-    trusted = physics or isinstance(model.likelihood, NoisyLikelihood)
+    trusted = defined or isinstance(model.likelihood, NoisyLikelihood)
     floor = (1e-4 if trusted else 0.03) * scale[:size].square()
     variance = (following - mean(z)).square().mean(-2, keepdim=True) + floor
     initial = model.initial.filled(center[:size], scale[:size].square())

@@ -21,6 +21,8 @@ _DISTANCE_KERNELS = (
     kernels.RQKernel,
     kernels.PiecewisePolynomialKernel,
 )
+# An input counts as switched off once its lengthscale is so many times another's.
+_MOST_ANISOTROPY = 10.0
 
 
 def start_likelihood(model: GPSSM, record: Record, learning: bool) -> None:
@@ -63,6 +65,26 @@ def start_gp(model: GPSSM, record: Record, x: Tensor) -> bool:
     least = 1e-4 * column_moments(following)[1].square()
     _scale_kernel(model.kernel, z, residual.square().mean(0) + least)
     return not all(map(torch.equal, before, model.parameters()))
+
+
+def revive_inputs(model: GPSSM, record: Record, x: Tensor) -> bool:
+    """Shorten the lengthscales that have all but switched an input off. Returns whether any had.
+
+    While Q is still large, a weak effect passes for noise. Its lengthscale then runs off to where
+    it has no gradient, and stays there when Q has fallen.
+    """
+    spread, revived = column_moments(record.pairs(x)[0].flatten(0, 1))[1], False
+    for kernel in model.kernel.modules():
+        if isinstance(kernel, _DISTANCE_KERNELS) and kernel.raw_lengthscale.requires_grad:
+            dims = kernel.active_dims
+            own = spread if dims is None else spread[dims.reshape(-1)]
+            if kernel.ard_num_dims == len(own):
+                longest = _MOST_ANISOTROPY * own * (kernel.lengthscale / own).amin(-1, keepdim=True)
+                if (kernel.lengthscale > longest).any() and kernel.raw_lengthscale_constraint.check(
+                    longest
+                ):
+                    kernel.lengthscale, revived = kernel.lengthscale.minimum(longest), True
+    return revived
 
 
 def _scale_kernel(

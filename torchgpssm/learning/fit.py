@@ -3,10 +3,17 @@
 import time
 from pathlib import Path
 
-from tqdm import trange
+from tqdm import tqdm, trange
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data.tables import Data
+from torchgpssm.diagnostics.convergence import (
+    CLEAR_GAIN,
+    SOME_GAIN,
+    gain_from_less_noise,
+    unconverged_message,
+)
+from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.distributed import find_share
 from torchgpssm.learning.psaem import PSAEM, require_model
@@ -20,6 +27,8 @@ from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.share import ALONE
 from torchgpssm.storage import archive
+
+_USUAL, _MOST = 200, 600
 
 
 class Interrupted(KeyboardInterrupt):
@@ -47,7 +56,7 @@ def fit(
     u: Data = None,
     *,
     num_particles: int | None = None,
-    num_iterations: int = 200,
+    num_iterations: int | None = None,
     num_samples: int = 50,
     thin: int | None = None,
     sampler: Sampler | None = None,
@@ -63,6 +72,7 @@ def fit(
     Args:
         y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or several
             experiments.
+        num_iterations: None is 200, and up to 600 while EM has not converged.
         num_samples: trajectories drawn at the final hyper-parameters.
         thin: sweeps for each of them. None is 4, or 1 for PGAS, which mixes f faster.
         burn_in: iterations with step size 1; None is two thirds of them.
@@ -74,7 +84,9 @@ def fit(
     Raises:
         Interrupted: on Ctrl-C, with the work so far.
     """
-    iterations = whole_number(num_iterations, "num_iterations", 0)
+    iterations = whole_number(
+        _USUAL if num_iterations is None else num_iterations, "num_iterations", 0
+    )
     whole_number(num_samples, "num_samples", 1)
     whole_number(1 if thin is None else thin, "thin", 1)
     path = None if checkpoint is None else archive.writable(checkpoint)
@@ -95,15 +107,34 @@ def fit(
     try:
         keeper.write()
         hidden = not (progress and first_rank)
-        for _ in trange(learner.iteration, iterations, desc="PSAEM", disable=hidden):
-            learner.step()
-            keeper.write_if_due()
+        _iterate(learner, iterations, num_iterations is None and burn_in is None, keeper, hidden)
         keeper.write()
         thin = thin or (1 if isinstance(learner.sampler, PGAS) else 4)
         return learner.posterior(num_samples, thin=thin, progress=progress)
     except KeyboardInterrupt:
         keeper.write()
         raise Interrupted(learner) from None
+
+
+def _iterate(
+    learner: PSAEM, iterations: int, may_go_on: bool, keeper: "_Checkpoint", hidden: bool
+) -> None:
+    """With `may_go_on`, the burn-in doubles for as long as Q is on its way down."""
+    after = iterations - iterations * 2 // 3
+    may_go_on &= learner.model.process_covariance.log_variance.requires_grad
+    total = learner.burn_in + after if may_go_on else iterations
+    with tqdm(total=total, initial=learner.iteration, desc="PSAEM", disable=hidden) as bar:
+        while learner.iteration < total:
+            if may_go_on and learner.iteration == learner.burn_in:
+                gain = gain_from_less_noise(learner.posterior(1)._member())
+                if gain > SOME_GAIN and 2 * learner.burn_in + after <= _MOST:
+                    learner.burn_in *= 2
+                    bar.total = total = learner.burn_in + after
+                elif gain > CLEAR_GAIN:
+                    warn(unconverged_message(gain))
+            learner.step()
+            bar.update()
+            keeper.write_if_due()
 
 
 class _Checkpoint:

@@ -3,58 +3,113 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.compiled.jit import Array
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.linalg import require_finite
 from torchgpssm.share import ALONE, Share
 
+# With more parameters than this, a few evaluations tell too little of their curvature to keep it.
+_MOST_PARAMETERS = 100
+# In standard deviations: the first step's greatest length, and how near the optimum is near enough.
+_LONGEST_STEP, _NEAR = 8.0, 0.3
+
+
+class _Evaluation(NamedTuple):
+    loss: float
+    point: Array
+    gradient: Array
+
 
 def minimise(
-    loss: Callable[[], Tensor], coordinates: Coordinates, iterations: int, share: Share = ALONE
-) -> None:
-    """Leave the parameters at the best finite point met, or untouched if an error escapes."""
-    if not coordinates.parameters:
-        return
-    point = coordinates.origin.clone().requires_grad_()
-    best: list[tuple[float, Tensor]] = []
+    loss: Callable[[], Tensor],
+    coordinates: Coordinates,
+    iterations: int,
+    share: Share = ALONE,
+    root: Tensor | None = None,
+) -> Tensor | None:
+    """Leave the parameters at the best finite point met, or untouched if an error escapes.
+
+    LBFGS starts afresh, since its memory of another objective can stall it. But the curvature
+    changes slowly, so it works in coordinates that earlier M-steps have whitened.
+
+    Args:
+        root: what the last call returned: a factor of the inverse Hessian in `coordinates`.
+    """
+    if not (size := len(coordinates.origin)):
+        return None
+    whitener = None if root is None or len(root) != size else root.cpu().numpy()
+    seen: list[_Evaluation] = []
+
+    def evaluate(point: Array) -> _Evaluation:
+        value = loss()
+        gradient = share.total(coordinates.gradient(value))
+        if not seen:
+            require_finite(value + gradient.sum(), "The M-step's objective or its gradient")
+        return _Evaluation(float(value.detach()), point, gradient.cpu().numpy())
+
+    def whitened(gradient: Array) -> Array:
+        return gradient if whitener is None else gradient @ whitener
+
+    with torch.enable_grad():
+        seen.append(evaluate(np.zeros(size)))
+    # LBFGS's first step has length 1 at most. These units make it Newton's, if that is not long.
+    slopes = np.abs(whitened(seen[0].gradient))
+    unit = 1.0 if whitener is None else float(np.clip(slopes.sum(), 1, _LONGEST_STEP))
+    position = torch.zeros(size, dtype=torch.float64, device="cpu", requires_grad=True)
 
     def closure() -> Tensor:
-        found = None
-        if not best:
-            found = evaluate()
-            require_finite(found[0] + found[1].sum(), "The M-step's objective or its gradient")
-        elif math.isfinite(point.detach().sum()):
-            coordinates.move_to(point)
+        step = unit * position.detach().numpy()
+        point, found = step if whitener is None else whitener @ step, seen[0]
+        if point.any():
+            # The one answer from which the line search reliably backs off.
+            found = failed = _Evaluation(math.inf, point, np.full(size, np.nan))
             # A trial point may lie outside the support of a prior or of a user's distribution.
             with suppress(ValueError, torch.linalg.LinAlgError):
-                found = evaluate()
-        if found is None or not math.isfinite(found[0] + found[1].sum()):
-            # The one answer from which the line search reliably backs off.
-            found = point.new_tensor(torch.inf), torch.full_like(point, torch.nan)
-        elif not best or float(found[0]) < best[-1][0]:
-            best.append((float(found[0]), point.detach().clone()))
-        value, point.grad = found
-        return value
+                if np.isfinite(point).all():
+                    coordinates.move_to(torch.from_numpy(point).to(coordinates.origin))
+                    found = evaluate(point)
+            found = found if math.isfinite(found.loss + found.gradient.sum()) else failed
+            seen.extend([found] * (found is not failed))
+        position.grad = torch.from_numpy(whitened(found.gradient) / unit)
+        return position.new_tensor(found.loss / unit**2)
 
-    def evaluate() -> tuple[Tensor, Tensor]:
-        value = loss()
-        return value.detach(), share.total(coordinates.gradient(value))
-
-    # Curvature kept from another objective can stall the search, so each M-step starts afresh.
     optimiser = torch.optim.LBFGS(
-        [point],
+        [position],
         max_iter=iterations,
         max_eval=2 * iterations + 2,
-        tolerance_grad=1e-4,
-        tolerance_change=1e-5,
+        tolerance_grad=1e-4 if whitener is None else max(1e-4, _NEAR * min(2, slopes.max())) / unit,
+        tolerance_change=1e-5 / unit**2,
         line_search_fn="strong_wolfe",
     )
     try:
         optimiser.step(closure)
-    finally:
+    except BaseException:
         coordinates.restore()
-    if len(best) > 1:
-        coordinates.move_to(best[-1][1])
+        raise
+    best = min(seen, key=lambda found: found.loss)
+    if best is seen[0]:
+        coordinates.restore()
+    else:
+        coordinates.move_to(torch.from_numpy(best.point).to(coordinates.origin))
+    return None if size > _MOST_PARAMETERS else torch.from_numpy(_updated(whitener, seen))
+
+
+def _updated(root: Array | None, seen: list[_Evaluation]) -> Array:
+    """By BFGS, from the steps between the evaluations."""
+    eye = np.eye(len(seen[0].point))
+    inverse = eye if root is None else root @ root.T
+    for before, after in pairwise(seen):
+        step, change = after.point - before.point, after.gradient - before.gradient
+        if (bend := step @ change) > 1e-3 * np.linalg.norm(step) * np.linalg.norm(change):
+            keep = eye - np.outer(step, change) / bend
+            inverse = keep @ inverse @ keep.T + np.outer(step, step) / bend
+    # Along a flat direction, such as the lengthscale of a GP of no size, steps must stay bounded.
+    sizes, directions = np.linalg.eigh(inverse)
+    return directions * np.sqrt(sizes.clip(1e-8, 25.0)) @ directions.T

@@ -60,6 +60,8 @@ class PSAEM:
         iteration: the number of finished steps.
     """
 
+    _curvature: Tensor | None = None  # what `minimise` carries from one M-step to the next
+
     @guarded
     def __init__(
         self,
@@ -131,8 +133,13 @@ class PSAEM:
             self._q = q.bounded(self.max_trajectories, gradients)
             if maximize:
                 self._objective = m_step_objective(self._q, chain, gradients, self._generator)
-                coordinates = Coordinates(self.model, len(chain.record))
-                minimise(self.loss, coordinates, self.lbfgs_iterations, self._share)
+                coordinates = Coordinates(self.model, chain.record, chain.x[0])
+                root = minimise(
+                    self.loss, coordinates, self.lbfgs_iterations, self._share, self._curvature
+                )
+                # Newton's steps would fit a network to the errors of the first trajectories.
+                network = any(isinstance(part, torch.nn.Linear) for part in self.model.modules())
+                self._curvature = None if network else root
                 keep_noise_resolvable(chain)
             values = self.model.hyperparameters().items()
             self._history.append({k: v for k, v in values if v.numel() <= _LARGEST_IN_HISTORY})
@@ -212,6 +219,7 @@ class PSAEM:
             "generator": self._generator.get_state(),
             "chain": self._chain.state(),
             "q": asdict(self._q),
+            "curvature": self._curvature,
             "history": self.history,
         }
 
@@ -241,6 +249,7 @@ class PSAEM:
         self._generator.set_state(random_state)
         vars(self._chain).update(chain, record=record.delayed(self.model.input_delays))
         self._record, self._follows_time = record, follows_time
+        self._curvature = state.get("curvature")
         self._q, self._history, self.iteration, self.burn_in = running, history, iteration, burn_in
 
     @torch.no_grad()
@@ -268,7 +277,7 @@ class PSAEM:
         tensors = [*self.model.parameters(), *self.model.buffers()]
         values = [tensor.detach().clone() for tensor in tensors]
         chain, q, iteration, record = copy(self._chain), self._q, self.iteration, self._record
-        random_state = self._generator.get_state()
+        random_state, curvature = self._generator.get_state(), self._curvature
         try:
             yield
         except BaseException:
@@ -276,6 +285,7 @@ class PSAEM:
                 tensor.detach().copy_(value)
             self._chain, self._q, self.iteration, self._record = chain, q, iteration, record
             self._generator.set_state(random_state)
+            self._curvature = curvature
             del self._history[iteration:]
             raise
         finally:

@@ -42,7 +42,7 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
     first_values.start_likelihood(model, trusted, learning)
     bounds = unenforced_bounds(model) if learning else {}
     if given is None:
-        x = first_states(model, trusted, generator)[None]
+        x = first_states(model, trusted, generator, learning)[None]
     first_values.start_states(model, record, x, learning)
     untuned = learning and first_values.start_gp(model, record, x)
     for parameter in (p for p in model.parameters() if p.requires_grad and id(p) in bounds):
@@ -59,7 +59,9 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
         moved = [parameter for parameter in model.parameters() if id(parameter) not in held]
         q = RunningQ().updated(chain.x, 1)
         loss = bind_loss(q, model, q.complete(record, share), backend_of(model))
-        minimise(loss, Coordinates(model, len(record), moved), _FIRST_M_STEP, share)
+        minimise(loss, Coordinates(model, record, x[0], moved), _FIRST_M_STEP, share)
+        if first_values.revive_inputs(model, record, chain.x):
+            minimise(loss, Coordinates(model, record, x[0], moved), _FIRST_M_STEP, share)
         keep_noise_resolvable(chain)
     chain.follow_states(generator)
     if learning and not untuned and given is None:

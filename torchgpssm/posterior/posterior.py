@@ -362,7 +362,10 @@ class Posterior(nn.Module):
     def summary(self) -> Summary:
         """Hyper-parameters, convergence and residual checks; print it, or read its fields."""
         rate = self._buffers["update_rate"]
-        sampling = None if rate is None else Sampling(self.update_rate, self.chains)
+        learned = (
+            self._made_by == "fit" and self.model.process_covariance.log_variance.requires_grad
+        )
+        sampling = None if rate is None else Sampling(self.update_rate, self.chains, learned)
         told = (self.filter_method, self.report, self._made_by, self._drawn_on)
         return summarise(self._mixture(), sampling, *told)
 

@@ -1,0 +1,209 @@
+"""A direct fit of a mean that the user wrote, with the states integrated out.
+
+When Q is small, the states pin the mean's parameters and EM hardly moves them. A fit of the
+filter's likelihood has no such trouble, so it finds them, and PSAEM goes on from there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from torchgpssm.compiled import jit
+from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.data.record import Record, column_moments, join
+from torchgpssm.innovations.draws import sample_backwards
+from torchgpssm.innovations.parametric import Filter, Filtered, Parametric
+from torchgpssm.innovations.scoring import Problem, maximise
+from torchgpssm.learning.coordinates import own_parameters
+from torchgpssm.linalg import jacobians
+from torchgpssm.model.arrays.kernel import as_array
+from torchgpssm.model.base import gp_of
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.likelihoods import NoisyLikelihood
+from torchgpssm.model.observation import output_distribution
+
+# A pass costs in proportion to both. A mean with more parameters is a network, for PSAEM to learn.
+MOST_PARAMETERS, _FITTED_ROWS, _UNTRACED_ROWS = 64, 4000, 400
+# With less process noise than this share of a state's variance given y, a sampler hardly moves.
+_LEAST_NOISE = 1e-3
+_NOISE_FACTORS = (1.0, 1e-2, 1e-4)
+
+
+class _Parts(nn.Module):
+    """The mean and the moments of y, as one module whose parameters can be swapped."""
+
+    def __init__(self, model: GPSSM) -> None:
+        super().__init__()
+        self.mean, self.likelihood, self.whole_mean = (
+            model.mean,
+            model.likelihood,
+            gp_of(model).mean,
+        )
+
+    def forward(self, x: Tensor, u: Tensor, noise: Tensor | None = None) -> Tensor:
+        if noise is None:
+            return self.whole_mean(join(x, u))
+        if isinstance(self.likelihood, NoisyLikelihood):
+            return torch.cat([self.likelihood.location(x, u), noise.expand(len(x), -1)], 1)
+        distribution = output_distribution(self.likelihood, x, u)
+        return torch.cat([distribution.mean, distribution.variance], 1)
+
+
+class _Values(NamedTuple):
+    own: Tensor
+    log_process_noise: Tensor
+    log_noise: Tensor
+    first_state: Tensor
+
+
+class MeanFit:
+    """Of the mean, the likelihood's function and the noises, as far as they are free.
+
+    Attributes:
+        log_likelihood: a row; −inf if the filter cannot follow the model.
+    """
+
+    def __init__(self, model: GPSSM, record: Record, learning: bool) -> None:
+        self.model, self.record, self.learning = model, record, learning
+        self.parts, self.own = _Parts(model), own_parameters(model) if learning else {}
+        size, outputs = model.state_dim, record.y.shape[1]
+        self.counts = [sum(p.numel() for p in self.own.values()), size, outputs, size]
+        # Until a filter has run, a hidden state is taken to be like an output.
+        center, self.scale = (np.resize(as_array(part.cpu()), size) for part in record.moments())
+        if not (direct := getattr(model.likelihood, "function", True) is None):
+            center, self.scale = 0 * center, 0 * center + 1
+        self.point, self.free = self._start(center)
+        whole = self._filter(record.rows(0, _FITTED_ROWS))
+        self.fitted = self._filter(record.rows(0, _UNTRACED_ROWS)) if whole.obstacle else whole
+        self.log_likelihood = -np.inf
+        if self.own or not whole.obstacle:
+            if direct and size > outputs and not model.initial.is_set:
+                self.point = self._start(self._hidden_center(center))[0]
+            self._maximise()
+
+    def _hidden_center(self, center: Array) -> Array:
+        """Hidden states have units of the user's. A simulation that y drives gives their scale."""
+        point, seen = self.point.copy(), self.record.y.shape[1]
+        values = self._split(torch.from_numpy(point))
+        values.first_state[seen:], values.log_process_noise[seen:] = 0.0, -200.0
+        self.scale, usual = np.where(np.arange(len(center)) < seen, self.scale, 0.0), self.scale
+        states = self._run(point[None], keep=True).mean
+        with np.errstate(all="ignore"):
+            spread, early = states.std(0), states[: len(states) // 2].std(0)
+            # One that runs away, or that nothing drives, tells nothing.
+            told = (self.scale == 0) & (spread > 0) & (spread < 10 * early)
+        self.scale = np.where(told, spread, usual)
+        return np.where(told, states.mean(0), center)
+
+    def _start(self, center: Array) -> tuple[Array, Flags]:
+        model, noise = self.model, getattr(self.model.likelihood, "covariance", None)
+        process, initial, like = model.process_covariance, model.initial, self.record.y
+        noisy = isinstance(model.likelihood, NoisyLikelihood) and noise is not None
+        values = [
+            *(parameter.flatten() for parameter in self.own.values()),
+            process.variances.log()
+            if process.is_set
+            else like.new_tensor(np.log(0.1 * self.scale**2)),
+            noise.variances.log() if noise is not None and noisy else 0 * like[0],
+            initial.mean if initial.is_set else like.new_tensor(center),
+        ]
+        learned = self.learning and process.log_variance.requires_grad
+        free = [
+            True,
+            learned or not process.is_set,
+            noise is not None and noisy and self.learning and noise.log_variance.requires_grad,
+            not initial.is_set,
+        ]
+        return as_array(torch.cat(values).cpu()), np.repeat(free, self.counts)
+
+    def _maximise(self) -> None:
+        """With large noises the filter follows y under any parameters, but then they say little.
+
+        So the fit is made from several sizes of Q, which is held at first.
+        """
+        process, noise = np.repeat(np.eye(4, dtype=bool)[1:3], self.counts, 1)
+        start, iterations = self.point, 20 if self.fitted.obstacle else 60
+        tried = _NOISE_FACTORS[1:2] if self.fitted.obstacle else _NOISE_FACTORS
+        for factor in tried if self.free[process].all() else [1.0]:
+            sizes = np.concatenate([1.0 * (process | noise)[: -len(self.scale)], self.scale])
+            problem, point = Problem(self._run, sizes), start + np.log(factor) * process
+            point = maximise(problem, point, iterations, self.free & ~(process | noise), 0.01).point
+            found = maximise(problem, point, iterations, self.free, 0.01)
+            if -found.loss / len(self.fitted.rows) > self.log_likelihood:
+                self.point, self.log_likelihood = found.point, -found.loss / len(self.fitted.rows)
+                states = self._run(self.point[None], keep=True).mean
+                self.scale = as_array(column_moments(torch.from_numpy(states))[1])
+
+    def _filter(self, record: Record) -> Filter:
+        def noise(slope: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+            return self._split(theta).log_process_noise.exp().diag().expand_as(slope)
+
+        def observe(x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+            return self._call(theta, x, inputs, self._split(theta).log_noise.exp())
+
+        model = Parametric(lambda x, inputs, theta: self._call(theta, x, inputs), noise, observe)
+        theta = self._tensor(self.point)
+        example = (self._split(theta).first_state + self._tensor(self.scale), theta)
+        return Filter(model, record, record.u, example, not jit.is_disabled())
+
+    def _call(self, theta: Tensor, x: Tensor, inputs: Tensor, *noise: Tensor) -> Tensor:
+        dtype = self.record.y.dtype
+        given = (x.to(dtype), inputs[:, : self.model.input_dim].to(dtype), *noise)
+        return functional_call(self.parts, self._own_values(theta.to(dtype)), given).double()
+
+    def _own_values(self, theta: Tensor) -> dict[str, Tensor]:
+        parts = (
+            self._split(theta).own.split([p.numel() for p in self.own.values()]) if self.own else ()
+        )
+        return {
+            name: part.view(self.own[name].shape)
+            for name, part in zip(self.own, parts, strict=True)
+        }
+
+    def _split(self, theta: Tensor) -> _Values:
+        return _Values(*theta.split(self.counts, -1))
+
+    def _tensor(self, values: Array) -> Tensor:
+        return torch.from_numpy(values).to(self.record.y.device)
+
+    def _run(self, points: Array, keep: bool = False, on: Filter | None = None) -> Filtered:
+        on, theta, initial = on or self.fitted, self._tensor(points), self.model.initial
+        spread = self._tensor(np.diag(4 * self.scale**2))
+        covariance = initial().covariance.double() if initial.covariance.is_set else spread
+        mean = self._split(theta).first_state[:, None].expand(-1, on.restarts.max() + 1, -1)
+        return on.run(theta, mean, covariance, np.ones(len(on.rows), np.int64), keep)
+
+    def adopt(self) -> None:
+        """Give the model the parameters of its mean and of its likelihood's function."""
+        for name, value in self._own_values(self._tensor(self.point)).items():
+            self.own[name].copy_(value)
+
+    def states(self, rng: np.random.Generator) -> Tensor | None:
+        """(T, D) a smoothing draw. The model gets the noises that go with it, if they are free."""
+        model, record, values = self.model, self.record, self._split(torch.from_numpy(self.point))
+        on = self.fitted if len(self.fitted.rows) == len(record) else self._filter(record)
+        free = self._split(torch.from_numpy(self.free))
+        if free.log_process_noise.all():
+            variances = np.einsum("tii->ti", self._run(self.point[None], True).covariance)
+            least = torch.from_numpy(np.log(_LEAST_NOISE * np.median(variances, 0).clip(1e-300)))
+            least = least.maximum(torch.from_numpy(np.log(1e-7 * self.scale**2)))
+            values.log_process_noise.clamp_(min=least)
+        if free.log_noise.all():
+            # What the mean leaves unexplained can pass for Q alone, and EM never leaves R = 0.
+            errors = np.median(self._run(self.point[None]).variances[..., 0], 0)
+            values.log_noise.clamp_(min=torch.from_numpy(np.log(errors / 10)))
+        found, theta = self._run(self.point[None], True, on), self._tensor(self.point)
+        step = jacobians(lambda x: self._call(theta, x, record.u), self._tensor(found.mean))
+        following, slope = (as_array(part.cpu()) for part in step)
+        if not all(np.isfinite(part).all() for part in (found.covariance, following, slope)):
+            return None
+        noise, first = values.log_process_noise.exp(), record.first.cpu().numpy()
+        x = sample_backwards(found[3:], (following, slope, np.diag(noise)), first, 1, rng)
+        if free.log_process_noise.all():
+            model.process_noise = noise
+        if free.log_noise.all() and isinstance(model.likelihood, NoisyLikelihood):
+            model.likelihood.noise = values.log_noise.exp()
+        return record.y.new_tensor(x[..., 0])
