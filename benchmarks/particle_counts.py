@@ -6,7 +6,8 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 from common import Bench, parser
-from mixing import mixing, tuned_problem
+from mixing import mixing
+from workloads import tuned_problem
 
 import torchgpssm as tg
 from torchgpssm import systems

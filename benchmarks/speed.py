@@ -14,10 +14,10 @@ import rivals
 import torch
 from common import Bench, add_beside, contenders, in_new_process, parser, rmse
 from gpytorch.kernels import LinearKernel
-from mixing import mixing, tuned_problem
+from mixing import mixing
 from textbook import textbook_sweep
 from torch.utils._python_dispatch import TorchDispatchMode
-from workloads import WORKLOADS, block_sweep
+from workloads import WORKLOADS, block_sweep, tuned_problem
 
 import torchgpssm as tg
 from torchgpssm import systems

@@ -11,13 +11,30 @@ from functools import partial
 import numpy as np
 import torch
 from common import Bench, parser, peak_memory
-from mixing import tuned_problem
 from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm import systems
 
 Work = Callable[[], object]
+
+
+def tuned_problem(rows: int, inducing: int | None, bench: Bench | None = None, seed: int = 0):
+    """A model with the true noises and a kernel of about the learned size, and x, y and u."""
+    model = systems.nonlinear_model(inducing)
+    in_x, in_u = model.kernel.base_kernel.kernels
+    for part, name, value in (
+        (model.kernel, "outputscale", 400),
+        (in_x, "lengthscale", 10),
+        (in_u, "lengthscale", 4),
+    ):
+        setattr(part, name, torch.tensor(value, dtype=torch.float64))
+    model.process_noise, model.likelihood.noise = 10.0, 1.0
+    model.initial.covariance.set(25.0)
+    data = systems.nonlinear().simulate(rows, seed)
+    if bench is None:
+        return model, *data
+    return bench.prepared(model), *(part.to(bench.device) for part in data)
 
 
 def saturating_record(rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
