@@ -12,7 +12,7 @@ from torch import nn
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.learning.coordinates import Coordinates
+from torchgpssm.learning.coordinates import coordinates_of
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients
@@ -61,7 +61,7 @@ def test_on_a_long_record_the_m_step_sees_a_sample_and_finds_the_whole_optimum(b
     for loss in (objective, learner.loss):
         model.load_state_dict(start)
         before = learner.loss().item()
-        minimise(loss, Coordinates(model, chain.record, y), 10)
+        minimise(loss, coordinates_of(model, chain.record, y), 10)
         gains.append(before - learner.loss().item())
     assert 0.9 * gains[1] < gains[0] != gains[1]
 
@@ -90,7 +90,7 @@ def test_the_line_search_backs_off_from_a_failure(fault):
 
     minimise(
         loss,
-        Coordinates(model, read_record(model, [0, 1], None), torch.zeros(2, 1), [parameter]),
+        coordinates_of(model, read_record(model, [0, 1], None), torch.zeros(2, 1), [parameter]),
         10,
     )
     assert 1 < parameter <= 2

@@ -1,14 +1,17 @@
 """Gaussian process state-space models, learned by particle stochastic approximation EM."""
 
 from torchgpssm.control.linear import LinearModel
+from torchgpssm.diagnostics.estimates import Estimates
 from torchgpssm.diagnostics.summary import Summary
 from torchgpssm.diagnostics.validation import Validation
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.learning.fit import Interrupted, fit, smooth
 from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.free import Free, Positive
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
+from torchgpssm.model.physics import Physics
 from torchgpssm.posterior.files import load
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.filtering import FilterResult
@@ -25,13 +28,17 @@ __all__ = [
     "PSAEM",
     "Affine",
     "BlockPGAS",
+    "Estimates",
     "FilterResult",
+    "Free",
     "GPSSMWarning",
     "GaussianLikelihood",
     "Interrupted",
     "LinearModel",
     "NumericalError",
+    "Physics",
     "PoissonLikelihood",
+    "Positive",
     "Posterior",
     "Prediction",
     "StudentTLikelihood",

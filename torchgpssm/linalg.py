@@ -21,6 +21,15 @@ def cholesky(matrix: Tensor) -> Tensor:
     return factor.masked_fill((info != 0)[..., None, None], torch.nan)
 
 
+def semidefinite_root(covariance: Tensor) -> Tensor:
+    """Lower factors of (..., n, n) that may be singular, right to eight digits."""
+    scale = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(1e-200).sqrt()[..., None]
+    eye = identity(covariance.shape[-1], covariance)
+    correlations = torch.where(eye > 0, 1 + 1e-8, (covariance / scale / scale.mT).clamp(-1, 1))
+    root = cholesky(correlations)
+    return scale * torch.where(root.isnan(), eye, root)
+
+
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     """factor⁻¹ right, for lower triangular (..., n, n) and (..., n, m)."""
     if factor.shape[-1] == 1:

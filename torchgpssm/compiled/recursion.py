@@ -26,7 +26,9 @@ class Lanes(NamedTuple):
     registers: Array  # with the parameters in place; they carry the state from call to call
     spare: Array  # (S, lanes)
     results: Array  # (T, ·, lanes)
-    states: Array  # (T, S) of the first lane after each row's measurement; or empty
+    # (T, lanes in use, ·) the first entries of the state, after each row's measurement and before
+    after: Array
+    before: Array
 
 
 @Loop
@@ -39,18 +41,25 @@ def advance(recursion: Recursion, lanes: Lanes, start: int, stop: int) -> None:
                 store(r, size + c, j, entry(recursion.rows, t, c))
             for c in range(size if recursion.restarts[t] >= 0 else 0):
                 store(r, c, j, load(lanes.starts[recursion.restarts[t]], c, j))
+        _keep(r, lanes.before[t])
         run(recursion.measure, r, count)
         for c in range(lanes.results.shape[1]):
             for j in range(0, count, WIDTH):
                 store(lanes.results[t], c, j, load(r, recursion.measure.outputs[size + c], j))
         _carry(recursion.measure.outputs, r, lanes.spare)
-        for c in range(size if len(lanes.states) else 0):
-            lanes.states[t, c] = r[c, 0]
+        _keep(r, lanes.after[t])
         for done in range(recursion.repeats[t]):
             for j in range(0, count, WIDTH):
                 store(r, size + width, j, full(done))
             run(recursion.move, r, count)
             _carry(recursion.move.outputs, r, lanes.spare)
+
+
+@helper
+def _keep(r: Array, out: Array) -> None:
+    for c in range(out.shape[1]):
+        for j in range(len(out)):
+            out[j, c] = r[c, j]
 
 
 @helper

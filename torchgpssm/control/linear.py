@@ -31,7 +31,7 @@ class LinearModel:
         K, noise: (N, P) and (P, P), the steady Kalman predictor's gain and error covariance.
         u0, y0: (U,) and (P,), the operating point.
         poles: (N,) complex, in the z-plane.
-        dt: seconds a row if the data had timestamps, else 1.
+        dt: a physical model's interval; else seconds a row if the data had timestamps, or 1.
         names, input_names: of the outputs and the inputs.
     """
 
@@ -66,8 +66,8 @@ class LinearModel:
         poles = np.append(np.linalg.eigvals(system.A), np.zeros(sum(self._delays), complex))
         self.poles = torch.from_numpy(poles[np.argsort(-np.abs(poles))]).to(self.A.device)
         self.u0, self.y0 = u0.double(), mean_output(points).double()
-        self.dt = record.schema.clock.interval if record.schema.clock else 1.0
-        self.has_time = record.schema.clock is not None
+        clock = record.schema.clock
+        self.dt, self.has_time = first.interval or (clock.interval if clock else 1.0), bool(clock)
         self.names = numbered(record.schema.outputs.names, "y", len(self.y0))
         self.input_names = numbered(record.schema.inputs.coded_names, "u", len(u0))
 
@@ -136,7 +136,7 @@ def _array(values: Tensor) -> Array:
 def _innovations(point: Operating, u0: Tensor) -> Innovations:
     """Of the model's mean. Here y sees the states that hold its noise, too."""
     member, x = point.member, point.x[:1]
-    likelihood, rows = member.model.likelihood, len(member.record)
+    likelihood, rows = member.markov.likelihood, len(member.record)
     Q = _array(member.markov.step_gaussian(join(x, u0)).covariance)
     outputs = output_distribution(likelihood, x, u0)
     R = np.diag(_array(outputs.variance[0]))

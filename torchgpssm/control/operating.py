@@ -1,20 +1,16 @@
 """Draws of each model at an operating point: where they rest, and their slopes there."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgpssm.arguments import make_generator
-from torchgpssm.data.record import column_moments, join, numbered
+from torchgpssm.data.record import column_moments, delayed, join, numbered
 from torchgpssm.errors import warn
 from torchgpssm.linalg import evenly_spaced, identity, jacobians, matvec
-from torchgpssm.model.regression import Regression
 from torchgpssm.prediction.filtering import FilterState
-from torchgpssm.prediction.functions import finite_basis
-from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.member import FixedDraws, Member
 from torchgpssm.prediction.mixture import Mixture
 
 _RELAXING_STEPS, _NEWTON_STEPS, _MOST_ROWS = 60, 12, 4096
@@ -29,8 +25,7 @@ class Operating(NamedTuple):
 
     member: Member
     weight: float
-    functions: Regression
-    feedthrough: Tensor  # (S, P, U) what each draw adds to the likelihood's
+    draws: FixedDraws
     x: Tensor  # (S, D)
     y: Tensor  # (S, P)
     A: Tensor
@@ -52,7 +47,7 @@ def operating_points(
     for member, weight in mixture.long_run.items():
         x = state
         if isinstance(state, FilterState):
-            x = state.points[mixture.members.index(member)].mean(0)
+            x = state.points[mixture.members.index(member)].mean(0)[: member.model.state_dim]
         assert not isinstance(x, FilterState)
         found.append(_operating(member, weight, u0, x, math.ceil(weight * count - 1e-9), generator))
     if state is not None:
@@ -94,28 +89,13 @@ def _operating(
     count: int,
     generator: torch.Generator,
 ) -> Operating:
-    regression = finite_basis(member, generator)
-    size = member.model.state_dim
-    given = x is not None
-    index = torch.arange(count, device=u0.device) * len(regression) // count
-    weights = [
-        regression.weights.mean(0, keepdim=True),
-        regression.select(index).draw(generator).weights,
-    ]
-    functions = Regression(regression.basis, torch.cat(weights))
-    feedthrough = u0.new_zeros(count + 1, member.record.y.shape[1], len(u0))
-    if member.feedthrough is not None:
-        feedthrough[1:] = member.feedthrough[index]
-
-    def move(z: Tensor) -> Tensor:
-        return functions.values(z[:, None])[:, 0]
-
+    draws, size, given = member.fixed_draws(count, generator), member.model.state_dim, x is not None
     scale = column_moments(member.states[0, _some_rows(member)])[1].double()
     x = (_nearest_state(member, u0) if x is None else x).expand(count + 1, -1)
     if not given:
-        x = _without_noise(member, functions, x, u0.expand(_RELAXING_STEPS, 1, -1))[-1]
+        x = draws.run(x, u0.expand(_RELAXING_STEPS, 1, -1))[-1]
     for done in range(1 if given else _NEWTON_STEPS):
-        moved, slopes = (part.double() for part in jacobians(move, join(x, u0)))
+        moved, slopes = (part.double() for part in jacobians(draws.move, join(x, u0)))
         excess, slopes = ((moved - x) / scale).nan_to_num(1e9), slopes.nan_to_num(2.0, 2.0, 2.0)
         at_rest = excess.abs().amax(-1) < torch.finfo(x.dtype).eps ** 0.5 * (
             1 + (x / scale).abs().amax(-1)
@@ -126,27 +106,19 @@ def _operating(
         pull = identity(size, slopes) - slopes[..., :size] * scale / scale[:, None]
         step = (torch.linalg.pinv(pull, atol=1e-9) @ excess[..., None])[..., 0]
         x = x + (scale * step).to(x)
-    y, shown = jacobians(lambda z: member.noise_free(z[..., :size], z[..., size:]), join(x, u0))
+    y, shown = jacobians(draws.outputs, join(x, u0))
     matrices = (slopes[..., :size], slopes[..., size:], shown[..., :size].double())
     resting = (at_rest | given) & _response_settles(member, *matrices)
     return Operating(
         member,
         weight,
-        functions,
-        feedthrough,
+        draws,
         x,
         y,
         *matrices,
-        (shown[..., size:] + feedthrough).double(),
+        (shown[..., size:] + draws.feedthrough).double(),
         resting,
     )
-
-
-def _without_noise(member: Member, functions: Regression, x: Tensor, inputs: Tensor) -> Tensor:
-    """`Stepper.run` of paths that take the `functions` in turn."""
-    markov, generator = replace(member.draws, f=functions), make_generator(0, x.device)
-    stepper = member.backend.stepper(markov, len(x), generator)
-    return stepper.run(x, inputs, x.new_zeros(len(inputs)))
 
 
 def _some_rows(member: Member) -> Tensor:
@@ -179,9 +151,10 @@ def step_responses(point: Operating, u0: Tensor, sizes: Tensor, steps: int) -> T
     member, draws = point.member, len(point.x)
     # The first run holds u0, and the others are measured from it.
     pushes = torch.cat([0 * sizes[None], sizes.diag()])
-    pushes = member.delayed(torch.cat([0 * pushes[None], pushes.expand(steps, -1, -1)]))[1:]
+    pushes = torch.cat([0 * pushes[None], pushes.expand(steps, -1, -1)])
+    pushes = delayed(pushes, member.model.input_delays)[1:]
     inputs = (u0 + pushes).repeat_interleave(draws, 1)
-    x = _without_noise(member, point.functions, point.x.repeat(len(sizes) + 1, 1), inputs[:-1])
-    y = member.noise_free(x, inputs).unflatten(1, (-1, draws))
-    y = y + matvec(point.feedthrough, pushes[:, :, None])
+    x = point.draws.run(point.x.repeat(len(sizes) + 1, 1), inputs[:-1])
+    y = point.draws.outputs(join(x, inputs)).unflatten(1, (-1, draws))
+    y = y + matvec(point.draws.feedthrough, pushes[:, :, None])
     return (y[:, 1:] - y[:, :1]).permute(0, 2, 3, 1)

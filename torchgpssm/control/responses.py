@@ -50,8 +50,11 @@ def step_response(
     outputs = numbered(schema.outputs.names, "y", record.y.shape[1])
     inputs = numbered(schema.inputs.coded_names, "u", len(level))
     response.names = tuple(f"{name} → {output}" for output in outputs for name in inputs)
-    if clock := schema.clock:
-        elapsed = np.round(1e6 * clock.interval * np.arange(steps)).astype(np.int64)
+    interval = mixture.first.interval
+    if interval and not schema.clock:
+        response.times = Times(interval * np.arange(steps))
+    elif clock := schema.clock:
+        elapsed = np.round(1e6 * (interval or clock.interval) * np.arange(steps)).astype(np.int64)
         response.times, response.clock = Times(elapsed.astype("m8[us]")), clock
     return response
 

@@ -12,9 +12,10 @@ from torchgpssm.data import grid, pairing
 from torchgpssm.data.arrays import refuse, rows_of, warn_of_lost_gradient
 from torchgpssm.data.columns import Columns, matched
 from torchgpssm.data.experiments import listed, runs_in, unpacked
+from torchgpssm.data.intervals import Timing, intervals_of, refuse_time, row_labels, timings
 from torchgpssm.data.record import Record, Schema, bridged, record_from
 from torchgpssm.data.tables import Data, Table, read_table
-from torchgpssm.data.times import Times, joined
+from torchgpssm.data.times import Times, find_clock, joined
 from torchgpssm.errors import warn
 
 _DONE = {
@@ -39,6 +40,8 @@ class Expected:
         as_given: the rows may not be sorted, filled or split, since states go with them.
         gradients: the record keeps those of y and u.
         unmeasured: accept a record in which nothing was measured.
+        continuous: the model is in continuous time, so rows may lie at any times.
+        time, after: for such a model, the caller's `time`, and that of the row before these.
     """
 
     like: Tensor
@@ -50,6 +53,9 @@ class Expected:
     as_given: bool = False
     gradients: bool = False
     unmeasured: bool = False
+    continuous: bool = False
+    time: Data = None
+    after: Times | None = None
 
 
 @dataclass(frozen=True)
@@ -61,20 +67,29 @@ class _Run:
     ahead: np.ndarray  # True for the rows of the future
     times: Times | None
     rows: np.ndarray  # their places among all the rows given
+    timing: Timing = None
 
 
 def as_record(y: Data, u: Data, expected: Expected) -> Record:
     """Read the tables, match their columns, split experiments, follow the time axis, mask gaps."""
+    if not expected.continuous:
+        refuse_time(expected.time)
     notes: dict[str, str] = {}
     outputs, inputs, schema = _tables(*unpacked(y, u), expected)
     runs = _runs(outputs, inputs, schema, expected, notes)
     layouts = [grid.Layout(np.arange(len(run.y)), [len(run.y)]) for run in runs]
     stamps = [run.times for run in runs if run.times is not None and run.times.are_stamps]
-    if len(stamps) == len(runs):
+    intervals = None
+    if expected.continuous:
+        steps = [intervals_of(r.timing, r.times, expected.after) for r in runs if r.times]
+        intervals = torch.from_numpy(np.concatenate(steps)).to(expected.like)
+        if len(stamps) == len(runs) < len(intervals) and (even := find_clock(stamps, None)):
+            schema = schema._replace(clock=even[0])
+    elif len(stamps) == len(runs):
         found, clock = grid.lay_out(stamps, schema.clock, runs[0].u.shape[1] > 0, notes)
         layouts = layouts if expected.as_given else found
         schema = schema._replace(clock=clock or schema.clock)
-    record = _assembled(runs, layouts, schema, expected, notes)
+    record = replace(_assembled(runs, layouts, schema, expected, notes), intervals=intervals)
     if not (expected.unmeasured or y is None or expected.like.is_meta or record.observed.any()):
         raise ValueError("y is wholly missing: every entry is NaN. Give at least one measurement.")
     for kind, note in notes.items():
@@ -116,10 +131,13 @@ def _runs(
     ys = rows_of(outputs, expected.output_dim, like, "output_dim", Columns())
     us = rows_of(inputs, expected.input_dim, like, "input_dim", schema.inputs)
     pairing.note_unparsed_index([*outputs, *inputs], notes)
-    for i in range(count):
+    for i, timing in enumerate(timings(expected.time, count)):
         y = ys[i] if ys else like.new_zeros(0, expected.output_dim or 1)
         y_table, u_table = (tables[i] if tables else None for tables in (outputs, inputs))
-        steps = pairing.future_rows(y_table, u_table, expected.steps if expected.future else 0)
+        steps = expected.steps if expected.future else 0
+        if steps is None and u_table is None and isinstance(timing, Times):
+            steps = max(1, len(timing) - len(y))
+        steps = pairing.future_rows(y_table, u_table, steps)
         u = us[i] if us else like.new_zeros(len(y) + steps, 0)
         if not expected.gradients:
             y, u = y.detach(), u.detach()
@@ -127,7 +145,10 @@ def _runs(
         u = u if order is None else u[torch.from_numpy(order).to(u.device)]
         times = pairing.labels(y_table, u_table, order, steps, schema.clock)
         y = torch.cat([y, y.new_full((steps, y.shape[1]), torch.nan)])
-        whole = _Run(y, u, np.arange(len(y)) >= len(y) - steps, times, offset + np.arange(len(y)))
+        if expected.continuous:
+            times = row_labels(timing, times, len(y), expected.after)
+        rows = np.arange(len(y))
+        whole = _Run(y, u, rows >= len(y) - steps, times, offset + rows, timing)
         offset += len(y)
         indexed = [t.index for t in (u_table, y_table) if t and t.index is not None]
         index = indexed[0] if indexed and len(indexed[0]) == len(y) else None
@@ -151,7 +172,8 @@ def _split(run: _Run, index: Data, expected: Expected, notes: dict[str, str]) ->
     pieces = []
     for rows in parts:
         picked, times = torch.from_numpy(rows).to(run.y.device), run.times and run.times[rows]
-        pieces.append(_Run(run.y[picked], run.u[picked], run.ahead[rows], times, run.rows[rows]))
+        own = (run.y[picked], run.u[picked], run.ahead[rows], times, run.rows[rows])
+        pieces.append(_Run(*own, run.timing))
     return pieces
 
 

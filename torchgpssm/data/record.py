@@ -38,6 +38,7 @@ class Record:
         given: the row here of each row that the caller gave, if any were sorted or filled in; for
             a forecast, of each row to forecast.
         times: the labels of those rows.
+        intervals: (T,) the time since the row before, for a model in continuous time.
     """
 
     y: Tensor
@@ -47,6 +48,7 @@ class Record:
     schema: Schema = field(default_factory=Schema)
     given: np.ndarray | None = None
     times: Times | None = None
+    intervals: Tensor | None = None
 
     def __len__(self) -> int:
         return self.y.shape[0]
@@ -80,6 +82,11 @@ class Record:
         return hashlib.sha256(values.tobytes() + repr(self.lengths).encode()).hexdigest()
 
     @property
+    def drive(self) -> Tensor:
+        """All that moves the state on: u, and then any `intervals` as a last column."""
+        return self.u if self.intervals is None else torch.cat([self.u, self.intervals[:, None]], 1)
+
+    @property
     def measured(self) -> Tensor:
         """(T, output_dim) y with NaN where it was not measured."""
         return self.y.masked_fill(~self.observed, torch.nan)
@@ -101,7 +108,8 @@ class Record:
         )
         part = slice(start, stop)
         lengths = tuple(span for span in spans if span > 0)
-        return Record(self.y[part], self.observed[part], self.u[part], lengths, self.schema)
+        data = (self.y[part], self.observed[part], self.u[part], lengths, self.schema)
+        return Record(*data, intervals=None if self.intervals is None else self.intervals[part])
 
     def experiments(self) -> list[Record]:
         """One record for each experiment."""

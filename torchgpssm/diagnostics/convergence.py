@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.model.gp import GP
+from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Member
 from torchgpssm.samplers.filters import particle_filter
 
@@ -22,6 +23,7 @@ def gain_from_less_noise(member: Member) -> float:
 
     EM's slowest drift is that of a Q on its way down, and it hides in the iterations' own noise.
     """
+    assert isinstance(member, GPMember)
     f, record = member.markov.f, member.record.rows(0, _FILTERED_ROWS)
     f = f.select(slice(1)) if f.is_exact else f
     quieter = copy(f.basis.gp)

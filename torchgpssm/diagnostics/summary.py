@@ -21,13 +21,13 @@ from torchgpssm.diagnostics.convergence import (
 from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.errors import warn
 from torchgpssm.model.arrays.functions import trace_log_density, trace_mean
-from torchgpssm.model.backend import choose_backend
-from torchgpssm.model.hyperparameters import named_values
 from torchgpssm.model.joint import complete_data, log_joint
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.prediction.filtering import Filtering, collapse_message, one_step, passes
-from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.filtering import collapse_message, one_step, passes
+from torchgpssm.prediction.gp_member import GPMember
+from torchgpssm.prediction.member import Filtering, Member
 from torchgpssm.prediction.mixture import Mixture
+from torchgpssm.prediction.physical import PhysicalMember
 from torchgpssm.samplers.proposals import linear_slope
 from torchgpssm.tracing.graph import Untraceable
 
@@ -119,7 +119,7 @@ def summarise(
     first, problems, traces, rate = mixture.first, [], {}, math.nan
     if sampling is not None:
         rate = float(sampling.update_rate.mean())
-        if len(first.states) >= 4 * sampling.chains:
+        if isinstance(first, GPMember) and len(first.states) >= 4 * sampling.chains:
             traces = {k: trace.view(sampling.chains, -1) for k, trace in _traces(first).items()}
     sizes = {name: float(effective_sample_size(trace)) for name, trace in traces.items()}
     ratios = {name: float(r_hat(trace)) for name, trace in traces.items()}
@@ -148,20 +148,28 @@ def summarise(
             f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
             "Draw more with num_samples or thin."
         )
-    if sampling and sampling.learned_noise and (gain := gain_from_less_noise(first)) > CLEAR_GAIN:
+    learned = sampling is not None and sampling.learned_noise
+    if learned and (gain := gain_from_less_noise(first)) > CLEAR_GAIN:
         problems.append(unconverged_message(gain))
     if found.coloured_output() is not None:
         problems.append(f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}.")
     model = first.model
-    backend, reason = choose_backend(model.backend, model.kernel, record.y.device)
+    backend, reason = model.chosen_backend()
     reason += "".join(_how_own_parts_run(first)) if backend == "compiled" else ""
     if drawn_on not in (None, backend):
         reason += f" (the fit itself ran on {drawn_on})"
-    values = named_values(model)
+    values = model.hyperparameters()
     return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
 
 
 def _how_own_parts_run(member: Member) -> Iterator[str]:
+    if isinstance(member, PhysicalMember):
+        step = member.flow.linearised_step
+        traced = f"are traced to {step.tape and len(step.tape.code)} operations"
+        obstacle = step.obstacle or member.draws_filter.likelihood.filter(True).obstacle
+        yield "; its equations " + (f"run in torch, as one {obstacle}" if obstacle else traced)
+        return
+    assert isinstance(member, GPMember)
     model, record, tracers = member.model, member.record, {}
     if member.markov.arrays.own_mean is not None:
         tracers["mean"] = partial(trace_mean, member.f.basis.gp)
@@ -175,7 +183,7 @@ def _how_own_parts_run(member: Member) -> Iterator[str]:
             yield f"; its {name} runs in torch, row by row, as it {reason}"
 
 
-def _traces(member: Member) -> dict[str, Tensor]:
+def _traces(member: GPMember) -> dict[str, Tensor]:
     model, record = member.model, member.record.delayed(member.model.input_delays)
     data, prior = (record.u, record.y, record.observed), member.backend.prior(model)
     outputs = [observation_log_prob(model.likelihood, x, *data).sum() for x in member.states]

@@ -13,8 +13,9 @@ from torchgpssm.data.times import Clock, Times
 from torchgpssm.diagnostics import advice
 from torchgpssm.diagnostics.residuals import Correlations, correlations
 from torchgpssm.linalg import piece_size, require_finite
-from torchgpssm.prediction.filtering import Filtering, one_step, passes
+from torchgpssm.prediction.filtering import one_step, passes
 from torchgpssm.prediction.forecasting import predict_after
+from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import Prediction
 
@@ -173,7 +174,7 @@ def _predicted(
         size = piece_size(_PATHS * max([16, *steps]), y, 2**18)
         for part in origins.split(size) if steps and len(origins) else ():
             columns, reach = rows.new_tensor([[horizons.index(h), h] for h in steps]).T
-            forecast = predict_after(mixture, done, part, record.u, steps, _PATHS, generator)
+            forecast = predict_after(mixture, done, part, record.drive, steps, _PATHS, generator)
             enter(
                 forecast,
                 (done.start + part + reach[:, None]).flatten(),
@@ -182,7 +183,9 @@ def _predicted(
         if None in horizons and done.start < warm <= done.start + len(here) and warm < length:
             count = min(max(2**22 // y.numel(), _FREE_PATHS[0]), _FREE_PATHS[1])
             run = list(range(1, length - warm + 1))
-            forecast = predict_after(mixture, done, origins[:1], record.u, run, count, generator)
+            forecast = predict_after(
+                mixture, done, origins[:1], record.drive, run, count, generator
+            )
             enter(forecast, rows[warm:], horizons.index(None))
     latest = record.y.gather(0, torch.where(record.observed, rows[:, None], 0).cummax(0).values)
     for column, horizon in enumerate(horizons):

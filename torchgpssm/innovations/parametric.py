@@ -4,8 +4,7 @@ The filter's two steps are written once, below. Traced, they run in a compiled l
 parameters in each lane. Otherwise they run in torch, with one in each row of a batch.
 """
 
-import math
-from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -16,34 +15,12 @@ from torch import Tensor
 from torchgpssm.compiled import recursion
 from torchgpssm.compiled.jit import Array, Indexes
 from torchgpssm.compiled.kernels import TILE
-from torchgpssm.compiled.tape import Tape, new_registers
+from torchgpssm.compiled.tape import new_registers
 from torchgpssm.compiled.threads import run_tasks, spans
 from torchgpssm.compiled.vectors import padded
 from torchgpssm.data.record import Record
+from torchgpssm.innovations.lanes import Examples, InLanes, Parametric
 from torchgpssm.linalg import LOG_2PI, jacobians, matvec
-from torchgpssm.tracing.graph import Untraceable
-from torchgpssm.tracing.trace import CHECKED_ROWS, example_rows, trace
-
-# Of states x (n, D), inputs (n, R) and one vector of parameters (p,).
-Function = Callable[[Tensor, Tensor, Tensor], Tensor]
-
-
-class Parametric(NamedTuple):
-    """Its inputs are a row of the caller's, and then the number of steps since that row.
-
-    Attributes:
-        step: the next state (n, D).
-        noise: that step's covariance (n, D, D), with its Jacobian in place of x. With None the
-            states are known exactly, and the filter only simulates.
-        observe: the means and then the variances of y, (n, 2P).
-        log_density: of y (n,), to be used in place of a Gaussian's. Its inputs end in y, and then
-            in 1 where y was measured.
-    """
-
-    step: Function
-    noise: Function | None
-    observe: Function
-    log_density: Function | None = None
 
 
 class Filtered(NamedTuple):
@@ -52,8 +29,9 @@ class Filtered(NamedTuple):
     errors: Array  # (T, P, L)
     variances: Array  # (T, P, L)
     losses: Array  # (T, L), each row's negative log-density
-    mean: Array  # (T, D) after each row's y, for the first vector; if asked for
-    covariance: Array  # (T, D, D)
+    # As far as they were asked for: each row's state (T, L, D) after its y, that state's
+    # covariance (T, L, D, D), and then those two before y.
+    states: tuple[Array, ...] = ()
 
 
 class Filter:
@@ -75,32 +53,42 @@ class Filter:
         compiled: bool,
     ) -> None:
         self.model, self.size, self.outputs = model, len(example[0]), record.y.shape[1]
-        self.rows = torch.cat([record.y, record.observed, inputs], 1).double()
-        self.measured = record.observed.cpu().numpy()[..., None]
-        self.restarts = np.full(len(record), -1)
-        self.restarts[record.offsets] = range(len(record.lengths))
-        self.obstacle: str | None = None
-        self._tapes: tuple[Tape, Tape] | None = None
-        try:
-            self._tapes = self._traced(*example) if compiled else None
-        except Untraceable as reason:
-            self.obstacle = str(reason)
+        self._take(record, inputs)
+        points = Examples.near(example[0], torch.nn.functional.pad(self.rows, (0, 1)), example[1])
+        if model.noise is not None:
+            spread = torch.diag_embed(1e-4 * points.x**2).flatten(1)
+            points = points._replace(x=torch.cat([points.x, spread], 1))
+        measure, move = self._steps = [
+            InLanes(step, model, points if compiled else None)
+            for step in (self._measure, self._move)
+        ]
+        self.obstacle = measure.obstacle or move.obstacle
+        self.is_compiled = compiled and not self.obstacle
+
+    def over(self, record: Record, inputs: Tensor) -> "Filter":
+        """The same filter for other data."""
+        other = copy(self)
+        other._take(record, inputs)
+        return other
 
     def run(
-        self, theta: Tensor, mean: Tensor, covariance: Tensor, repeats: Indexes, keep: bool = False
+        self, theta: Tensor, mean: Tensor, covariance: Tensor, repeats: Indexes, keep: int = 0
     ) -> Filtered:
         """From parameters (L, p), and first states (L, experiments, D) with their covariances.
 
         Args:
             repeats: (T,) the steps after each row.
-            keep: whether to give the states.
+            keep: how many of `Filtered.states` to give: 0, 1, 2 or 4.
         """
-        size, outputs = self.size, self.outputs
-        starts = mean
+        size, outputs, starts = self.size, self.outputs, mean
         if self.model.noise is not None:
             starts = torch.cat([mean, covariance.expand(*mean.shape, -1).flatten(2)], 2)
-        loop = self._in_torch if self._tapes is None else self._compiled
-        results, states = loop(theta, starts, repeats, keep)
+        widths = [
+            min(keep, 1) * size if keep < 2 else starts.shape[2],
+            (keep > 2) * starts.shape[2],
+        ]
+        loop = self._compiled if self.is_compiled else self._in_torch
+        results, *kept = loop(theta, starts, repeats, widths)
         errors, variances = results[:, :outputs], results[:, outputs : 2 * outputs]
         if self.model.log_density is None:
             with np.errstate(all="ignore"):
@@ -108,25 +96,18 @@ class Filter:
             losses = terms.sum(1) / 2
         else:
             losses = -results[:, -1]
-        states = np.pad(states, ((0, 0), (0, size + size**2 - states.shape[1])))
-        return Filtered(
-            errors, variances, losses, states[:, :size], states[:, size:].reshape(-1, size, size)
-        )
+        states = []
+        for part in kept:
+            shape = (*part.shape[:2], size, size)
+            spread = part[..., size:].reshape(shape) if part.shape[2] > size else np.zeros(())
+            states += [part[..., :size], np.broadcast_to(spread, shape)]
+        return Filtered(errors, variances, losses, tuple(states[:keep]))
 
-    def _traced(self, x: Tensor, theta: Tensor) -> tuple[Tape, Tape]:
-        near = 1 + example_rows(len(x) + len(theta), self.rows) / 300
-        state = (x + (x == 0) * 0.01) * near[:, : len(x)]
-        if self.model.noise is not None:
-            state = torch.cat([state, torch.diag_embed(1e-4 * state**2).flatten(1)], 1)
-        places = torch.arange(CHECKED_ROWS, device=x.device) * (len(self.rows) - 1) // CHECKED_ROWS
-        rows = torch.nn.functional.pad(self.rows[places], (0, 1))
-        theta = (theta * near[0, len(x) :]).expand(CHECKED_ROWS, -1)
-        shared = Parametric._make(own and partial(_with_first, own) for own in self.model)
-        measure, move = (
-            trace(partial(step, shared), state, rows, theta, longest=math.inf)
-            for step in (self._measure, self._move)
-        )
-        return measure, move
+    def _take(self, record: Record, inputs: Tensor) -> None:
+        self.rows = torch.cat([record.y, record.observed, inputs], 1).double()
+        self.measured = record.observed.cpu().numpy()[..., None]
+        self.restarts = np.full(len(record), -1)
+        self.restarts[record.offsets] = range(len(record.lengths))
 
     def _split(self, state: Tensor, row: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         covariance = state[:, self.size :].unflatten(
@@ -166,15 +147,14 @@ class Filter:
         return torch.cat([x, covariance.flatten(1)], 1)
 
     def _compiled(
-        self, theta: Tensor, starts: Tensor, repeats: Indexes, keep: bool
-    ) -> tuple[Array, Array]:
-        assert self._tapes is not None
-        (measure, move), rows = self._tapes, self.rows.cpu().numpy()
+        self, theta: Tensor, starts: Tensor, repeats: Indexes, widths: list[int]
+    ) -> list[Array]:
+        (measure, move), rows = (step.tape for step in self._steps), self.rows.cpu().numpy()
+        assert measure is not None and move is not None
         whole = recursion.Recursion(measure, move, rows, repeats, self.restarts)
         values, first, size = theta.cpu().numpy(), starts.cpu().numpy(), starts.shape[-1]
-        results = np.empty((len(rows), len(measure.outputs) - size, len(theta)))
-        states = np.empty((len(rows) * keep, size))
         cost = 8 * TILE * (len(measure.code) + int(repeats.mean() * len(move.code)))
+        tiles: dict[int, list[Array]] = {}
 
         def tile(low: int) -> None:
             count = min(TILE, len(values) - low)
@@ -185,34 +165,33 @@ class Filter:
                 first[index].transpose(1, 2, 0).copy(),
                 registers,
                 np.empty((size, len(index))),
-                np.empty((*results.shape[:2], len(index))),
-                states[: 0 if low else None],
+                np.empty((len(rows), len(measure.outputs) - size, len(index))),
+                *(np.empty((len(rows), count, width)) for width in widths),
             )
             for span in spans(len(rows), cost):
                 recursion.advance(whole, lanes, *span)
-            results[..., low : low + count] = lanes.results[..., :count]
+            tiles[low] = [lanes.results[..., :count], lanes.after, lanes.before]
 
-        tasks = (partial(tile, low) for low in range(0, len(values), TILE))
-        run_tasks(tasks, torch.get_num_threads())
-        return results, states
+        lows = range(0, len(values), TILE)
+        run_tasks((partial(tile, low) for low in lows), torch.get_num_threads())
+        if len(lows) == 1:
+            return tiles[0]
+        return [np.concatenate([tiles[low][i] for low in lows], 1 if i else 2) for i in range(3)]
 
     @torch.no_grad()
     def _in_torch(
-        self, theta: Tensor, starts: Tensor, repeats: Indexes, keep: bool
-    ) -> tuple[Array, Array]:
-        model = Parametric._make(own and _RowByRow(own) for own in self.model)
-        size, state, results, states = starts.shape[-1], starts[:, 0], [], []
+        self, theta: Tensor, starts: Tensor, repeats: Indexes, widths: list[int]
+    ) -> list[Array]:
+        (measure, move), size, state, found = self._steps, starts.shape[-1], starts[:, 0], []
         for t, row in enumerate(torch.nn.functional.pad(self.rows, (0, 1))):
-            state = starts[:, self.restarts[t]] if self.restarts[t] >= 0 else state
+            before = starts[:, self.restarts[t]] if self.restarts[t] >= 0 else state
             row = row.expand(len(theta), -1)
-            both = self._measure(model, state, row, theta)
+            both = measure(before, row, theta)
             state = both[:, :size]
-            results.append(both[:, size:].T)
-            states.append(state[0])
+            found.append((both[:, size:].T, state[:, : widths[0]], before[:, : widths[1]]))
             for done in range(repeats[t]):
-                counted = torch.nn.functional.pad(row[:, :-1], (0, 1), value=done)
-                state = self._move(model, state, counted, theta)
-        return torch.stack(results).cpu().numpy(), torch.stack(states).cpu().numpy()
+                state = move(state, torch.nn.functional.pad(row[:, :-1], (0, 1), value=done), theta)
+        return [torch.stack(part).cpu().numpy() for part in zip(*found, strict=True)]
 
 
 def kalman_update(
@@ -240,23 +219,3 @@ def carried(covariance: Tensor, slope: Tensor) -> Tensor:
     """slope · covariance · slopeᵀ, exactly symmetric."""
     product = slope @ covariance @ slope.mT
     return product.tril() + product.tril(-1).mT
-
-
-def _with_first(function: Function, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-    return function(x, inputs, theta[0])
-
-
-class _RowByRow:
-    """A function with parameters (n, p), other ones for each row."""
-
-    def __init__(self, function: Function) -> None:
-        self.function, self.batches = function, True
-
-    def __call__(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-        if self.batches:
-            try:
-                return torch.func.vmap(self.function)(x[:, None], inputs[:, None], theta)[:, 0]
-            except RuntimeError:
-                self.batches = False  # It branches on a value, or leaves torch.
-        rows = zip(x[:, None], inputs[:, None], theta, strict=True)
-        return torch.cat([self.function(*row) for row in rows])

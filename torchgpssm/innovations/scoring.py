@@ -5,6 +5,7 @@ They cover the whole likelihood, the filter's variances included.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from torchgpssm.innovations.parametric import Filtered
 
 # One pass tries a step with each of these multiples of the damping.
 _DAMPINGS = 10.0 ** np.array([-4, -2, -1, 0, 1, 2, 3, 5])
-_DIFFERENCE = 1e-5
+DIFFERENCE = 1e-5
 
 
 class Problem(NamedTuple):
@@ -48,7 +49,7 @@ class Optimum(NamedTuple):
 @np.errstate(all="ignore")
 def derivatives(problem: Problem, point: Array, sizes: Array) -> tuple[float, Array, Array]:
     """The loss, its gradient (p,) and Fisher's information (p, p)."""
-    steps, count = _DIFFERENCE * sizes, len(point)
+    steps, count = DIFFERENCE * sizes, len(point)
     points = point + np.vstack([np.zeros(count), np.diag(steps), -np.diag(steps)])
     found, penalty = problem.run(points), problem.penalty(points)
 
@@ -107,22 +108,62 @@ def _damped_steps(gradient: Array, information: Array, damping: float) -> Array:
     return -np.linalg.solve(matrices, gradient[None, :, None])[..., 0].clip(-3, 3)
 
 
+def restricted(problem: Problem, point: Array, free: Flags) -> Problem:
+    """Over the parameters that are `free` (p,), with the others as at `point`."""
+    whole = partial(_filled, point, free)
+    run, penalty = partial(_run, problem, whole), partial(_penalty, problem, whole, free)
+    return Problem(run, problem.sizes[free], penalty, problem.gaussian)
+
+
+def _filled(point: Array, free: Flags, points: Array) -> Array:
+    filled = np.tile(point, (len(points), 1))
+    filled[:, free] = points
+    return filled
+
+
+def _run(problem: Problem, whole: Callable[[Array], Array], points: Array) -> Filtered:
+    return problem.run(whole(points))
+
+
+def _penalty(
+    problem: Problem, whole: Callable[[Array], Array], free: Flags, points: Array
+) -> Array:
+    return problem.penalty(whole(points))[:, free]
+
+
 def _with_some_held(
     problem: Problem, start: Array, iterations: int, free: Flags, enough: float
 ) -> Optimum:
-    def whole(points: Array) -> Array:
-        filled = np.tile(start, (len(points), 1))
-        filled[:, free] = points
-        return filled
-
-    held = problem.penalty(start[None])[0, ~free].sum()
     if not free.any():
         return Optimum(start, float(problem.losses(start[None])[0]), np.zeros((0, 0)), True)
-    part = Problem(
-        lambda points: problem.run(whole(points)),
-        problem.sizes[free],
-        lambda points: problem.penalty(whole(points))[:, free],
-        problem.gaussian,
-    )
-    found = maximise(part, start[free], iterations, None, enough)
-    return found._replace(point=whole(found.point[None])[0], loss=found.loss + held)
+    found = maximise(restricted(problem, start, free), start[free], iterations, None, enough)
+    point, held = start.copy(), problem.penalty(start[None])[0, ~free].sum()
+    point[free] = found.point
+    return found._replace(point=point, loss=found.loss + held)
+
+
+def information_at(problem: Problem, point: Array) -> Array:
+    """(p, p): Fisher's for Gaussian losses, and else their Hessian, which few rows show better."""
+    sizes = np.where(problem.sizes > 0, problem.sizes, np.abs(point) + (point == 0))
+    information = derivatives(problem, point, sizes)[2]
+    with np.errstate(divide="ignore"):
+        deviations = information.diagonal() ** -0.5
+    if problem.gaussian:
+        # A number near zero says nothing of its size. Its standard error does.
+        wider = np.where((problem.sizes == 0) & np.isfinite(deviations), deviations, 0)
+        return (
+            derivatives(problem, point, sizes + wider)[2] if (wider > sizes).any() else information
+        )
+    return hessian(problem.losses, point, 0.1 * np.minimum(deviations, sizes))
+
+
+def hessian(losses: Callable[[Array], Array], point: Array, steps: Array) -> Array:
+    """(p, p) by central differences of `losses`, which takes points (L, p)."""
+    rows, columns = np.tril_indices(len(point))
+    moves = np.diag(steps)[rows] + np.diag(steps)[columns] * (rows != columns)[:, None]
+    values = losses(point + np.vstack([0 * point, moves, -moves]))
+    bends = np.zeros((len(point), len(point)))
+    bends[rows, columns] = bends[columns, rows] = (values[1:] - values[0]).reshape(2, -1).sum(0)
+    own = bends.diagonal()
+    matrix = np.where(np.eye(len(own), dtype=bool), own, (bends - own - own[:, None]) / 2)
+    return np.nan_to_num(matrix / np.outer(steps, steps), posinf=0.0, neginf=0.0)

@@ -9,54 +9,54 @@ import math
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
-from gpytorch.means import ConstantMean, LinearMean, Mean
+from gpytorch.means import ConstantMean, LinearMean
 from torch import Tensor, nn
 
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import evenly_spaced
-from torchgpssm.model.affine import Affine
-from torchgpssm.model.base import gp_of, like_of
+from torchgpssm.model.base import gp_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import FunctionLikelihood, NoisyLikelihood
 from torchgpssm.model.noise import Covariance
+from torchgpssm.model.own import own_parameters
 
-_PROBED_ROWS, _PROBES = 256, 4
+_PROBED_ROWS, _PROBES, _KERNEL_UNIT = 256, 4, 0.3
 
 
 class Coordinates:
     """The origin is the parameters' present value.
 
     Args:
-        x: (T, D) states that go with the record. Every row informs the noises; few a lengthscale.
         parameters: those to move; None is all that are trainable.
+        units: by parameter id, the change that counts as 1. For others it is `usual`.
+        exact: by parameter id, the same entry by entry, for those that are used as they are.
     """
 
     def __init__(
-        self, model: GPSSM, record: Record, x: Tensor, parameters: list[nn.Parameter] | None = None
+        self,
+        module: nn.Module,
+        parameters: list[nn.Parameter] | None = None,
+        usual: float = _KERNEL_UNIT,
+        units: dict[int, float] | None = None,
+        exact: dict[int, Tensor] | None = None,
     ) -> None:
-        chosen = model.parameters() if parameters is None else parameters
+        chosen = module.parameters() if parameters is None else parameters
         self.parameters = [parameter for parameter in chosen if parameter.requires_grad]
         self.start = [parameter.detach().clone() for parameter in self.parameters]
-        sharp = math.sqrt(2 / len(record))
-        units = {id(p): max(sharp, 0.3) for p in model.kernel.parameters()}
-        # Only one row an experiment informs the first state.
-        units |= {id(p): 0.3 for p in model.initial.covariance.parameters()}
-        units[id(model.initial.mean)] = 0.3 * _typical_deviation(model.initial.covariance)
-        stretched, bounds = set(), unenforced_bounds(model)
-        for module in model.modules():
-            for name, parameter in module.named_parameters(recurse=False):
-                constraint = vars(module).get("_constraints", {}).get(f"{name}_constraint")
-                if isinstance(constraint, GreaterThan) and _is_softplus(constraint):
-                    stretched.add(id(parameter))
-                elif isinstance(module, (ConstantMean, LinearMean)) and name != "weights":
-                    units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
+        units, own, bounds = units or {}, exact or {}, unenforced_bounds(module)
+        stretched = {
+            id(getattr(part, name.removesuffix("_constraint")))
+            for part in module.modules()
+            for name, constraint in vars(part).get("_constraints", {}).items()
+            if isinstance(constraint, GreaterThan) and _is_softplus(constraint)
+        }
         self._sizes = [parameter.numel() for parameter in self.parameters]
-        self.origin = like_of(model).new_zeros(sum(self._sizes), dtype=torch.float64)
+        self.origin = next(module.parameters()).new_zeros(sum(self._sizes), dtype=torch.float64)
         # One vector of each, since the count of operations is what a short record's M-step costs.
-        kinds = [(units.get(id(p), sharp), id(p) in stretched) for p in self.parameters]
+        kinds = [(units.get(id(p), usual), id(p) in stretched) for p in self.parameters]
         each = np.repeat(np.reshape(kinds, (-1, 2)), self._sizes, 0)
         self._units, flags = self.origin.new_tensor(each).unbind(1)
-        self._stretched, own = flags > 0, _own_units(model, record, x)
+        self._stretched = flags > 0
         for parameter, part in zip(self.parameters, self._units.split(self._sizes), strict=True):
             if id(parameter) in own and id(parameter) not in stretched:
                 part.copy_(own[id(parameter)].flatten())
@@ -100,6 +100,22 @@ class Coordinates:
         return (flat * self._raw.clamp_min(1)).where(self._stretched, flat)
 
 
+def coordinates_of(
+    model: GPSSM, record: Record, x: Tensor, parameters: list[nn.Parameter] | None = None
+) -> Coordinates:
+    """For states x (T, D) on the record. Every row informs the noises; few a lengthscale."""
+    sharp = math.sqrt(2 / len(record))
+    units = {id(p): max(sharp, _KERNEL_UNIT) for p in model.kernel.parameters()}
+    # Only one row an experiment informs the first state.
+    units |= {id(p): 0.3 for p in model.initial.covariance.parameters()}
+    units[id(model.initial.mean)] = 0.3 * _typical_deviation(model.initial.covariance)
+    for module in model.modules():
+        for name, parameter in module.named_parameters(recurse=False):
+            if isinstance(module, (ConstantMean, LinearMean)) and name != "weights":
+                units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
+    return Coordinates(model, parameters, sharp, units, _own_units(model, record, x))
+
+
 @torch.enable_grad()
 def _own_units(model: GPSSM, record: Record, x: Tensor) -> dict[int, Tensor]:
     """By parameter id, the standard errors given x of those in the user's own functions.
@@ -134,18 +150,6 @@ def _own_units(model: GPSSM, record: Record, x: Tensor) -> dict[int, Tensor]:
         .nan_to_num(torch.inf)
         .minimum(0.3 * p.detach().abs().clamp_min(1))
         for p, slopes in zip(parameters, zip(*probes, strict=True), strict=True)
-    }
-
-
-def own_parameters(model: GPSSM, with_ours: bool = True) -> dict[str, nn.Parameter]:
-    """The trainable ones of the mean and the likelihood's function, or of the user's own alone."""
-    parts = {"mean": model.mean, "likelihood.function": getattr(model.likelihood, "function", None)}
-    return {
-        name: parameter
-        for path, part in parts.items()
-        if isinstance(part, nn.Module) and (with_ours or not isinstance(part, (Mean, Affine)))
-        for name, parameter in part.named_parameters(path)
-        if parameter.requires_grad
     }
 
 

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchgpssm.arguments import spawn_seed
 from torchgpssm.data.record import Record, column_moments
-from torchgpssm.learning.coordinates import own_parameters
 from torchgpssm.learning.direct_start import direct_states
-from torchgpssm.learning.mean_start import MOST_PARAMETERS, MeanFit
+from torchgpssm.learning.mean_start import MeanFit
 from torchgpssm.learning.regressions import lagged, regress, with_constant
 from torchgpssm.linalg import product, randn
 from torchgpssm.model.affine import Affine
@@ -22,6 +21,7 @@ from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
+from torchgpssm.model.own import MOST_PARAMETERS, own_parameters
 from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states

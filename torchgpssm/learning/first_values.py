@@ -63,7 +63,7 @@ def start_gp(model: GPSSM, record: Record, x: Tensor) -> bool:
         _fit_affine(mean, z, following)
     residual = following - gp_of(model).mean(z)
     least = 1e-4 * column_moments(following)[1].square()
-    _scale_kernel(model.kernel, z, residual.square().mean(0) + least)
+    scale_kernel(model.kernel, z, residual.square().mean(0) + least)
     return not all(map(torch.equal, before, model.parameters()))
 
 
@@ -87,7 +87,7 @@ def revive_inputs(model: GPSSM, record: Record, x: Tensor) -> bool:
     return revived
 
 
-def _scale_kernel(
+def scale_kernel(
     kernel: kernels.Kernel, z: Tensor, variance: Tensor | None, as_factor: bool = False
 ) -> None:
     """Give `kernel` the `variance` (D,), or None where a parent has, on inputs z (n, d).
@@ -98,7 +98,7 @@ def _scale_kernel(
     if isinstance(kernel, kernels.ScaleKernel):
         if variance is not None:
             _assign(kernel, "outputscale", _per_batch(kernel, variance))
-        _scale_kernel(kernel.base_kernel, z, None, as_factor=True)
+        scale_kernel(kernel.base_kernel, z, None, as_factor=True)
     elif isinstance(kernel, _DISTANCE_KERNELS):
         spread = column_moments(z)[1]
         _assign(
@@ -115,13 +115,13 @@ def _scale_kernel(
         if variance is not None and _is_default(tasks, "var") and tasks.covar_factor.requires_grad:
             _assign(tasks, "var", variance / 2)
             tasks.covar_factor.mul_((variance / 2).sqrt()[:, None])
-        _scale_kernel(kernel.data_covar_module, z, None, as_factor=True)
+        scale_kernel(kernel.data_covar_module, z, None, as_factor=True)
     elif isinstance(kernel, (kernels.AdditiveKernel, kernels.LCMKernel)):
         for part in getattr(kernel, "kernels", None) or kernel.covar_module_list:
-            _scale_kernel(part, z, variance, isinstance(kernel, kernels.LCMKernel))
+            scale_kernel(part, z, variance, isinstance(kernel, kernels.LCMKernel))
     elif isinstance(kernel, kernels.ProductKernel):
         for part in kernel.kernels:
-            _scale_kernel(part, z, variance)
+            scale_kernel(part, z, variance)
             variance = (
                 None if isinstance(part, (kernels.ScaleKernel, kernels.LinearKernel)) else variance
             )

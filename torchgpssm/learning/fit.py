@@ -1,11 +1,12 @@
 """`fit` and `smooth`: whole runs, from data to posterior."""
 
-import time
 from pathlib import Path
+from time import monotonic
 
 from tqdm import tqdm, trange
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
+from torchgpssm.data.intervals import refuse_time
 from torchgpssm.data.tables import Data
 from torchgpssm.diagnostics.convergence import (
     CLEAR_GAIN,
@@ -16,11 +17,13 @@ from torchgpssm.diagnostics.convergence import (
 from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.distributed import find_share
+from torchgpssm.learning.physical.fit import Settings, fit_physics
 from torchgpssm.learning.psaem import PSAEM, require_model
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import start_chain
 from torchgpssm.model.base import like_of, read_record
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.samplers.base import Sampler
@@ -51,10 +54,11 @@ class Interrupted(KeyboardInterrupt):
 
 @guarded
 def fit(
-    model: GPSSM,
+    model: GPSSM | Physics,
     y: Data,
     u: Data = None,
     *,
+    time: Data = None,
     num_particles: int | None = None,
     num_iterations: int | None = None,
     num_samples: int = 50,
@@ -72,6 +76,8 @@ def fit(
     Args:
         y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or several
             experiments.
+        time: for a `Physics`, the interval between rows or a stamp for each; for several
+            experiments, a list of those. A frame's timestamps serve instead, in seconds.
         num_iterations: None is 200, and up to 600 while EM has not converged.
         num_samples: trajectories drawn at the final hyper-parameters.
         thin: sweeps for each of them. None is 4, or 1 for PGAS, which mixes f faster.
@@ -81,6 +87,9 @@ def fit(
             and ends exactly as it would have without the break.
         sampler, num_particles, initial_trajectory, seed, distributed: as for `PSAEM`.
 
+    A `Physics` is fitted directly. Only with both process noise and a likelihood that is not
+    Gaussian does PSAEM finish it, in 90 iterations unless told otherwise.
+
     Raises:
         Interrupted: on Ctrl-C, with the work so far.
     """
@@ -89,6 +98,19 @@ def fit(
     )
     whole_number(num_samples, "num_samples", 1)
     whole_number(1 if thin is None else thin, "thin", 1)
+    if isinstance(model, Physics):
+        _refuse_for_physics(
+            thin=thin, sampler=sampler, initial_trajectory=initial_trajectory, checkpoint=checkpoint
+        )
+        _refuse_for_physics(distributed=distributed or None)
+        counts = (
+            _count(num_particles, "num_particles", 2),
+            num_iterations,
+            _count(burn_in, "burn_in", 0),
+        )
+        settings = Settings(True, num_samples, seed, progress, *counts)
+        return fit_physics(model, read_record(model, y, u, time=time), settings)
+    refuse_time(time)
     path = None if checkpoint is None else archive.writable(checkpoint)
     learner = PSAEM(
         model,
@@ -114,6 +136,15 @@ def fit(
     except KeyboardInterrupt:
         keeper.write()
         raise Interrupted(learner) from None
+
+
+def _refuse_for_physics(**arguments: object) -> None:
+    if given := [name for name, value in arguments.items() if value is not None]:
+        raise ValueError(f"{given[0]} is for a GPSSM. Leave it out for a Physics model.")
+
+
+def _count(value: int | None, name: str, least: int) -> int | None:
+    return None if value is None else whole_number(value, name, least)
 
 
 def _iterate(
@@ -145,21 +176,22 @@ class _Checkpoint:
 
     def write(self) -> None:
         if self.path is not None:
-            started = time.monotonic()
+            started = monotonic()
             archive.write(self.path, "checkpoint", self.learner.state_dict())
-            self.due = started + 20 * (time.monotonic() - started)
+            self.due = started + 20 * (monotonic() - started)
 
     def write_if_due(self) -> None:
-        if time.monotonic() >= self.due:
+        if monotonic() >= self.due:
             self.write()
 
 
 @guarded
 def smooth(
-    model: GPSSM,
+    model: GPSSM | Physics,
     y: Data,
     u: Data = None,
     *,
+    time: Data = None,
     num_samples: int = 100,
     thin: int = 1,
     burn_in: int = 50,
@@ -172,14 +204,20 @@ def smooth(
     """Draw `num_samples` state trajectories after `burn_in` sweeps, without learning.
 
     Hyper-parameters are left as they are; only those built as None get a value from the data.
-    The other arguments are as for `fit`.
+    A `Physics` gets its free first states too. The other arguments are as for `fit`.
     """
-    require_model(model)
     whole_number(num_samples, "num_samples", 1)
+    if isinstance(model, Physics):
+        _refuse_for_physics(sampler=sampler, initial_trajectory=initial_trajectory)
+        settings = Settings(
+            False, num_samples, seed, progress, _count(num_particles, "num_particles", 2)
+        )
+        return fit_physics(model, read_record(model, y, u, time=time), settings)
+    require_model(model)
     whole_number(thin, "thin", 1)
     sweeps = whole_number(burn_in, "burn_in", 0)
     renew_inference_tensors(model)
-    record = read_record(model, y, u)
+    record = read_record(model, y, u, time=time)
     chain = Chain(model, record.delayed(model.input_delays), sampler, num_particles, ALONE)
     generator = make_generator(seed, like_of(model).device)
     start_chain(chain, initial_trajectory, generator, learning=False)

@@ -8,48 +8,28 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.func import functional_call
+from torch import Tensor
 
 from torchgpssm.compiled import jit
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import Record, column_moments, join
 from torchgpssm.innovations.draws import sample_backwards
-from torchgpssm.innovations.parametric import Filter, Filtered, Parametric
+from torchgpssm.innovations.lanes import Parametric
+from torchgpssm.innovations.parametric import Filter, Filtered
 from torchgpssm.innovations.scoring import Problem, maximise
-from torchgpssm.learning.coordinates import own_parameters
 from torchgpssm.linalg import jacobians
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import NoisyLikelihood
-from torchgpssm.model.observation import output_distribution
+from torchgpssm.model.observation import output_moments
+from torchgpssm.model.own import OwnParameters, own_parameters
 
-# A pass costs in proportion to both. A mean with more parameters is a network, for PSAEM to learn.
-MOST_PARAMETERS, _FITTED_ROWS, _UNTRACED_ROWS = 64, 4000, 400
+# A pass costs in proportion to these.
+_FITTED_ROWS, _UNTRACED_ROWS = 4000, 400
 # With less process noise than this share of a state's variance given y, a sampler hardly moves.
 _LEAST_NOISE = 1e-3
 _NOISE_FACTORS = (1.0, 1e-2, 1e-4)
-
-
-class _Parts(nn.Module):
-    """The mean and the moments of y, as one module whose parameters can be swapped."""
-
-    def __init__(self, model: GPSSM) -> None:
-        super().__init__()
-        self.mean, self.likelihood, self.whole_mean = (
-            model.mean,
-            model.likelihood,
-            gp_of(model).mean,
-        )
-
-    def forward(self, x: Tensor, u: Tensor, noise: Tensor | None = None) -> Tensor:
-        if noise is None:
-            return self.whole_mean(join(x, u))
-        if isinstance(self.likelihood, NoisyLikelihood):
-            return torch.cat([self.likelihood.location(x, u), noise.expand(len(x), -1)], 1)
-        distribution = output_distribution(self.likelihood, x, u)
-        return torch.cat([distribution.mean, distribution.variance], 1)
 
 
 class _Values(NamedTuple):
@@ -68,9 +48,10 @@ class MeanFit:
 
     def __init__(self, model: GPSSM, record: Record, learning: bool) -> None:
         self.model, self.record, self.learning = model, record, learning
-        self.parts, self.own = _Parts(model), own_parameters(model) if learning else {}
+        self.mean = gp_of(model).mean
+        self.own = OwnParameters(model, own_parameters(model) if learning else {})
         size, outputs = model.state_dim, record.y.shape[1]
-        self.counts = [sum(p.numel() for p in self.own.values()), size, outputs, size]
+        self.counts = [self.own.size, size, outputs, size]
         # Until a filter has run, a hidden state is taken to be like an output.
         center, self.scale = (np.resize(as_array(part.cpu()), size) for part in record.moments())
         if not (direct := getattr(model.likelihood, "function", True) is None):
@@ -79,7 +60,7 @@ class MeanFit:
         whole = self._filter(record.rows(0, _FITTED_ROWS))
         self.fitted = self._filter(record.rows(0, _UNTRACED_ROWS)) if whole.obstacle else whole
         self.log_likelihood = -np.inf
-        if self.own or not whole.obstacle:
+        if self.own.size or not whole.obstacle:
             if direct and size > outputs and not model.initial.is_set:
                 self.point = self._start(self._hidden_center(center))[0]
             self._maximise()
@@ -90,7 +71,7 @@ class MeanFit:
         values = self._split(torch.from_numpy(point))
         values.first_state[seen:], values.log_process_noise[seen:] = 0.0, -200.0
         self.scale, usual = np.where(np.arange(len(center)) < seen, self.scale, 0.0), self.scale
-        states = self._run(point[None], keep=True).mean
+        states = self._run(point[None], 1).states[0][:, 0]
         with np.errstate(all="ignore"):
             spread, early = states.std(0), states[: len(states) // 2].std(0)
             # One that runs away, or that nothing drives, tells nothing.
@@ -103,7 +84,7 @@ class MeanFit:
         process, initial, like = model.process_covariance, model.initial, self.record.y
         noisy = isinstance(model.likelihood, NoisyLikelihood) and noise is not None
         values = [
-            *(parameter.flatten() for parameter in self.own.values()),
+            *self.own.flat(),
             process.variances.log()
             if process.is_set
             else like.new_tensor(np.log(0.1 * self.scale**2)),
@@ -134,34 +115,31 @@ class MeanFit:
             found = maximise(problem, point, iterations, self.free, 0.01)
             if -found.loss / len(self.fitted.rows) > self.log_likelihood:
                 self.point, self.log_likelihood = found.point, -found.loss / len(self.fitted.rows)
-                states = self._run(self.point[None], keep=True).mean
+                states = self._run(self.point[None], 1).states[0][:, 0]
                 self.scale = as_array(column_moments(torch.from_numpy(states))[1])
 
     def _filter(self, record: Record) -> Filter:
         def noise(slope: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
             return self._split(theta).log_process_noise.exp().diag().expand_as(slope)
 
-        def observe(x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-            return self._call(theta, x, inputs, self._split(theta).log_noise.exp())
-
-        model = Parametric(lambda x, inputs, theta: self._call(theta, x, inputs), noise, observe)
+        model = Parametric(self._step, noise, self._observe)
         theta = self._tensor(self.point)
         example = (self._split(theta).first_state + self._tensor(self.scale), theta)
         return Filter(model, record, record.u, example, not jit.is_disabled())
 
-    def _call(self, theta: Tensor, x: Tensor, inputs: Tensor, *noise: Tensor) -> Tensor:
-        dtype = self.record.y.dtype
-        given = (x.to(dtype), inputs[:, : self.model.input_dim].to(dtype), *noise)
-        return functional_call(self.parts, self._own_values(theta.to(dtype)), given).double()
+    def _step(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+        z, dtype = join(x, inputs[:, : self.model.input_dim]), self.record.y.dtype
+        return self.own.call(self._split(theta).own.to(dtype), self.mean, z.to(dtype)).double()
 
-    def _own_values(self, theta: Tensor) -> dict[str, Tensor]:
-        parts = (
-            self._split(theta).own.split([p.numel() for p in self.own.values()]) if self.own else ()
+    def _observe(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+        values, likelihood = self._split(theta), self.model.likelihood
+        own, *given = (
+            v.to(self.record.y) for v in (values.own, x, inputs[:, : self.model.input_dim])
         )
-        return {
-            name: part.view(self.own[name].shape)
-            for name, part in zip(self.own, parts, strict=True)
-        }
+        moments = self.own.call(own, output_moments, likelihood, *given).double()
+        if isinstance(likelihood, NoisyLikelihood):
+            return join(moments[:, : len(values.log_noise)], values.log_noise.exp())
+        return moments
 
     def _split(self, theta: Tensor) -> _Values:
         return _Values(*theta.split(self.counts, -1))
@@ -169,7 +147,7 @@ class MeanFit:
     def _tensor(self, values: Array) -> Tensor:
         return torch.from_numpy(values).to(self.record.y.device)
 
-    def _run(self, points: Array, keep: bool = False, on: Filter | None = None) -> Filtered:
+    def _run(self, points: Array, keep: int = 0, on: Filter | None = None) -> Filtered:
         on, theta, initial = on or self.fitted, self._tensor(points), self.model.initial
         spread = self._tensor(np.diag(4 * self.scale**2))
         covariance = initial().covariance.double() if initial.covariance.is_set else spread
@@ -178,8 +156,7 @@ class MeanFit:
 
     def adopt(self) -> None:
         """Give the model the parameters of its mean and of its likelihood's function."""
-        for name, value in self._own_values(self._tensor(self.point)).items():
-            self.own[name].copy_(value)
+        self.own.assign(self._split(self._tensor(self.point)).own)
 
     def states(self, rng: np.random.Generator) -> Tensor | None:
         """(T, D) a smoothing draw. The model gets the noises that go with it, if they are free."""
@@ -187,7 +164,7 @@ class MeanFit:
         on = self.fitted if len(self.fitted.rows) == len(record) else self._filter(record)
         free = self._split(torch.from_numpy(self.free))
         if free.log_process_noise.all():
-            variances = np.einsum("tii->ti", self._run(self.point[None], True).covariance)
+            variances = np.einsum("tii->ti", self._run(self.point[None], 2).states[1][:, 0])
             least = torch.from_numpy(np.log(_LEAST_NOISE * np.median(variances, 0).clip(1e-300)))
             least = least.maximum(torch.from_numpy(np.log(1e-7 * self.scale**2)))
             values.log_process_noise.clamp_(min=least)
@@ -195,13 +172,14 @@ class MeanFit:
             # What the mean leaves unexplained can pass for Q alone, and EM never leaves R = 0.
             errors = np.median(self._run(self.point[None]).variances[..., 0], 0)
             values.log_noise.clamp_(min=torch.from_numpy(np.log(errors / 10)))
-        found, theta = self._run(self.point[None], True, on), self._tensor(self.point)
-        step = jacobians(lambda x: self._call(theta, x, record.u), self._tensor(found.mean))
+        mean, covariance = (part[:, 0] for part in self._run(self.point[None], 2, on).states)
+        theta = self._tensor(self.point)
+        step = jacobians(lambda x: self._step(x, record.u, theta), self._tensor(mean))
         following, slope = (as_array(part.cpu()) for part in step)
-        if not all(np.isfinite(part).all() for part in (found.covariance, following, slope)):
+        if not all(np.isfinite(part).all() for part in (covariance, following, slope)):
             return None
         noise, first = values.log_process_noise.exp(), record.first.cpu().numpy()
-        x = sample_backwards(found[3:], (following, slope, np.diag(noise)), first, 1, rng)
+        x = sample_backwards((mean, covariance), (following, slope, np.diag(noise)), first, 1, rng)
         if free.log_process_noise.all():
             model.process_noise = noise
         if free.log_noise.all() and isinstance(model.likelihood, NoisyLikelihood):

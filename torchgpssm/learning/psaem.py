@@ -17,7 +17,7 @@ from torchgpssm.data.arrays import as_fresh_values
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.learning.chain import Chain
-from torchgpssm.learning.coordinates import Coordinates
+from torchgpssm.learning.coordinates import coordinates_of
 from torchgpssm.learning.distributed import find_share, require_same
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
@@ -27,6 +27,7 @@ from torchgpssm.learning.start import keep_noise_resolvable, start_chain
 from torchgpssm.model.base import gp_of, like_of, read_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.samplers.backends import TORCH
@@ -133,7 +134,7 @@ class PSAEM:
             self._q = q.bounded(self.max_trajectories, gradients)
             if maximize:
                 self._objective = m_step_objective(self._q, chain, gradients, self._generator)
-                coordinates = Coordinates(self.model, chain.record, chain.x[0])
+                coordinates = coordinates_of(self.model, chain.record, chain.x[0])
                 root = minimise(
                     self.loss, coordinates, self.lbfgs_iterations, self._share, self._curvature
                 )
@@ -293,6 +294,8 @@ class PSAEM:
 
 
 def require_model(model: object) -> None:
+    if isinstance(model, Physics):
+        raise TypeError("PSAEM steps through a GPSSM. Give a Physics model to fit.")
     if not isinstance(model, GPSSM):
         raise TypeError(
             f"model must be a GPSSM, got a {type(model).__name__}. To have one chosen from the "

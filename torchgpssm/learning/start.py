@@ -7,7 +7,7 @@ from torchgpssm.data.record import join
 from torchgpssm.data.tables import Data
 from torchgpssm.learning import first_values
 from torchgpssm.learning.chain import Chain
-from torchgpssm.learning.coordinates import Coordinates, unenforced_bounds
+from torchgpssm.learning.coordinates import coordinates_of, unenforced_bounds
 from torchgpssm.learning.first_states import first_states
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss
@@ -59,9 +59,9 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
         moved = [parameter for parameter in model.parameters() if id(parameter) not in held]
         q = RunningQ().updated(chain.x, 1)
         loss = bind_loss(q, model, q.complete(record, share), backend_of(model))
-        minimise(loss, Coordinates(model, record, x[0], moved), _FIRST_M_STEP, share)
+        minimise(loss, coordinates_of(model, record, x[0], moved), _FIRST_M_STEP, share)
         if first_values.revive_inputs(model, record, chain.x):
-            minimise(loss, Coordinates(model, record, x[0], moved), _FIRST_M_STEP, share)
+            minimise(loss, coordinates_of(model, record, x[0], moved), _FIRST_M_STEP, share)
         keep_noise_resolvable(chain)
     chain.follow_states(generator)
     if learning and not untuned and given is None:

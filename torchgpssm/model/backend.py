@@ -17,7 +17,7 @@ class Choice(NamedTuple):
     reason: str
 
 
-def choose_backend(wanted: str, kernel: Kernel, device: torch.device) -> Choice:
+def choose_backend(wanted: str, kernel: Kernel | None, device: torch.device) -> Choice:
     """What serves a model with this kernel on this device, or an error if `wanted` cannot."""
     if wanted not in BACKENDS:
         raise ValueError(f"backend must be one of {BACKENDS}, got {wanted!r}.")
@@ -26,15 +26,16 @@ def choose_backend(wanted: str, kernel: Kernel, device: torch.device) -> Choice:
         return Choice("torch", 'the model has backend="torch"')
     obstacle = _obstacle(kernel, device)
     if obstacle is None:
-        return Choice("compiled", "the model is on the CPU, and its kernel has compiled loops")
+        loops = "" if kernel is None else ", and its kernel has compiled loops"
+        return Choice("compiled", f"the model is on the CPU{loops}")
     if wanted == "compiled":
         raise ValueError(f'backend="compiled" cannot serve: {obstacle}. Set backend="auto".')
     return Choice("torch", obstacle)
 
 
-def _obstacle(kernel: Kernel, device: torch.device) -> str | None:
+def _obstacle(kernel: Kernel | None, device: torch.device) -> str | None:
     if device.type != "cpu":
         return f"the model is on {device}, and compiled loops run on the CPU"
-    if (part := unsupported_part(kernel)) is not None:
+    if kernel is not None and (part := unsupported_part(kernel)) is not None:
         return f"{type(part).__name__} has no compiled loops"
     return "NUMBA_DISABLE_JIT is set" if jit.is_disabled() else None

@@ -7,31 +7,48 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
 from torchgpssm.model import checks, sparse
-from torchgpssm.model.backend import choose_backend
+from torchgpssm.model.backend import Choice, choose_backend
 from torchgpssm.model.gp import GP
 from torchgpssm.model.inducing import InducingPoints
 from torchgpssm.model.noise import Covariance, InitialState
 
 
-class StateSpaceModel(nn.Module):
-    """See `GPSSM` for the attributes."""
+class Dynamics(nn.Module):
+    """What a `GPSSM` and a `Physics` have in common."""
 
     state_dim: int
     input_dim: int
-    kernel: Kernel
-    mean: Callable[[Tensor], Tensor]
-    likelihood: nn.Module
-    process_covariance: Covariance
-    initial: InitialState
-    inducing: InducingPoints | None
+    # Whether rows may lie at any times. If not, the model steps once a row.
+    continuous = False
     _backend = "auto"
     _further_delays: tuple[int, ...] = ()
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the model's dtype and device."""
+        raise NotImplementedError
+
+    def example_output(self) -> Distribution:
+        """The distribution of y at some state, which shows its width and its support."""
+        raise NotImplementedError
+
+    def hyperparameters(self) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def own_functions(self) -> list[Callable[[Tensor], Tensor]]:
+        """Of z = [x, u] (n, d): what the user wrote, as far as a posterior keeps its results."""
+        raise NotImplementedError
+
+    def chosen_backend(self, wanted: str | None = None) -> Choice:
+        kernel = getattr(self, "kernel", None)
+        return choose_backend(wanted or self.backend, kernel, self.like.device)
 
     @property
     def backend(self) -> str:
@@ -40,7 +57,7 @@ class StateSpaceModel(nn.Module):
 
     @backend.setter
     def backend(self, wanted: str) -> None:
-        choose_backend(wanted, self.kernel, like_of(self).device)
+        self.chosen_backend(str(wanted))
         self._backend = wanted
 
     @property
@@ -67,6 +84,28 @@ class StateSpaceModel(nn.Module):
         further = self._further_delays or (0,) * self.input_dim
         return tuple(self.input_delay + rows for rows in further)
 
+
+class StateSpaceModel(Dynamics):
+    """See `GPSSM` for the attributes."""
+
+    kernel: Kernel
+    mean: Callable[[Tensor], Tensor]
+    likelihood: nn.Module
+    process_covariance: Covariance
+    initial: InitialState
+    inducing: InducingPoints | None
+
+    @property
+    def like(self) -> Tensor:
+        return self.process_covariance.floor
+
+    def example_output(self) -> Distribution:
+        return checks.example_output(self.likelihood, self.initial.mean, self.input_dim)
+
+    def own_functions(self) -> list[Callable[[Tensor], Tensor]]:
+        ours = type(self.mean).__module__.startswith(("torchgpssm", "gpytorch"))
+        return [] if ours else [self.mean]
+
     @property
     def process_noise(self) -> Tensor:
         """Q: variances (state_dim,), or a matrix (state_dim, state_dim) if full."""
@@ -82,9 +121,8 @@ class StateSpaceModel(nn.Module):
         return None if self.inducing is None else self.inducing.points
 
 
-def like_of(model: StateSpaceModel) -> Tensor:
-    """A tensor with the model's dtype and device."""
-    return model.process_covariance.floor
+def like_of(model: Dynamics) -> Tensor:
+    return model.like
 
 
 def gp_of(model: StateSpaceModel, kind: type[GP] = GP) -> GP:
@@ -95,19 +133,20 @@ def gp_of(model: StateSpaceModel, kind: type[GP] = GP) -> GP:
 
 
 def read_record(
-    model: StateSpaceModel, y: Data, u: Data, steps: int | None = None, **expected: Any
+    model: Dynamics, y: Data, u: Data, steps: int | None = None, **expected: Any
 ) -> Record:
     """Check data against the model and the fields of `Expected`. The inputs stay undelayed."""
     steps = steps if steps is None else whole_number(steps, "steps", 1)
-    example = checks.example_output(model.likelihood, model.initial.mean, model.input_dim)
+    example = model.example_output()
     width = (example.batch_shape + example.event_shape)[-1]
-    wanted = Expected(like_of(model), width, model.input_dim, steps=steps, **expected)
+    expected |= {"steps": steps, "continuous": model.continuous}
+    wanted = Expected(like_of(model), width, model.input_dim, **expected)
     record = as_record(y, u, wanted)
     checks.check_outputs(example, record)
     return record
 
 
-def gp_inputs(model: StateSpaceModel, x: Tensor, u: Tensor | None) -> Tensor:
+def gp_inputs(model: Dynamics, x: Tensor, u: Tensor | None) -> Tensor:
     """z = [x, u] from tensors whose leading axes broadcast; only shapes are checked."""
     x = x.to(like_of(model))
     u = x.new_zeros(0) if u is None else u.to(x)

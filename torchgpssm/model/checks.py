@@ -17,15 +17,37 @@ def check_parts(
 ) -> None:
     """Refuse a kernel, mean or likelihood of the wrong kind or size."""
     width = state_dim + input_dim
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be an instance of a GPyTorch kernel, got {kernel!r}.")
+    check_kernel(kernel, state_dim, width)
     if not callable(mean):
         raise TypeError(f"mean must be a GPyTorch mean, a module of z or None, got {mean!r}.")
+    check_likelihood(likelihood)
+    function = likelihood.function if isinstance(likelihood, FunctionLikelihood) else None
+    for name, part in (("mean", mean), ("The likelihood's function", function)):
+        if isinstance(part, Affine) and part.input_size != width:
+            raise ValueError(
+                f"{name} takes {part.input_size} values, but [x, u] has {width}. "
+                f"Use Affine({width}, {part.output_size})."
+            )
+    direct = function is None
+    if isinstance(likelihood, FunctionLikelihood) and direct and likelihood.output_dim > state_dim:
+        raise ValueError(
+            f"likelihood observes {likelihood.output_dim} states, but state_dim is {state_dim}. "
+            f"Raise state_dim, or give it a function such as Affine({width}, output_dim)."
+        )
+
+
+def check_likelihood(likelihood: object) -> None:
     if not isinstance(likelihood, nn.Module) or type(likelihood).__module__.startswith("gpytorch"):
         raise TypeError(
             "likelihood must be an nn.Module from (x, u) to a distribution, got a "
             f"{type(likelihood).__name__}. Use torchgpssm.GaussianLikelihood(function)."
         )
+
+
+def check_kernel(kernel: Kernel, state_dim: int, width: int) -> None:
+    """For a function from `width` columns to `state_dim` values."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be an instance of a GPyTorch kernel, got {kernel!r}.")
     _check_columns(kernel, width)
     _check_grids(kernel)
     tasks = outputs_per_input(kernel, torch.zeros(()), width)
@@ -34,19 +56,6 @@ def check_parts(
         raise ValueError(
             f"kernel has batch_shape {tuple(kernel.batch_shape)} and {tasks} tasks. Give it "
             f"batch_shape=({state_dim},), or {state_dim} tasks, or neither."
-        )
-    function = likelihood.function if isinstance(likelihood, FunctionLikelihood) else None
-    for name, part in (("mean", mean), ("The likelihood's function", function)):
-        if isinstance(part, Affine) and part.input_size != width:
-            raise ValueError(
-                f"{name} takes {part.input_size} values, but [x, u] has {width}. "
-                f"Use Affine({width}, {part.output_size})."
-            )
-    direct = isinstance(likelihood, FunctionLikelihood) and function is None
-    if direct and likelihood.output_dim > state_dim:  # type: ignore[operator]
-        raise ValueError(
-            f"likelihood observes {likelihood.output_dim} states, but state_dim is {state_dim}. "
-            f"Raise state_dim, or give it a function such as Affine({width}, output_dim)."
         )
 
 

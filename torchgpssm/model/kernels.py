@@ -117,6 +117,16 @@ def _rational_quadratic(kernel: kernels.RQKernel) -> BoundKernel:
     return _stationary(kernel, lambda r2: (1 + r2 / alpha).pow(-alpha), True, math.sqrt(0.5))
 
 
+def _periodic(kernel: kernels.PeriodicKernel) -> BoundKernel:
+    rate, width = math.pi / kernel.period_length.double(), kernel.lengthscale.double()[..., None, :]
+
+    def cross(a: Tensor, b: Tensor) -> Tensor:
+        gaps = (a * rate).unsqueeze(-2) - (b * rate).unsqueeze(-3)
+        return _decay(2 * (gaps.sin().square() / width).sum(-1))
+
+    return BoundKernel(cross, lambda a: rate.new_ones(1, 1, 1))
+
+
 def _linear(kernel: kernels.LinearKernel) -> BoundKernel:
     # GPyTorch takes the root of the variance, whose gradient is NaN once it underflows.
     variance = kernel.variance
@@ -200,6 +210,7 @@ _BUILDERS: dict[type, Callable[..., BoundKernel]] = {
     kernels.RBFKernel: _rbf,
     kernels.MaternKernel: _matern,
     kernels.RQKernel: _rational_quadratic,
+    kernels.PeriodicKernel: _periodic,
     kernels.LinearKernel: _linear,
     kernels.ScaleKernel: _scale,
     kernels.AdditiveKernel: partial(_combination, combine=torch.add),

@@ -13,7 +13,7 @@ from torchgpssm.model.noise import Covariance
 from torchgpssm.model.normal import Normal
 
 ObservationFunction = Callable[[Tensor, Tensor], Tensor]
-_FEWEST_DEGREES = 2.05
+FEWEST_DEGREES = 2.05
 
 
 class FunctionLikelihood(nn.Module):
@@ -126,19 +126,19 @@ class StudentTLikelihood(NoisyLikelihood):
         super().__init__(function, output_dim, noise, False)
         if self.covariance.full:
             raise ValueError("noise must be a number or one for each output, not a matrix.")
-        if not _FEWEST_DEGREES < degrees_of_freedom < torch.inf:
+        if not FEWEST_DEGREES < degrees_of_freedom < torch.inf:
             raise ValueError(
-                f"degrees_of_freedom must be finite and above {_FEWEST_DEGREES}, "
+                f"degrees_of_freedom must be finite and above {FEWEST_DEGREES}, "
                 f"got {degrees_of_freedom}."
             )
-        excess = torch.tensor(degrees_of_freedom - _FEWEST_DEGREES, dtype=torch.float64)
+        excess = torch.tensor(degrees_of_freedom - FEWEST_DEGREES, dtype=torch.float64)
         self.log_excess_degrees = nn.Parameter(excess.log())
 
     @property
     def degrees_of_freedom(self) -> Tensor:
         """A scalar, shared by the channels."""
         # Beyond e^12 the density is Gaussian to six digits and its normaliser only loses precision.
-        return _FEWEST_DEGREES + self.log_excess_degrees.clamp_max(12.0).exp()
+        return FEWEST_DEGREES + self.log_excess_degrees.clamp_max(12.0).exp()
 
     def forward(self, x: Tensor, u: Tensor) -> distributions.Distribution:
         return _StudentT(self.degrees_of_freedom, self.location(x, u), self.noise.sqrt())

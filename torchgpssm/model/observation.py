@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, distributions, nn
 
 from torchgpssm.arguments import spawn_seed
+from torchgpssm.data.record import join
 from torchgpssm.linalg import LOG_2PI, matvec, rand, randn
-from torchgpssm.model.likelihoods import GaussianLikelihood
+from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.randomness import GLOBAL_STATE
 
@@ -29,6 +30,22 @@ def output_distribution(likelihood: nn.Module, x: Tensor, u: Tensor) -> distribu
             f"{tuple(shape)}. It must be over (..., output_dim): keep the last axis, x[..., :1]."
         )
     return result
+
+
+def output_moments(likelihood: nn.Module, x: Tensor, u: Tensor) -> Tensor:
+    """(n, 2P) the means and then the variances of y; under heavy tails, location and scale²."""
+    if isinstance(likelihood, NoisyLikelihood):
+        return join(likelihood.location(x, u), likelihood.covariance.variances)
+    found = output_distribution(likelihood, x, u)
+    if isinstance(found, (distributions.Cauchy, distributions.StudentT)):
+        return torch.cat([found.loc, found.scale**2], -1)
+    try:
+        return torch.cat([found.mean, found.variance], -1)
+    except NotImplementedError:
+        raise ValueError(
+            f"A {type(found).__name__} has no mean and variance, which the filter that starts the "
+            "fit needs. Give the distribution those two properties."
+        ) from None
 
 
 def splits_by_channel(distribution: distributions.Distribution) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgpssm.linalg import piece_size, randn
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.gp import GP
+from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.normal import Normal
 
 
@@ -145,3 +146,14 @@ def concatenate(parts: list[Regression]) -> Regression:
         whitener = torch.cat([own.whitener for own in bases])
         return Regression(Basis(basis.gp, points, whitener), weights)
     return Regression(basis, weights, torch.cat([p.root for p in parts if p.root is not None]))
+
+
+def layer_basis(gp: GP) -> LayerBasis:
+    """The features that a direct fit's weights are for."""
+    kernel = getattr(gp.kernel, "base_kernel", None)
+    if not isinstance(kernel, FeatureKernel):
+        raise ValueError(
+            "This posterior holds draws of f for the features of the kernel that identify gave it. "
+            "Put that kernel back, or call fit with the new one."
+        )
+    return LayerBasis(gp, kernel.features)

@@ -4,12 +4,14 @@ States have no natural order, so `state` picks one; `output` picks a column of y
 """
 
 from torchgpssm.plots.fits import history, smoothed_states, update_rate
+from torchgpssm.plots.physical import estimates, unknown
 from torchgpssm.plots.predictions import forecast, one_step, validation
 from torchgpssm.plots.responses import bode, step_response
 from torchgpssm.plots.transitions import predicted_steps, transition_slice, transition_surface
 
 __all__ = [
     "bode",
+    "estimates",
     "forecast",
     "history",
     "one_step",
@@ -18,6 +20,7 @@ __all__ = [
     "step_response",
     "transition_slice",
     "transition_surface",
+    "unknown",
     "update_rate",
     "validation",
 ]

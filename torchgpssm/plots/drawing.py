@@ -14,6 +14,7 @@ from torchgpssm.data.columns import Columns
 from torchgpssm.data.record import numbered
 from torchgpssm.data.tables import Data, read_table
 from torchgpssm.data.times import Clock, Times
+from torchgpssm.model.physics import Physics
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.prediction import Prediction
 
@@ -92,6 +93,9 @@ def time_axis(ax: Axes, count: int, times: Times | None, clock: Clock | None) ->
             ax.set_xlabel("Time")
             return stamps
         seconds = stamps / np.timedelta64(1, "s")
+    elif times is not None and times.values.dtype.kind == "f" and len(set(times.values)) == count:
+        ax.set_xlabel("Time")
+        return times.values
     elif clock is not None:
         seconds = clock.interval * np.arange(count)
     else:
@@ -118,6 +122,8 @@ def state_names(posterior: Posterior) -> list[str]:
     """Of the columns of z = [x, u]."""
     model = posterior.model
     states = list(numbered((), "x", model.state_dim))
-    if getattr(model.likelihood, "function", False) is None:
+    if isinstance(model, Physics):
+        states = list(model.state_names)
+    elif getattr(model.likelihood, "function", False) is None:
         states[: len(posterior.output_names)] = [f"{name} state" for name in posterior.output_names]
     return [*states, *numbered(posterior.input_names, "u", model.input_dim)]

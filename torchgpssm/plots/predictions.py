@@ -54,7 +54,7 @@ def forecast(
     """A fan of the 50%, 80% and 95% bands, after `past` (T, dim) and over `truth` (steps, dim)."""
     ax, labels = new_axes(ax, "", _name(prediction, output)), prediction.times
     before = np.zeros(0) if past is None else series(past, output, prediction.names)
-    if len(before) and labels is not None and labels.are_stamps:
+    if len(before) and labels is not None and labels.values.dtype.kind in "mMf":
         labels = joined([_earlier(past, len(before), labels, prediction.clock), labels])
     times = time_axis(ax, len(before) + len(prediction.mean), labels, prediction.clock)
     if len(before):
@@ -69,8 +69,11 @@ def forecast(
 def _earlier(past: Data, count: int, labels: Times, clock: Clock | None) -> Times:
     """The past's own stamps, or else even ones that lead up to `labels`."""
     own = read_table(past, "past").times
-    if own is not None and own.are_stamps:
+    if own is not None and own.values.dtype.kind in ("mM" if labels.are_stamps else "f"):
         return own
+    if not labels.are_stamps:
+        usual = np.median(np.diff(labels.values)) if len(labels) > 1 else 1.0
+        return Times(labels.values.min() - usual * np.arange(count, 0, -1))
     step = np.timedelta64(round(1e6 * clock.interval) if clock else 1, "us")
     return Times(labels.on_the_wall.min() - step * np.arange(count, 0, -1))
 

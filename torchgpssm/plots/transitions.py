@@ -69,7 +69,7 @@ def transition_surface(
         ax = plt.figure(layout="constrained").add_subplot(projection="3d")
     elif ax.name != "3d":
         raise ValueError('ax must be 3-D. Make it with figure.add_subplot(projection="3d").')
-    grids, x, u = _grid(posterior, along, 41)
+    grids, x, u = visited_grid(posterior, along, 41)
     prediction = posterior.transition(x, u)
     mean, spread = (as_numpy(v[..., state]) for v in (prediction.mean, prediction.variance.sqrt()))
     colours = ScalarMappable(Normalize(spread.min(), spread.max()), "viridis")
@@ -103,7 +103,7 @@ def transition_slice(
     ax: Axes | None = None,
 ) -> Axes:
     """f and its 95% band along one column of z = [x, u], the rest held `at` (d,) or their means."""
-    (grid,), x, u = _grid(posterior, (along,), 200, at)
+    (grid,), x, u = visited_grid(posterior, (along,), 200, at)
     names = state_names(posterior)
     ax = new_axes(ax, names[along], f"f: next {names[state]}")
     draw_band(ax, grid, posterior.transition(x, u), state, (0.95,))
@@ -112,7 +112,7 @@ def transition_slice(
     return with_legend(ax)
 
 
-def _grid(
+def visited_grid(
     posterior: Posterior, along: tuple[int, ...], count: int, at: Data = None
 ) -> tuple[list[np.ndarray], Tensor, Tensor]:
     """Points x and u that span the visited range of the columns `along`."""

@@ -10,10 +10,11 @@ from typing import Any
 import torch
 
 from torchgpssm.model.base import like_of
-from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded
+from torchgpssm.posterior.physical import PhysicalFit
 from torchgpssm.posterior.posterior import SAVED_BUFFERS, SAVED_SETTINGS, Posterior
 from torchgpssm.storage import archive, models
+from torchgpssm.storage.models import Model
 
 # Pickles up to format 3 name these classes by the module that they were in.
 for _old, _new in {
@@ -29,16 +30,16 @@ for _old, _new in {
 @guarded
 def load(
     path: str | os.PathLike[str],
-    model: GPSSM | Sequence[GPSSM] | None = None,
+    model: Model | Sequence[Model] | None = None,
     *,
     device: torch.device | str | None = None,
 ) -> Posterior:
     """Read what `Posterior.save` wrote, without running any code from the file.
 
     Args:
-        model: needed only if the saved model has a part of your own. Build it as you did for the
-            fit; it receives the saved values, unless its structure differs. For a pool of models
-            with different parts of your own, give a list with one of each.
+        model: needed only for a `Physics`, or a model with a part of your own. Build it as
+            you did for the fit; it receives the saved values, unless its structure differs. For a
+            pool of models with different parts of your own, give a list with one of each.
         device: where to put the result; None is the device of `model`, or the CPU.
     """
     given = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
@@ -56,6 +57,8 @@ def _restored(contents: dict[str, Any], source: "_Models") -> Posterior:
     posterior = Posterior(model, record, *parts, made_by=saved["made_by"])
     posterior._buffers.update({name: saved[name] for name in SAVED_BUFFERS})
     vars(posterior).update({name: saved[name] for name in SAVED_SETTINGS})
+    if saved.get("physical"):
+        posterior.physical = PhysicalFit(**saved["physical"])
     for name in ("others", "long_range"):
         getattr(posterior, name).extend(_restored(part, source) for part in contents[name])
     return posterior
@@ -68,10 +71,10 @@ class _Models:
         errors: by its place, why a model has matched none so far.
     """
 
-    def __init__(self, given: list[GPSSM]) -> None:
+    def __init__(self, given: list[Model]) -> None:
         self.given, self.used, self.errors = given, set[int](), dict[int, ValueError]()
 
-    def restored(self, saved: dict[str, Any]) -> GPSSM:
+    def restored(self, saved: dict[str, Any]) -> Model:
         refusals = []
         for i, model in enumerate(self.given):
             try:

@@ -28,10 +28,11 @@ def pickled_attributes(state: dict[str, Any]) -> dict[str, Any]:
         state |= {"_drawn_on": None, "times": None, "schema": schema}
         state["_lengths"] = state.pop("lengths")
     buffers, model = state["_buffers"], state["_modules"]["model"]
-    for name in ("weight_draws", "feedthrough_draws", "given_rows", "widths"):
+    for name in ("weight_draws", "feedthrough_draws", "given_rows", "widths", "intervals"):
         buffers.setdefault(name, None)
     for name in ("others", "long_range"):
         state["_modules"].setdefault(name, nn.ModuleList())
+    state["physical"] = None
     state["_made_by"] = migrations.maker(state | buffers)
     buffers["inputs"] = migrations.undelayed(
         buffers.pop("u"), state["_lengths"], model.input_delays

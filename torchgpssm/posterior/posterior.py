@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -15,26 +17,29 @@ from torchgpssm.control.linear import LinearModel
 from torchgpssm.data.arrays import as_points, as_trajectory
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
+from torchgpssm.diagnostics.estimates import Estimates
+from torchgpssm.diagnostics.own_parameters import own_estimates
 from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
 from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs, read_record
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, outside_transforms, plain_modes
 from torchgpssm.posterior import older
 from torchgpssm.posterior.fingerprint import Fingerprint
+from torchgpssm.posterior.physical import PhysicalFit
 from torchgpssm.prediction import simulation
 from torchgpssm.prediction.filtering import (
     METHODS,
-    Filtering,
     FilterResult,
     FilterState,
     filter_record,
     require_state,
 )
 from torchgpssm.prediction.forecasting import forecast_record
-from torchgpssm.prediction.functions import FunctionDraws
-from torchgpssm.prediction.member import Member, from_trajectories, from_weights
+from torchgpssm.prediction.gp_member import from_trajectories, from_weights
+from torchgpssm.prediction.member import Filtering, Member, frozen
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction
 from torchgpssm.storage import archive, models
@@ -50,8 +55,11 @@ class Posterior(nn.Module):
     Made by `fit`, `smooth`, `identify`, `PSAEM.posterior` and `load`. Predictions carry gradients
     in x and u, not in the hyper-parameters, and follow any later change to `model`.
 
+    For a `Physics`, each call that takes rows takes their `time`, as `fit` does. The others step
+    by the median interval of training, or by a `time` that is one number.
+
     Attributes:
-        model: the `GPSSM`.
+        model: the `GPSSM` or `Physics`.
         trajectories: (samples, T, state_dim) smoothing draws; experiments lie end to end.
         lengths: the rows of each experiment.
         history: each trainable hyper-parameter by name, (iterations, ...).
@@ -67,6 +75,8 @@ class Posterior(nn.Module):
     y: Tensor
     observed: Tensor
     inputs: Tensor
+    intervals: Tensor | None
+    physical: PhysicalFit | None
     # A direct fit's draws of f and of dy/du; see `member.from_weights`.
     weights: Tensor | None
     feedthrough_draws: Tensor | None
@@ -75,7 +85,7 @@ class Posterior(nn.Module):
 
     def __init__(
         self,
-        model: GPSSM,
+        model: GPSSM | Physics,
         record: Record,
         trajectories: Tensor,
         update_rate: Tensor | None,
@@ -92,7 +102,8 @@ class Posterior(nn.Module):
         self.others, self.long_range = nn.ModuleList(), nn.ModuleList()
         self.report, self.filter_method, self.times = "", "particle", record.times
         self._lengths, self._made_by, self._drawn_on = record.lengths, made_by, drawn_on
-        self._cached: tuple[Fingerprint, Member] | None = None
+        self._cached: tuple[Fingerprint, dict[str, Any]] | None = None
+        self.physical = None
         given = None if record.given is None else torch.tensor(record.given, device=record.y.device)
         self._buffers.update(
             given_rows=given,
@@ -103,6 +114,7 @@ class Posterior(nn.Module):
             y=record.y.clone(),
             observed=record.observed.clone(),
             inputs=record.u.clone(),
+            intervals=record.intervals,
             widths=None,
         )
 
@@ -130,6 +142,29 @@ class Posterior(nn.Module):
     @property
     def input_names(self) -> tuple[str, ...]:
         return self.schema.inputs.coded_names
+
+    @property
+    @guarded
+    def estimates(self) -> Estimates:
+        """The parameters with their errors: a `Physics`'s, or those of your own modules."""
+
+        def made() -> Estimates:
+            if isinstance(self.model, GPSSM):
+                return own_estimates(self.model, self._member())
+            return cast(PhysicalFit, self.physical).estimates(self.model, self._record())
+
+        return outside_transforms(partial(self._kept, "estimates", made))
+
+    @guarded
+    def unknown(self, x: Data, u: Data = None) -> Prediction:
+        """A `Physics`'s unknown terms (n, terms), at x (n, state_dim) and u (n, input_dim)."""
+        if not (isinstance(self.model, Physics) and self.physical and self.model.terms):
+            raise ValueError("The model has no unknown terms. Build a Physics with unknown=.")
+        z, model = self._points(x, u), frozen(self.model)
+        parts = self.physical.unknown(model, self.estimates, z.reshape(-1, z.shape[-1]))
+        found = GaussianMixture(parts.map(lambda v: v.unflatten(0, z.shape[:-1] or (1,))))
+        found.names = model.unknown_names
+        return found
 
     @guarded
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
@@ -172,6 +207,7 @@ class Posterior(nn.Module):
         y: Data,
         u: Data = None,
         *,
+        time: Data = None,
         num_particles: int = 1000,
         seed: Seed = 0,
         state: FilterState | None = None,
@@ -185,7 +221,7 @@ class Posterior(nn.Module):
             method: "particle", or "gaussian" for the cubature Kalman filter. None takes
                 `filter_method`, which is "gaussian" for the result of `identify`.
         """
-        record, mixture = self._new_record(y, u, unmeasured=state is not None), self._mixture()
+        record, mixture = self._new_record(y, u, time, state), self._mixture()
         with torch.no_grad():
             filtering = self._filtering(mixture, record, state, method, num_particles, seed)
             return filter_record(mixture, record, filtering, state)
@@ -197,6 +233,7 @@ class Posterior(nn.Module):
         u: Data = None,
         steps: int | None = None,
         *,
+        time: Data = None,
         num_samples: int = 1000,
         num_particles: int = 1000,
         seed: Seed = 0,
@@ -214,7 +251,7 @@ class Posterior(nn.Module):
             num_samples: sample paths, each with one function for its whole length.
             num_particles, method: those of the filter that finds the state at the end of y.
         """
-        record = self._new_record(y, u, steps=steps, future=True, unmeasured=state is not None)
+        record = self._new_record(y, u, time, state, steps=steps, future=True)
         count, mixture = whole_number(num_samples, "num_samples", 2), self._mixture()
         with torch.no_grad():
             # The paths have their own randomness, so that `state` and y give the same ones.
@@ -227,6 +264,7 @@ class Posterior(nn.Module):
         self,
         u: Data = None,
         *,
+        time: Data = None,
         state: FilterState | None = None,
         policy: Callable[[Tensor], Tensor] | None = None,
         steps: int | None = None,
@@ -246,7 +284,7 @@ class Posterior(nn.Module):
         """
         count, mixture = whole_number(num_samples, "num_samples", 1), self._mixture()
         generator = make_generator(spawn_seed(self._generator(seed)), self.y.device)
-        return simulation.simulate(mixture, u, policy, steps, state, count, generator)
+        return simulation.simulate(mixture, u, policy, steps, state, time, count, generator)
 
     @guarded
     def validate(
@@ -255,6 +293,7 @@ class Posterior(nn.Module):
         u: Data = None,
         horizons: Sequence[int | None] = (1, 10, None),
         *,
+        time: Data = None,
         seed: Seed = 0,
         method: str | None = None,
     ) -> Validation:
@@ -267,7 +306,7 @@ class Posterior(nn.Module):
             horizons: steps ahead, from every row on. None is a free run from those first rows.
             method: the filter's.
         """
-        record, mixture = self._new_record(y, u), self._mixture()
+        record, mixture = self._new_record(y, u, time), self._mixture()
         with torch.no_grad():
             given = (horizons, self._method(method), self._made_by, self._generator(seed))
             return validate_record(mixture, record, *given)
@@ -280,6 +319,7 @@ class Posterior(nn.Module):
         size: Data = 1.0,
         steps: int = 100,
         *,
+        time: Data = None,
         state: FilterState | Data = None,
         num_samples: int = 256,
         seed: Seed = 0,
@@ -298,7 +338,7 @@ class Posterior(nn.Module):
         """
         steps, count = whole_number(steps, "steps", 1), whole_number(num_samples, "num_samples", 2)
         return responses.step_response(
-            self._mixture(), u0, state, size, steps, count, self._generator(seed)
+            self._mixture(time), u0, state, size, steps, count, self._generator(seed)
         )
 
     @guarded
@@ -307,6 +347,7 @@ class Posterior(nn.Module):
         self,
         u0: Data = None,
         *,
+        time: Data = None,
         state: FilterState | Data = None,
         tolerance: float = 0.01,
         num_samples: int = 256,
@@ -320,7 +361,7 @@ class Posterior(nn.Module):
         """
         count = whole_number(num_samples, "num_samples", 2)
         return responses.linear_model(
-            self._mixture(), u0, state, tolerance, count, self._generator(seed)
+            self._mixture(time), u0, state, tolerance, count, self._generator(seed)
         )
 
     @guarded
@@ -329,6 +370,7 @@ class Posterior(nn.Module):
         x0: Data,
         u: Data = None,
         *,
+        time: Data = None,
         policy: Callable[[Tensor], Tensor] | None = None,
         steps: int | None = None,
         num_samples: int = 64,
@@ -347,24 +389,23 @@ class Posterior(nn.Module):
         """
         count = whole_number(num_samples, "num_samples", 1)
         return simulation.roll_out(
-            self._member(), x0, u, policy, steps, count, self._generator(seed)
+            self._member().every(time), x0, u, policy, steps, count, self._generator(seed)
         )
 
     @guarded
     @torch.no_grad()
-    def sample_functions(self, num_samples: int = 1, *, seed: Seed = 0) -> FunctionDraws:
+    def sample_functions(self, num_samples: int = 1, *, seed: Seed = 0) -> nn.Module:
         """A module that maps x (n, state_dim) and u to draws of f, (num_samples, n, state_dim)."""
         count = whole_number(num_samples, "num_samples", 1)
-        return FunctionDraws(self._member(), count, self._generator(seed))
+        return self._member().function_draws(count, self._generator(seed))
 
     @guarded
     @torch.no_grad()
     def summary(self) -> Summary:
         """Hyper-parameters, convergence and residual checks; print it, or read its fields."""
         rate = self._buffers["update_rate"]
-        learned = (
-            self._made_by == "fit" and self.model.process_covariance.log_variance.requires_grad
-        )
+        noise = self.model.process_covariance if isinstance(self.model, GPSSM) else None
+        learned = self._made_by == "fit" and noise is not None and noise.log_variance.requires_grad
         sampling = None if rate is None else Sampling(self.update_rate, self.chains, learned)
         told = (self.filter_method, self.report, self._made_by, self._drawn_on)
         return summarise(self._mixture(), sampling, *told)
@@ -411,50 +452,56 @@ class Posterior(nn.Module):
                 older.upgrade_state_dict(state, prefix, self)
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _mixture(self) -> Mixture:
-        others = [other._mixture() for other in cast(list[Posterior], self.others)]
-        mixture = Mixture.pooled([Mixture({self._member(): 1.0}), *others], self.widths)
+    def _mixture(self, time: Data = None) -> Mixture:
+        others = [other._mixture(time) for other in cast(list[Posterior], self.others)]
+        mixture = Mixture.pooled([Mixture({self._member().every(time): 1.0}), *others], self.widths)
         for later in cast(list[Posterior], self.long_range):
-            mixture = mixture.handing_over(later._mixture(), later.handover, later.share)
+            mixture = mixture.handing_over(later._mixture(time), later.handover, later.share)
         return mixture
 
     def _member(self) -> Member:
         if torch.compiler.is_exporting():
-            if self._cached is None or self.training:
+            if self._cached is None or "member" not in self._cached[1] or self.training:
                 raise RuntimeError("Call .eval() on the posterior just before torch.export.")
-            return self._cached[1]
-        return outside_transforms(self._renewed_member)
+            return self._cached[1]["member"]
+        return outside_transforms(partial(self._kept, "member", self._new_member))
 
-    def _renewed_member(self) -> Member:
-        """The one that is kept, unless anything that it was made from has changed."""
+    def _kept(self, name: str, make: Callable[[], Any]) -> Any:
+        """What `make` gave before, unless anything that it was made from has changed."""
         model, states = self.model, self._stored("trajectories")
-        probes = []
-        if not type(model.mean).__module__.startswith(("torchgpssm", "gpytorch")):
-            # A mean of the user's own may read anything, so what it does speaks for it.
-            recording, *values = record_calls(model.mean, join(states[0, :3], self.u[:3]).clone())
-            probes = [recording, *values]
-        draws = (self.weights, self.feedthrough_draws)
+        # A function of the user's own may read anything, so what it does speaks for it.
+        z, functions = join(states[0, :3], self.u[:3]), model.own_functions()
+        probes = [part for own in functions for part in record_calls(own, z.clone())]
+        draws = (self.weights, self.feedthrough_draws, *(self.physical or nn.Module()).buffers())
         now = Fingerprint(model, [*probes, *draws, self._lengths], [states, self.y, self.u])
         if self._cached is None or not self._cached[0].matches(now):
-            data = Record(self.y, self.observed, self.u, self._lengths, self.schema)
-            if self.weights is None:
-                member = from_trajectories(model, data, states)
-            else:
-                member = from_weights(
-                    model, data, states, self.weights, self._stored("feedthrough_draws")
-                )
-            self._cached = now, member
-        return self._cached[1]
+            self._cached = now, {}
+        if name not in (kept := self._cached[1]):
+            kept[name] = make()
+        return kept[name]
+
+    def _new_member(self) -> Member:
+        model, states = self.model, self._stored("trajectories")
+        data = replace(self._record(), given=None, times=None)
+        if isinstance(model, Physics):
+            return cast(PhysicalFit, self.physical).member(model, data, states)
+        if self.weights is None:
+            return from_trajectories(model, data, states)
+        return from_weights(model, data, states, self.weights, self._stored("feedthrough_draws"))
 
     def _stored(self, name: str) -> Tensor:
         return cast(Tensor, self._buffers[name])
 
     def _record(self) -> Record:
         rows = None if self.given_rows is None else self.given_rows.cpu().numpy()
-        return Record(self.y, self.observed, self.u, self._lengths, self.schema, rows, self.times)
+        data = (self.y, self.observed, self.u, self._lengths, self.schema)
+        return Record(*data, rows, self.times, self.intervals)
 
-    def _new_record(self, y: Data, u: Data, **expected: Any) -> Record:
-        return read_record(self.model, y, u, schema=self.schema, **expected)
+    def _new_record(
+        self, y: Data, u: Data, time: Data, state: object = None, **expected: Any
+    ) -> Record:
+        expected |= {"unmeasured": state is not None, "after": getattr(state, "time", None)}
+        return read_record(self.model, y, u, schema=self.schema, time=time, **expected)
 
     def _points(self, x: Data, u: Data) -> Tensor:
         model = self.model
@@ -492,6 +539,7 @@ class Posterior(nn.Module):
             "model": models.model_contents(self.model),
             "record": archive.record_contents(self._record()),
             "made_by": self._made_by,
+            "physical": self.physical and self.physical.contents(),
             **{name: self._buffers[name] for name in SAVED_BUFFERS},
             **{name: getattr(self, name) for name in ("history", "chains", *SAVED_SETTINGS)},
         }

@@ -17,7 +17,7 @@ from torchgpssm.data.times import Times, joined
 from torchgpssm.errors import NumericalError, warn
 from torchgpssm.linalg import piece_size, product, randn
 from torchgpssm.model.normal import Normal, concatenate
-from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.member import Filtering, Member
 from torchgpssm.prediction.mixture import Group, Mixture, in_proportion
 from torchgpssm.prediction.prediction import (
     LikelihoodMixture,
@@ -26,7 +26,6 @@ from torchgpssm.prediction.prediction import (
     end_to_end,
     picker,
 )
-from torchgpssm.samplers.filters import gaussian_filter, particle_filter
 from torchgpssm.samplers.markov import Filtered
 
 METHODS = ("particle", "gaussian")
@@ -45,7 +44,7 @@ class FilterState(NamedTuple):
     def draws(self, mixture: Mixture, group: Group) -> Tensor:
         """(1, size, D) of that row's state, for a group of paths."""
         points = self.points[mixture.members.index(group.member)]
-        if self.method == "particle":
+        if group.member.keeps_particles(self.method):
             return points[None, chosen_particles(len(points), group)]
         mean, white = points.mean(0), randn((1, group.size, len(points)), points, group.generator)
         return mean + product(white, points - mean) / len(points) ** 0.5
@@ -69,8 +68,8 @@ def require_state(state: object, mixture: Mixture, record: Record | None = None)
     """Refuse a state that is not of these models, and warn if `record` does not follow on it."""
     if not isinstance(state, FilterState):
         raise TypeError(f"state must be a filter result's .state, got a {type(state).__name__}.")
-    sizes = [member.model.state_dim for member in mixture.members]
-    inputs = (mixture.memory, mixture.first.model.input_dim)
+    sizes = [member.path_width for member in mixture.members]
+    inputs = (mixture.memory, mixture.first.record.rows(0, 1).drive.shape[1])
     if [x.shape[-1] for x in state.points[: len(sizes)]] != sizes or state.inputs.shape != inputs:
         raise ValueError("state is from the filter of another posterior. Filter with this one.")
     if record is None:
@@ -79,7 +78,7 @@ def require_state(state: object, mixture: Mixture, record: Record | None = None)
         raise ValueError(
             "state continues one experiment, but the data holds several, or a long gap. Give one."
         )
-    clock, times = record.schema.clock, record.times
+    clock, times = record.schema.clock if record.intervals is None else None, record.times
     if clock and state.time and times and times.values.dtype.kind == state.time.values.dtype.kind:
         pair = joined([state.time, times[[times.values.argmin()]]])
         step = pair.seconds(clock.calendar)
@@ -88,14 +87,6 @@ def require_state(state: object, mixture: Mixture, record: Record | None = None)
                 f"state ends at {pair.values[0]} and these rows start at {pair.values[1]}, but "
                 f"they are taken to be {clock} apart. Give the rows between, with NaN for y."
             )
-
-
-class Filtering(NamedTuple):
-    """How to filter."""
-
-    method: str
-    particles: int
-    generator: torch.Generator
 
 
 class Pass(NamedTuple):
@@ -130,11 +121,7 @@ class FilterResult:
 
 def _run_filter(member: Member, record: Record, how: Filtering, last: Tensor | None) -> Filtered:
     """Over one experiment; `last` (N, d) is [x, u] of the row before it."""
-    given = (member.backend, member.markov, record, last)
-    if how.method == "particle":
-        result = particle_filter(*given, how.particles, how.generator)
-    else:
-        result = gaussian_filter(*given)
+    result = member.filter(record, last, how)
     lost = ~result.log_likelihood.isfinite() | ~result.last.isfinite().all()
     if not lost.is_meta and lost.any():
         raise NumericalError(
@@ -154,19 +141,21 @@ def passes(
     """
     members, memory, size = mixture.members, mixture.memory, len(record)
     if how.method == "gaussian":
-        size = piece_size(sum(m.model.state_dim**2 for m in members), record.y, 2**22)
+        size = piece_size(sum(m.numbers_a_row for m in members), record.y, 2**22)
     done = 0 if state is None else state.rows
     anew = {m: max(m.model.input_delays, default=0) - done for m in members if m.black_box}
     restarts = (row for row in anew.values() if 0 < row < len(record))
     for start, stop in pairwise(sorted({*range(0, len(record), size), *restarts, len(record)})):
         part, inputs, runs = record.rows(start, stop), {}, {}
-        u = with_earlier_inputs(part.u, state, mixture)
+        u = with_earlier_inputs(part.drive, state, mixture)
         for i, member in enumerate(members):
             seen, last = member.delayed(u), None
             if state is not None and start != anew.get(member):
                 last = join(state.points[i], seen[memory - 1])
             inputs[member] = seen[memory:]
-            runs[member] = _run_filter(member, replace(part, u=seen[memory:]), how, last)
+            runs[member] = _run_filter(
+                member, replace(part, u=seen[memory:], intervals=None), how, last
+            )
         points = tuple(run.last for run in runs.values())
         survival = torch.stack([w * runs[m].survival for m, w in mixture.weights.items()]).sum(0)
         if how.method == "particle" and (message := collapse_message(survival, len(points[0]))):
@@ -186,7 +175,8 @@ def filter_record(
         for done in passes(mixture, experiment, how, state):
             rows = picker(record, offset + done.start, offset + done.start + len(done.record))
             x = _rows(done.runs[mixture.first].states, rows)
-            parts = x if isinstance(x, Normal) else Normal(x, x.new_zeros(x.shape[-1]))
+            size = mixture.first.model.state_dim
+            parts = x if isinstance(x, Normal) else Normal(x[..., :size], x.new_zeros(size))
             states.append(SampledMixture(parts))
             one_steps.append(one_step(mixture, done, rows))
             if mixture.widths is None:
@@ -198,7 +188,7 @@ def filter_record(
                 whole = one_steps[-1] if isinstance(rows, slice) else one_step(mixture, done)
                 total = total + whole.log_prob(done.record.measured).sum()
             survivals.append(done.survival)
-    stamped = record.times is not None and record.times.are_stamps
+    stamped = record.times is not None and (record.times.are_stamps or record.intervals is not None)
     last = record.times[[record.given_rows.argmax()]] if stamped and record.times else None
     return FilterResult(
         end_to_end(states, record),

@@ -13,14 +13,13 @@ from torchgpssm.errors import NumericalError, warn
 from torchgpssm.linalg import piece_size, randn
 from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.filtering import (
-    Filtering,
     FilterState,
     Pass,
     chosen_particles,
     passes,
     with_earlier_inputs,
 )
-from torchgpssm.prediction.member import Extent
+from torchgpssm.prediction.member import Extent, Filtering
 from torchgpssm.prediction.mixture import Allocation, Group, Mixture
 from torchgpssm.prediction.prediction import (
     LikelihoodMixture,
@@ -53,14 +52,15 @@ def forecast_record(
         known, last = int(own.min()), state
         if known:
             last = deque(passes(mixture, experiment.rows(0, known), how, state), 1)[0].state
-        u = experiment.u[known:]
+        u = experiment.drive[known:]
         steps = torch.arange(1, len(u) + 1, device=u.device)
         steps = steps[picker(record, offset + known, offset + len(experiment))]
         inputs = with_earlier_inputs(u, last, mixture)[:, None]
         pieces.append(predict(mixture, start_at(last, mixture), inputs, steps, count, generator))
-        warn_of_extrapolation(u, mixture)
+        warn_of_extrapolation(experiment.u[known:], mixture)
         _warn_of_runaway(pieces[-1], mixture.first.y, experiment)
-    if state and state.time and not (record.times and record.times.are_stamps):
+    labelled = record.intervals is not None or (record.times and record.times.are_stamps)
+    if state and state.time and not labelled:
         record = replace(record, times=state.time.following(len(record), record.schema.clock))
         record = replace(record, times=record.times and record.times[wanted])
     return end_to_end(pieces, record, record.schema.outputs.names)
@@ -131,7 +131,7 @@ def predict(
 
 def _batches(group: Group, rows: int) -> list[Group]:
     """Groups whose states on so many rows are each a bounded load, for inputs that all share."""
-    member, draws = group.member, len(group.member.draws.f)
+    member, draws = group.member, group.member.draw_count
     size = draws * piece_size(rows * draws * member.model.state_dim, member.states, 2**24)
     return [group._replace(size=min(size, group.size - i)) for i in range(0, group.size, size)]
 
@@ -213,7 +213,8 @@ def _warn_of_runaway(prediction: Prediction, training: Extent, record: Record) -
     if not reach.isfinite().all():
         raise NumericalError(
             f"The forecast overflows at step {int(reach.isfinite().sum()) + 1}: the learned system "
-            "is unstable under these inputs. Forecast fewer steps."
+            "is unstable under these inputs, or a function of yours gives NaN. Forecast fewer "
+            "steps."
         )
     if reach.max() > _RUNAWAY:
         warn(

@@ -1,36 +1,29 @@
-"""One fitted model, frozen, with its GP algebra done. Every prediction is made from these."""
+"""One fitted model, frozen. Every prediction is made from these."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
-from torchgpssm.data.record import Record, column_moments, delayed, join
-from torchgpssm.linalg import evenly_spaced, matvec, piece_size, product, randn, require_finite
-from torchgpssm.model import checks
-from torchgpssm.model.affine import Affine
-from torchgpssm.model.base import StateSpaceModel, gp_of, like_of
-from torchgpssm.model.exact import ExactPrior, matrix_bytes
-from torchgpssm.model.gp import GP
-from torchgpssm.model.kernels import FeatureKernel
+from torchgpssm.data.intervals import refuse_time
+from torchgpssm.data.record import Record, column_moments
+from torchgpssm.data.tables import Data
+from torchgpssm.linalg import product
+from torchgpssm.model.base import Dynamics
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import output_distribution
-from torchgpssm.model.paths import Stepper
-from torchgpssm.model.regression import LayerBasis, Regression, concatenate
-from torchgpssm.model.sparse import require_resolved_noise
-from torchgpssm.samplers.backends import Backend, backend_of
-from torchgpssm.samplers.markov import MarkovModel
+from torchgpssm.samplers.markov import Filtered, MarkovModel, Transition
 from torchgpssm.samplers.proposals import linear_slope
 
-# Under the exact prior each draw has its own T × T factor; the draws are thinned to fit in this.
-_EXACT_BYTES = 2**30
+M = TypeVar("M", bound=Dynamics)
 
 
 class Extent(NamedTuple):
@@ -47,62 +40,128 @@ class Extent(NamedTuple):
         return Extent(*column_moments(values), low, high)
 
 
+class Filtering(NamedTuple):
+    """How to filter."""
+
+    method: str
+    particles: int
+    generator: torch.Generator
+
+
+class Paths(Protocol):
+    """Sample paths on their way, as `model.paths.Stepper` documents them."""
+
+    processes: Tensor
+
+    def step(self, z: Tensor, noise_scale: Tensor | None = None) -> Tensor: ...
+
+    def run(self, start: Tensor, inputs: Tensor, noise_scale: Tensor | None = None) -> Tensor: ...
+
+
+class FixedDraws(NamedTuple):
+    """S draws of a member with no noise, of which the first is its mean.
+
+    Attributes:
+        move, outputs: from z = [x, u] (n · S, d), whose rows take the draws in turn, to the next
+            states and to y. `outputs` may have further leading axes.
+        run: from x (n · S, D) and inputs (steps, 1 or n · S, U) to states (steps + 1, n · S, D).
+        feedthrough: (S, P, U) what each draw adds to dy/du.
+    """
+
+    move: Callable[[Tensor], Tensor]
+    outputs: Callable[[Tensor], Tensor]
+    run: Callable[[Tensor, Tensor], Tensor]
+    feedthrough: Tensor
+
+
 @dataclass(frozen=True, eq=False)
-class Member:
-    """Its model is a copy, so that it cannot go out of step with the algebra.
+class Member(ABC):
+    """Its model is a copy, so that it cannot go out of step with what was derived from it.
 
     Attributes:
         record: the training data, with the inputs as given; `y` and `u` sum it up.
         states: (S, T, D) smoothing draws on that record.
-        draws: the draws of f that sample paths follow.
-        f: the distribution of f at given points.
-        markov: the model that a filter runs.
+        f: the distribution of the next state at given points.
+        markov: one Markov model that stands for all the draws, as a particle filter needs.
+        likelihood: of the states of sample paths.
         black_box: it has little process noise, and states with no meaning, of which some hold
             its measurement noise.
-        signal: (D,) False for the states that do.
-        feedthrough: (S, P, U) what each draw adds to dy/du.
     """
 
-    model: StateSpaceModel
-    backend: Backend
+    model: Dynamics
     record: Record
     y: Extent
     u: Extent
     states: Tensor
-    draws: MarkovModel[Regression]
-    f: Regression
-    markov: MarkovModel[Regression]
+    f: Transition
+    markov: MarkovModel
+    likelihood: nn.Module
     mean_function: Callable[[Tensor], Tensor]
     black_box: bool
-    signal: Tensor | None
-    feedthrough: Tensor | None
 
-    def delayed(self, u: Tensor) -> Tensor:
-        """Consecutive inputs (n, ..., U) as this model sees them."""
-        return delayed(u, self.model.input_delays)
+    @property
+    def interval(self) -> float | None:
+        """The time of one step, where no rows say otherwise; None if it steps once a row."""
+        return None
 
-    def stepper(self, count: int, generator: torch.Generator) -> Stepper:
-        return self.backend.stepper(self.draws, count, generator)
+    @property
+    def path_width(self) -> int:
+        """The columns of a path's state, of which the first are the model's states."""
+        return self.model.state_dim
 
+    @property
+    def numbers_a_row(self) -> int:
+        """That its Gaussian filter holds."""
+        return self.model.state_dim**2
+
+    @property
+    @abstractmethod
+    def draw_count(self) -> int:
+        """Of the draws that paths take in turn."""
+
+    @abstractmethod
+    def delayed(self, drive: Tensor) -> Tensor:
+        """Consecutive rows (n, ..., ·) of `Record.drive`, as this model sees them."""
+
+    @abstractmethod
+    def stepper(self, count: int, generator: torch.Generator) -> Paths: ...
+
+    @abstractmethod
     def first_states(self, count: int, generator: torch.Generator) -> Tensor:
-        """(count, D) draws of the initial state; of the visited ones if that was only a guess."""
-        (draws, rows, size), like = self.states.shape, self.states
-        if not self.model.initial.is_guessed:
-            return self.markov.initial.draw(randn((count, size), like, generator))
-        index = torch.randint(draws * rows, (count,), generator=generator, device=like.device)
-        return self.states[index // rows, index % rows]
+        """(count, `path_width`) for paths that follow no data."""
+
+    @abstractmethod
+    def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
+        """Over one experiment whose u is `delayed`. `last` (N, ·) is [x, u] of the row before."""
+
+    @abstractmethod
+    def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:
+        """The mean, and `count` more."""
+
+    @abstractmethod
+    def function_draws(self, count: int, generator: torch.Generator) -> nn.Module:
+        """As `Posterior.sample_functions`."""
+
+    def every(self, time: Data) -> Member:
+        """With that `interval`."""
+        refuse_time(time)
+        return self
+
+    def path_states(self, x: Tensor) -> Tensor:
+        """(count, `path_width`) for paths that start at x (count, D)."""
+        return x
+
+    def keeps_particles(self, method: str) -> bool:
+        """Whether its filter's last points are draws, and not cubature points."""
+        return method == "particle"
 
     def with_feedthrough(self, y: Tensor, u: Tensor, processes: Tensor) -> Tensor:
         """y (..., P) with what the draws `processes`, which broadcast against it, add under u."""
-        basis = self.f.basis
-        if self.feedthrough is None or not isinstance(basis, LayerBasis):
-            return y
-        center = basis.layer.center[self.model.state_dim :]
-        return y + matvec(self.feedthrough[processes], u - center)
+        return y
 
     def noise_free(self, x: Tensor, u: Tensor) -> Tensor:
         """The outputs (..., P) without measurement noise, at x (..., D) and a u that broadcasts."""
-        likelihood, x = self.model.likelihood, x if self.signal is None else x * self.signal
+        likelihood = self.likelihood
         if type(likelihood) is GaussianLikelihood:
             return likelihood.location(x, u)
         try:
@@ -114,11 +173,11 @@ class Member:
 
     @property
     def is_gaussian(self) -> bool:
-        return type(self.model.likelihood) is GaussianLikelihood
+        return type(self.likelihood) is GaussianLikelihood
 
     def output_parts(self, states: Normal | Tensor, u: Tensor) -> Normal:
         """Gaussians (n, K, P) of y from states (n, K, D), under a Gaussian likelihood."""
-        likelihood = self.model.likelihood
+        likelihood = self.likelihood
         assert isinstance(likelihood, GaussianLikelihood)
         if isinstance(states, Tensor):
             return likelihood.normal(states, u[:, None])
@@ -134,85 +193,13 @@ class Member:
     def output_distribution(self, states: Normal | Tensor, u: Tensor) -> Distribution:
         """The same under any likelihood."""
         if isinstance(states, Tensor):
-            return output_distribution(self.model.likelihood, states, u[:, None])
+            return output_distribution(self.likelihood, states, u[:, None])
         parts = self.output_parts(states, u)
         return MultivariateNormal(parts.mean, parts.covariance, validate_args=False)
 
 
-def from_trajectories(model: StateSpaceModel, record: Record, states: Tensor) -> Member:
-    """f as smoothing draws (S, T, D) imply it."""
-    model, seen, draws = _frozen(model), record.delayed(model.input_delays), states
-    if like_of(model).dtype != torch.float64:
-        checks.check_dtype(like_of(model).dtype, sparse=True)
-        require_resolved_noise(gp_of(model), join(states[0], seen.u))
-    prior = backend_of(model).prior(model)
-    if isinstance(prior, ExactPrior):
-        most = max(1, _EXACT_BYTES // matrix_bytes(prior.gp, len(record)))
-        draws = states[evenly_spaced(len(states), most, states)]
-    size = piece_size(len(record) * model.state_dim * 64, states, 2**21)
-    f = concatenate([prior.condition(*seen.pairs(x)) for x in draws.split(size)])
-    return _member(model, record, states, (f, f, f.merged()))
-
-
-def from_weights(
-    model: StateSpaceModel, record: Record, states: Tensor, weights: Tensor, feedthrough: Tensor
-) -> Member:
-    """f from draws (S, D, features) of a `LayerBasis`'s weights, those of the GP whitened."""
-    model = _frozen(model)
-    basis = layer_basis(model, backend_of(model).gp_of(model))
-    draws = weights.unsqueeze(-2).to(torch.float64, copy=True)
-    draws[..., basis.layer.input_size + 1 :] *= model.kernel.outputscale.sqrt().reshape(-1, 1, 1)
-    mean = draws.mean(0, keepdim=True)
-    root = (draws - mean).transpose(0, 2) / len(draws) ** 0.5
-    # Drawn afresh at each step of a filter, the weights would add noise that the fit never saw.
-    forms = (Regression(basis, draws), Regression(basis, mean, root), Regression(basis, mean))
-    moving = (
-        model.mean.weight.any(1) | weights.any(2).any(0) if type(model.mean) is Affine else None
-    )
-    return _member(model, record, states, forms, True, moving, feedthrough)
-
-
-def _member(
-    model: StateSpaceModel,
-    record: Record,
-    states: Tensor,
-    forms: tuple[Regression, Regression, Regression],
-    black_box: bool = False,
-    signal: Tensor | None = None,
-    feedthrough: Tensor | None = None,
-) -> Member:
-    draws, f, filtered = forms
-    require_finite(draws.weights, "The posterior of f")
-    return Member(
-        model,
-        backend_of(model),
-        record,
-        Extent.of(record.measured),
-        Extent.of(record.u),
-        states,
-        MarkovModel(model.initial(), draws, model.likelihood),
-        f,
-        MarkovModel(model.initial(), filtered, model.likelihood),
-        filtered.mean_function(),
-        black_box,
-        signal,
-        feedthrough,
-    )
-
-
-def _frozen(model: StateSpaceModel) -> StateSpaceModel:
+def frozen(model: M) -> M:
     model = deepcopy(model).eval()
     for parameter in model.parameters():
         parameter.requires_grad = False  # `requires_grad_` refuses to run under vmap.
     return model
-
-
-def layer_basis(model: StateSpaceModel, gp: GP) -> LayerBasis:
-    """The features that a direct fit's weights are for."""
-    kernel = getattr(model.kernel, "base_kernel", None)
-    if not isinstance(kernel, FeatureKernel):
-        raise ValueError(
-            "This posterior holds draws of f for the features of the kernel that identify gave it. "
-            "Put that kernel back, or call fit with the new one."
-        )
-    return LayerBasis(gp, kernel.features)

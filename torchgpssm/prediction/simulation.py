@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.arrays import as_points, as_tensor, with_width
+from torchgpssm.data.intervals import refuse_time
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import require_finite
@@ -48,11 +49,12 @@ def roll_out(
                 f"Give either u of shape (steps, {width}) or a policy; got u of shape "
                 f"{tuple(u.shape)}, steps={steps} and policy={policy!r}."
             )
-    stepper, states = member.stepper(count, generator), [x.expand(count, size)]
+    stepper, states = member.stepper(count, generator), [member.path_states(x.expand(count, size))]
     for t in range(whole_number(steps, "steps", 1) if u is None else u.shape[-2]):
-        inputs = _decide(policy, states[-1]) if policy else u if u is None else u[..., t, :]
-        states.append(stepper.step(gp_inputs(model, states[-1], inputs)))
-    paths = torch.stack(states, dim=1)
+        x = states[-1][:, :size]
+        inputs = _decide(policy, x) if policy else u if u is None else u[..., t, :]
+        states.append(stepper.step(join(states[-1], gp_inputs(model, x, inputs)[:, size:])))
+    paths = torch.stack(states, dim=1)[..., :size]
     require_finite(paths, "The roll-out")
     return paths
 
@@ -63,6 +65,7 @@ def simulate(
     policy: Policy | None,
     steps: int | None,
     state: FilterState | None,
+    time: Data,
     count: int,
     generator: torch.Generator,
 ) -> Tensor:
@@ -74,7 +77,8 @@ def simulate(
         raise ValueError("Give steps, the number of rows to simulate.")
     if policy is not None and width == 0:
         raise ValueError("The model has no inputs for a policy to choose.")
-    inputs, record = _read_inputs(mixture.first, u, steps, count)
+    timing = {"time": time, "after": getattr(state, "time", None)}
+    inputs, record = _read_inputs(mixture.first, u, steps, count, timing)
     if state is not None:
         require_state(state, mixture, record)
     allocation = Allocation(mixture, count, len(inputs), generator, at_random=True)
@@ -85,21 +89,23 @@ def simulate(
     if policy is None:
         paths = _under_inputs(mixture, allocation, inputs, state, ahead, noise_scale)
     else:
-        paths, inputs = _under_policy(mixture, allocation, policy, state, ahead, noise_scale)
+        paths, inputs = _under_policy(
+            mixture, allocation, policy, inputs, state, ahead, noise_scale
+        )
     warn_of_extrapolation(inputs, mixture)
     require_finite(paths, "The simulation")
     return paths if record is None else record.picked(paths)
 
 
 def _read_inputs(
-    member: Member, u: Data, steps: int | None, count: int
+    member: Member, u: Data, steps: int | None, count: int, timing: dict[str, Any]
 ) -> tuple[Tensor, Record | None]:
-    """(steps, 1 or count, U), and their record if they came with a time axis."""
+    """`Record.drive` as (steps, 1 or count, ·), and the record if u came with a time axis."""
     model, like, record = member.model, member.states, None
+    reading = {"schema": member.record.schema, "future": True, "gradients": True, **timing}
     if u is None:
-        return like.new_zeros(whole_number(steps, "steps", 1), 1, 0), None
-    reading = {"schema": member.record.schema, "future": True, "gradients": True}
-    if not (isinstance(u, Tensor) or np.ndim(u) > 2):
+        inputs = like.new_zeros(whole_number(steps, "steps", 1), 0)
+    elif not (isinstance(u, Tensor) or np.ndim(u) > 2):
         record = read_record(model, None, u, steps, **reading)
         inputs = record.u
     elif (inputs := as_tensor(u, "u", like)).is_meta or inputs.isfinite().all():
@@ -119,7 +125,13 @@ def _read_inputs(
             f"u must be one stretch of shape ({steps or 'steps'}, {model.input_dim}), or one for "
             f"each of {count} paths; got {'several' if several else tuple(inputs.shape)}."
         )
-    return inputs[:, None] if inputs.ndim == 2 else inputs.transpose(0, 1), record
+    inputs = inputs[:, None] if inputs.ndim == 2 else inputs.transpose(0, 1)
+    if not model.continuous:
+        refuse_time(timing["time"])
+        return inputs, record
+    blank = like.new_zeros(length, model.input_dim) if model.input_dim else None
+    timed = record or read_record(model, None, blank, length, future=True, **timing)
+    return join(inputs, timed.drive[:, None, -1:]), record
 
 
 def _outputs(group: Group, x: Tensor, u: Tensor, processes: Tensor) -> Tensor:
@@ -147,11 +159,15 @@ def _under_policy(
     mixture: Mixture,
     allocation: Allocation,
     policy: Policy,
+    intervals: Tensor,
     state: FilterState | None,
     steps: Tensor,
     noise_scale: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """The outputs (count, steps, P) and the inputs. The policy sees y[t] before u[t] acts on it."""
+    """The outputs (count, steps, P) and the inputs. The policy sees y[t] before u[t] acts on it.
+
+    `intervals` (steps, 1, 0 or 1) are the columns of `Record.drive` after u.
+    """
     groups = allocation.groups
     count = sum(group.size for group in groups[: allocation.starters])
     states = [
@@ -162,23 +178,24 @@ def _under_policy(
     inputs = list(state.inputs[:, None].expand(-1, count, -1)) if state else []
     outputs: list[Tensor] = []
 
-    def acting(rows: list[Tensor]) -> list[Tensor]:
-        recent = torch.stack(rows[-mixture.memory :])
-        return [group.member.delayed(group.own(recent))[-1] for group in groups]
+    def acting(rows: list[Tensor], place: int = -1) -> list[Tensor]:
+        recent = torch.stack(rows[-mixture.memory - 1 :])
+        return [group.member.delayed(group.own(recent))[place] for group in groups]
 
     def observed(rows: list[Tensor], t: int) -> Tensor:
         parts = zip(groups, states, acting(rows), steppers, strict=True)
         each = [_outputs(g, x[None, None], u, stepper.processes) for g, x, u, stepper in parts]
         return allocation.merged(each, steps[t : t + 1])[0, 0]
 
+    usual = mixture.first.u.mean.expand(count, -1)
     for t in range(len(steps)):
+        held = [*inputs, join(inputs[-1][:, : usual.shape[1]] if inputs else usual, intervals[t])]
         if inputs:
             scale = None if noise_scale is None else noise_scale[t]
-            parts = zip(steppers, states, acting(inputs), strict=True)
+            parts = zip(steppers, states, acting(held, -2), strict=True)
             states = [stepper.step(join(x, u), scale) for stepper, x, u in parts]
-        held = [*inputs, inputs[-1] if inputs else mixture.first.u.mean.expand(count, -1)]
         decided = _decide(policy, torch.stack([*outputs, observed(held, t)], 1))
-        inputs.append(_as_inputs(decided, held[-1]))
+        inputs.append(join(_as_inputs(decided, usual), intervals[t]))
         outputs.append(observed(inputs, t))
     return torch.stack(outputs, 1), torch.stack(inputs[-len(steps) :])
 

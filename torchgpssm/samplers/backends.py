@@ -9,8 +9,7 @@ from torch import Tensor
 from torchgpssm.model.arrays.exact import CompiledExactPrior
 from torchgpssm.model.arrays.kernel import CompiledGP
 from torchgpssm.model.arrays.sparse import CompiledSparsePrior
-from torchgpssm.model.backend import choose_backend
-from torchgpssm.model.base import StateSpaceModel, gp_of, like_of
+from torchgpssm.model.base import StateSpaceModel, gp_of
 from torchgpssm.model.gp import GP
 from torchgpssm.model.joint import Prior, prior_of
 from torchgpssm.model.normal import Normal
@@ -64,5 +63,4 @@ COMPILED = Backend(
 
 
 def backend_of(model: StateSpaceModel) -> Backend:
-    choice = choose_backend(model.backend, model.kernel, like_of(model).device)
-    return COMPILED if choice.name == COMPILED.name else TORCH
+    return COMPILED if model.chosen_backend().name == COMPILED.name else TORCH

@@ -73,6 +73,7 @@ def record_contents(record: Record) -> dict[str, Any]:
     outputs, inputs, clock = record.schema
     return {
         **{name: getattr(record, name) for name in _ARRAYS},
+        "intervals": record.intervals,
         "output_names": outputs.names,
         "input_names": inputs.names,
         "categories": inputs.categories,
@@ -93,6 +94,5 @@ def restore_record(saved: dict[str, Any]) -> Record:
     schema = Schema(*columns, saved["clock"] and Clock(*saved["clock"]))
     given = None if saved["given"] is None else saved["given"].numpy()
     times = saved["times"] and Times(saved["times"]["bytes"].numpy().view(saved["times"]["dtype"]))
-    return Record(
-        **{name: saved[name] for name in _ARRAYS}, schema=schema, given=given, times=times
-    )
+    arrays = {name: saved.get(name) for name in (*_ARRAYS, "intervals")}
+    return Record(**arrays, schema=schema, given=given, times=times)  # type: ignore[arg-type]

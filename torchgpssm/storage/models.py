@@ -17,6 +17,7 @@ from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.kernels import has_moving_grid
 from torchgpssm.model.level import Level
 from torchgpssm.model.observation import output_distribution
+from torchgpssm.model.physics import Physics
 from torchgpssm.randomness import own_randomness
 from torchgpssm.storage import structure
 
@@ -24,7 +25,10 @@ from torchgpssm.storage import structure
 _PRIOR_PREFIX = re.compile(r"\._(transformed|buffered)_(?=\w+$)")
 
 
-def model_contents(model: GPSSM) -> dict[str, Any]:
+Model = GPSSM | Physics
+
+
+def model_contents(model: Model) -> dict[str, Any]:
     return {
         "structure": structure.describe(model),
         "state": {name: value.clone() for name, value in model.state_dict().items()},
@@ -33,13 +37,13 @@ def model_contents(model: GPSSM) -> dict[str, Any]:
     }
 
 
-def restore_model(saved: dict[str, Any], model: GPSSM | None) -> GPSSM:
+def restore_model(saved: dict[str, Any], model: Model | None) -> Model:
     """Rebuild the model, or fill the one given. That one is left as it was if it does not match."""
     if model is not None:
-        if not isinstance(model, GPSSM):
-            raise TypeError(f"model must be a GPSSM, got a {type(model).__name__}.")
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a GPSSM or a Physics, got a {type(model).__name__}.")
         described = structure.describe(model)
-        if isinstance(model.mean, Level) and "mean.level" not in saved["state"]:
+        if _has_level(model) and "mean.level" not in saved["state"]:
             described["arguments"]["mean"] = structure.describe(ZeroMean())
         difference = structure.first_difference(saved["structure"], described)
         if difference := difference or _other_values(saved, model):
@@ -69,7 +73,11 @@ def _widen_linear_kernels(state: dict[str, Tensor], model: GPSSM) -> None:
             part.raw_variance = nn.Parameter(torch.zeros_like(raw))
 
 
-def _state_for(saved: dict[str, Tensor], model: GPSSM) -> dict[str, Tensor]:
+def _has_level(model: Model) -> bool:
+    return isinstance(getattr(model, "mean", None), Level)
+
+
+def _state_for(saved: dict[str, Tensor], model: Model) -> dict[str, Tensor]:
     """The saved values under this model's names. A prior's that were not saved are its own."""
     own = model.state_dict()
     names = {_PRIOR_PREFIX.sub(".", name): name for name in own}
@@ -81,17 +89,18 @@ def _state_for(saved: dict[str, Tensor], model: GPSSM) -> dict[str, Tensor]:
     return {name: value for name, value in own.items() if name.startswith(priors)} | kept
 
 
-def _filled(saved: dict[str, Any], model: GPSSM) -> GPSSM:
-    model.to(saved["state"]["process_covariance.floor"].dtype)
+def _filled(saved: dict[str, Any], model: Model) -> Model:
+    if isinstance(model, GPSSM):
+        model.to(saved["state"]["process_covariance.floor"].dtype)
     model.load_state_dict(_state_for(saved["state"], model))
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in saved["frozen"])
     return model
 
 
-def _other_values(saved: dict[str, Any], model: GPSSM) -> str | None:
+def _other_values(saved: dict[str, Any], model: Model) -> str | None:
     """In words, how `model` would differ from the saved one once it had its values."""
-    level = isinstance(model.mean, Level)
+    level = _has_level(model)
     shapes = [
         {k: str(tuple(v.shape)) for k, v in state.items() if not (level and k.startswith("mean."))}
         for state in (_state_for(saved["state"], model), model.state_dict())
@@ -113,17 +122,25 @@ def _other_values(saved: dict[str, Any], model: GPSSM) -> str | None:
 
 
 @torch.no_grad()
-def _probe(model: GPSSM) -> dict[str, Tensor]:
+def _probe(model: Model) -> dict[str, Tensor]:
     """The parts' values at fixed points: all that a file can know of a user's function."""
-    model = deepcopy(model).eval()
-    like, size, gp = like_of(model), model.state_dim, gp_of(model)
+    model, like, size = deepcopy(model).eval(), like_of(model), model.state_dim
     steps = torch.arange(5 * (size + model.input_dim), device=like.device).view(5, -1)
     z = 1.5 * (steps.to(like) + 1).sin()
-    outputs = output_distribution(model.likelihood, z[:, :size], z[:, size:])
-    values = {"mean": gp.mean(z)}
-    # A grid with bounds refuses points outside them.
-    with suppress(RuntimeError):
-        values["kernel"] = gp.cross(z, z)
+    if isinstance(model, Physics):
+        z[:, :size] = (z[:, :size] / 15 + 1) * model.values[-size:] + z[:, :size].abs() / 10
+        each = [own(z) for own in model.own_functions()]
+        # The states may differ in size by many orders, and each must be compared by itself.
+        values = {
+            f"derivative of {name}": each[0][:, i] for i, name in enumerate(model.state_names)
+        }
+        values["observation"], outputs = each[1], model.example_output()
+    else:
+        gp, outputs = gp_of(model), output_distribution(model.likelihood, z[:, :size], z[:, size:])
+        values = {"mean": gp.mean(z)}
+        # A grid with bounds refuses points outside them.
+        with suppress(RuntimeError):
+            values["kernel"] = gp.cross(z, z)
     with suppress(NotImplementedError):
         values["likelihood"] = torch.stack([outputs.mean, outputs.variance])
     values |= {f"prior {i}": value for i, value in enumerate(log_priors(model)())}

@@ -79,7 +79,7 @@ class _Recorder(TorchFunctionMode):
         )
         result = func(*args, **kwargs)
         made = [args[0]] if name == "__setitem__" else tensors_in(result)
-        if not made:
+        if not made and not (isinstance(result, tuple) and not result):
             branches = name == "__bool__"
             self._refuse("branches on a value" if branches else f"calls {name} on a tensor")
         for tensor in made:

@@ -1,0 +1,100 @@
+"""The time between rows, for a model in continuous time."""
+
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchgpssm.data.experiments import is_several
+from torchgpssm.data.tables import Data, pandas_times
+from torchgpssm.data.times import Times
+
+_SECOND = np.timedelta64(1, "s")
+# One experiment's `time`: an interval, a stamp for each row, or nothing.
+Timing = float | Times | None
+
+
+def refuse_time(time: Data) -> None:
+    if time is not None:
+        raise ValueError("time is for a Physics model. A GPSSM steps once a row: leave it out.")
+
+
+def timings(time: Data, experiments: int) -> list[Timing]:
+    listed = isinstance(time, (list, tuple))
+    if is_several(time) or (listed and any(isinstance(own, (list, tuple)) for own in time)):
+        # A list of NumPy's scalars, or of arrays with no axis, is not several.
+        parts = list(time)
+    elif (listed and len(time) == experiments > 1) or np.shape(time)[:-1] == (experiments,):
+        parts = list(time) if experiments > 1 or np.shape(time)[-1] > 1 else [time]
+    else:
+        parts = [time] * experiments
+    if len(parts) != experiments:
+        raise ValueError(
+            f"time holds {len(parts)} experiments and the data {experiments}. Give one for each."
+        )
+    return [_timing(part) for part in parts]
+
+
+def _timing(time: Any) -> Timing:
+    if time is None:
+        return None
+    if hasattr(time, "array") and (stamps := pandas_times(time)) is not None:
+        return stamps
+    if isinstance(time, timedelta):
+        time = time / timedelta(seconds=1)
+    values = np.asarray(time.detach().cpu() if isinstance(time, Tensor) else time)
+    if values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "isoformat"):
+        values = values.astype("m8[us]" if isinstance(values.flat[0], timedelta) else "M8[us]")
+    if values.dtype.kind not in "iufmM" or values.size != max(values.shape, default=1):
+        raise ValueError(
+            f"time has shape {values.shape} and type {values.dtype}. Give the interval between "
+            "rows, or a number or a timestamp for each row."
+        )
+    if values.ndim:
+        return Times(values.reshape(-1) if values.dtype.kind in "mM" else 1.0 * values.reshape(-1))
+    interval = values / _SECOND if values.dtype.kind == "m" else values
+    if values.dtype.kind == "M" or not 0 < interval < np.inf:
+        raise ValueError(f"time is {time!r}. As the interval between rows it must be positive.")
+    return float(interval)
+
+
+def row_labels(timing: Timing, own: Times | None, rows: int, after: Times | None) -> Times:
+    """The time of each row. `own` are the table's labels, and `after` those of the row before."""
+    has_own = own is not None and (own.are_stamps or own.values.dtype.kind == "f")
+    if isinstance(timing, Times):
+        if len(timing) != rows:
+            raise ValueError(
+                f"time has {len(timing)} stamps for {rows} rows. Give one for each row, those to "
+                "forecast too."
+            )
+        return timing
+    if own is not None and has_own:
+        return own
+    if timing is None:
+        raise ValueError(
+            "A physical model needs to know the time. Pass time=, as the interval between rows or "
+            "a stamp for each, or give a frame with timestamps."
+        )
+    first = 0.0 if after is None or after.are_stamps else after.values[-1] + timing
+    return Times(first + timing * np.arange(rows))
+
+
+def intervals_of(timing: Timing, labels: Times, after: Times | None) -> np.ndarray:
+    """(T,) the time since the row before; at the first, since `after`, or else zero."""
+    if isinstance(timing, float):
+        return np.full(len(labels), timing)
+    before = labels.values[:1] if after is None else after.values
+    if before.dtype.kind != labels.values.dtype.kind:
+        raise ValueError("state and these rows tell the time in different ways. Give both alike.")
+    stamps = np.concatenate([before, labels.values])
+    steps = np.diff(stamps) / _SECOND if labels.are_stamps else np.diff(stamps).astype(float)
+    wrong = ~((steps > 0) & np.isfinite(steps))
+    wrong[0] &= after is not None or steps[0] != 0
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise ValueError(
+            f"The times do not increase at row {row}: {stamps[row + 1]} follows {stamps[row]}. "
+            "Sort the rows and average repeats, or give several experiments as a list."
+        )
+    return steps

@@ -1,0 +1,122 @@
+"""Fitting a physical model's unknown terms, with their kernels chosen by the evidence."""
+
+from collections.abc import Callable
+from copy import deepcopy
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.data.record import column_moments, join
+from torchgpssm.diagnostics.physical import laplace_of
+from torchgpssm.innovations.physical import PhysicalLikelihood
+from torchgpssm.innovations.scoring import Optimum, derivatives, maximise, restricted
+from torchgpssm.learning.coordinates import Coordinates
+from torchgpssm.learning.first_values import scale_kernel
+from torchgpssm.learning.m_step import minimise
+from torchgpssm.learning.physical.search import Found, annealed, finish, state_scales
+from torchgpssm.linalg import cholesky, evenly_spaced, half_log_det, identity, solve_lower
+from torchgpssm.model.hyperparameters import log_priors
+
+_ROUNDS, _COVERED_ROWS = 12, 2000
+# Of the derivative's spread, the size at which a term starts.
+_FIRST_SIZE = 0.2
+# In nats, a gain in evidence that is worth another round.
+_ENOUGH = 0.3
+
+
+def with_unknown_terms(
+    plain: PhysicalLikelihood,
+    point: Array,
+    free_of: Callable[[PhysicalLikelihood], Flags],
+    learning: bool,
+    tick: Callable[[], object],
+) -> tuple[PhysicalLikelihood, Found]:
+    """From the optimum `point` of the model without them. The model is left at the result."""
+    model, record, z = plain.model, plain.record, _visited(plain, point)
+    first, slopes = plain.adopt(point), _slopes(plain, point, z)
+    for name, term in zip(model.unknown_names, model.terms, strict=True):
+        term.unit.copy_(column_moments(slopes)[1][model.state_names.index(name)])
+        term.cover(z)
+        term.weights.zero_()
+        if learning:
+            scale_kernel(term.kernel, z, (_FIRST_SIZE * term.unit[None]) ** 2)
+    likelihood = PhysicalLikelihood(model, record, first)
+    free = free_of(likelihood)
+    # What was missing may have led the first fit astray.
+    fresh = annealed(likelihood, likelihood.point, free, state_scales(plain, point))
+    found = min((_descend(likelihood, own, free) for own in (likelihood.point, fresh)), key=_loss)
+    best, misses = (-np.inf, dict[str, Tensor](), first), 0
+    for _ in range(_ROUNDS if learning else 1):
+        tick()
+        first = likelihood.adopt(found.point)
+        evidence = -np.inf
+        if found.loss < np.inf:
+            evidence = laplace_of(likelihood, found.point, free, found.information).log_evidence
+            evidence += float(sum(log_priors(model.unknown)()))
+        misses, before = (misses + 1) * (evidence < best[0] + _ENOUGH), best[1]
+        if evidence > best[0] or not before:
+            best = evidence, deepcopy(model.state_dict()), first
+        if misses == 2 or not learning or evidence == -np.inf:
+            break
+        z = _visited(likelihood, found.point)
+        values = [term.weights @ term.whitener() @ term.cross(z) for term in model.terms]
+        _learn_kernels(likelihood, found.point, free)
+        for term, own in zip(model.terms, values, strict=True):
+            features = (term.whitener() @ term.cross(z)).T
+            ridge = 1e-6 * features.square().sum(0).max() * identity(features.shape[1], z)
+            term.weights.copy_(torch.linalg.solve(features.T @ features + ridge, features.T @ own))
+        likelihood = PhysicalLikelihood(model, record, first)
+        found = _descend(likelihood, likelihood.point, free)
+    model.load_state_dict(best[1])
+    likelihood = PhysicalLikelihood(model, record, best[2])
+    return likelihood, finish(likelihood, likelihood.point, free)
+
+
+def _descend(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> Optimum:
+    return maximise(likelihood.problem(), point, 20, free, 0.03)
+
+
+def _loss(found: Optimum) -> float:
+    return found.loss
+
+
+def _visited(likelihood: PhysicalLikelihood, point: Array) -> Tensor:
+    """Some rows' [x, u]."""
+    x = likelihood.tensor(likelihood.run(point[None], 1).states[0][:, 0])
+    z = join(x, likelihood.rows[:, : likelihood.model.input_dim])
+    return z[evenly_spaced(len(z), _COVERED_ROWS, z)]
+
+
+def _slopes(likelihood: PhysicalLikelihood, point: Array, z: Tensor) -> Tensor:
+    equations, size = likelihood.equations, likelihood.model.state_dim
+    theta = equations.split(likelihood.theta(point[None])[0][0])
+    return equations.derivative(z[:, :size], z[:, size:], theta)
+
+
+def _learn_kernels(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> None:
+    """Raise the evidence of the model as linearised at `point`, with the rest integrated out.
+
+    The data then speaks of each term's values at its points, whatever their prior is.
+    """
+    model, weights = likelihood.model, (likelihood.kinds == "weight")[free]
+    problem, own = restricted(likelihood.problem(), point, free), point[free]
+    sizes = np.where(problem.sizes > 0, problem.sizes, np.abs(own) + (own == 0))
+    information = derivatives(problem, own, sizes)[2] * np.outer(sizes, sizes)
+    rest = information[np.ix_(~weights, ~weights)]
+    cross = information[np.ix_(weights, ~weights)]
+    rest = rest + np.diag(1e-9 * rest.diagonal() + 0.1)
+    marginal = information[np.ix_(weights, weights)] - cross @ np.linalg.solve(rest, cross.T)
+    pull = likelihood.tensor(marginal @ own[weights])
+    precision = likelihood.tensor(marginal - np.eye(len(marginal)))
+    whiteners, priors = [term.whitener() for term in model.terms], log_priors(model.unknown)
+
+    def loss() -> Tensor:
+        pairs = zip(whiteners, model.terms, strict=True)
+        root = torch.block_diag(*(whitener @ term.root() for whitener, term in pairs))
+        factor = cholesky(identity(len(root), root) + root.T @ precision @ root)
+        fit = solve_lower(factor, (root.T @ pull)[:, None]).square().sum() / 2
+        return half_log_det(factor) - fit - sum(priors())
+
+    minimise(loss, Coordinates(model.unknown), 6)

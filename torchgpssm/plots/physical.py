@@ -1,0 +1,65 @@
+"""A physical model's parameters, and the terms that its equations missed."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchgpssm.data.tables import Data
+from torchgpssm.diagnostics.estimates import Estimates
+from torchgpssm.model.physics import Physics
+from torchgpssm.modes import guarded
+from torchgpssm.plots.drawing import (
+    BLUE,
+    as_numpy,
+    draw_band,
+    new_axes,
+    new_panels,
+    state_names,
+    with_legend,
+)
+from torchgpssm.plots.transitions import Transition, visited_grid
+from torchgpssm.posterior.posterior import Posterior
+
+
+@guarded
+def estimates(found: Estimates, probability: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Each estimate's interval, as a share of the estimate, so that the poorly known stand out."""
+    ax = new_axes(ax, f"{probability:.0%} interval, in % of the estimate", "")
+    for row, own in enumerate(found.values()):
+        ends = 100 * (np.array(own.interval(probability)) - own.value) / (abs(own.value) or own.sd)
+        ax.plot(np.nan_to_num(ends, nan=0.0).clip(-200, 200), [row, row], color=BLUE, linewidth=2)
+    ax.plot(np.zeros(len(found)), range(len(found)), "o", color="black", markersize=4)
+    labels = [f"{name} = {own.value:.4g}" for name, own in found.items()]
+    ax.set_yticks(range(len(found)), labels, parse_math=False)
+    ax.set_ylim(len(found) - 0.5, -0.5)
+    return ax
+
+
+@guarded
+def unknown(
+    posterior: Posterior, truth: Transition | None = None, at: Data = None, ax: Any = None
+) -> np.ndarray:
+    """A row of panels for each unknown term, along each column of [x, u] that a kernel sees.
+
+    The other columns are held `at` (d,), or at their means. `truth(x, u)` gives (n, terms).
+    """
+    model = posterior.model
+    if not isinstance(model, Physics) or not model.terms:
+        raise ValueError("The model has no unknown terms. Build a Physics with unknown=.")
+    columns, names = (
+        sorted({c for term in model.terms for c in term.columns}),
+        state_names(posterior),
+    )
+    panels = new_panels(ax, len(model.terms), len(columns), sharey="row")
+    for column, row in zip(columns, panels.T, strict=True):
+        (grid,), x, u = visited_grid(posterior, (column,), 200, at)
+        found = posterior.unknown(x, u)
+        for i, panel in enumerate(row):
+            new_axes(panel, names[column], f"Added to d({model.unknown_names[i]})/dt")
+            draw_band(panel, grid, found, i, (0.95,))
+            if truth is not None:
+                true = as_numpy(truth(x, u)).reshape(len(grid), -1)[:, i]
+                panel.plot(grid, true, "--", color="black", label="Truth")
+    with_legend(panels[0, 0])
+    return panels

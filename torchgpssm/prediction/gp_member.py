@@ -1,0 +1,178 @@
+"""A fitted `GPSSM` as a member, with its GP algebra done."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from torchgpssm.arguments import make_generator
+from torchgpssm.data.record import Record, column_moments, delayed, join
+from torchgpssm.linalg import evenly_spaced, matvec, piece_size, randn, require_finite
+from torchgpssm.model import checks
+from torchgpssm.model.affine import Affine
+from torchgpssm.model.base import StateSpaceModel, gp_of, like_of
+from torchgpssm.model.exact import ExactPrior, matrix_bytes
+from torchgpssm.model.inducing import cover
+from torchgpssm.model.paths import Stepper
+from torchgpssm.model.regression import LayerBasis, Regression, concatenate, layer_basis
+from torchgpssm.model.sparse import SparsePrior, require_resolved_noise
+from torchgpssm.prediction.functions import FunctionDraws
+from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, Member, frozen
+from torchgpssm.samplers.backends import Backend, backend_of
+from torchgpssm.samplers.filters import gaussian_filter, particle_filter
+from torchgpssm.samplers.markov import Filtered, MarkovModel
+
+# Under the exact prior each draw has its own T × T factor; the draws are thinned to fit in this.
+_EXACT_BYTES = 2**30
+_ANCHORS = 512
+
+
+@dataclass(frozen=True, eq=False)
+class GPMember(Member):
+    """Made by `from_trajectories` or `from_weights`.
+
+    Attributes:
+        draws: the draws of f that sample paths follow.
+        signal: (D,) False for a black box's states that hold its measurement noise.
+        feedthrough: (S, P, U) what each draw adds to dy/du.
+    """
+
+    model: StateSpaceModel
+    f: Regression
+    markov: MarkovModel[Regression]
+    backend: Backend
+    draws: MarkovModel[Regression]
+    signal: Tensor | None
+    feedthrough: Tensor | None
+
+    @property
+    def draw_count(self) -> int:
+        return len(self.draws.f)
+
+    def delayed(self, drive: Tensor) -> Tensor:
+        return delayed(drive, self.model.input_delays)
+
+    def stepper(self, count: int, generator: torch.Generator) -> Stepper:
+        return self.backend.stepper(self.draws, count, generator)
+
+    def first_states(self, count: int, generator: torch.Generator) -> Tensor:
+        """(count, D) draws of the initial state; of the visited ones if that was only a guess."""
+        (draws, rows, size), like = self.states.shape, self.states
+        if not self.model.initial.is_guessed:
+            return self.markov.initial.draw(randn((count, size), like, generator))
+        index = torch.randint(draws * rows, (count,), generator=generator, device=like.device)
+        return self.states[index // rows, index % rows]
+
+    def with_feedthrough(self, y: Tensor, u: Tensor, processes: Tensor) -> Tensor:
+        basis = self.f.basis
+        if self.feedthrough is None or not isinstance(basis, LayerBasis):
+            return y
+        center = basis.layer.center[self.model.state_dim :]
+        return y + matvec(self.feedthrough[processes], u - center)
+
+    def noise_free(self, x: Tensor, u: Tensor) -> Tensor:
+        return super().noise_free(x if self.signal is None else x * self.signal, u)
+
+    def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
+        given = (self.backend, self.markov, record, last)
+        if how.method == "particle":
+            return particle_filter(*given, how.particles, how.generator)
+        return gaussian_filter(*given)
+
+    def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:
+        f, like, size = self._finite_basis(generator), self.states, self.model.state_dim
+        index = torch.arange(count, device=like.device) * len(f) // count
+        weights = [f.weights.mean(0, keepdim=True), f.select(index).draw(generator).weights]
+        markov = replace(self.draws, f=Regression(f.basis, torch.cat(weights)))
+        feedthrough = like.new_zeros(count + 1, self.record.y.shape[1], self.model.input_dim)
+        if self.feedthrough is not None:
+            feedthrough[1:] = self.feedthrough[index]
+
+        def run(x: Tensor, inputs: Tensor) -> Tensor:
+            stepper = self.backend.stepper(markov, len(x), make_generator(0, x.device))
+            return stepper.run(x, inputs, x.new_zeros(len(inputs)))
+
+        return FixedDraws(
+            lambda z: markov.f.values(z[:, None])[:, 0],
+            lambda z: self.noise_free(z[..., :size], z[..., size:]),
+            run,
+            feedthrough,
+        )
+
+    def function_draws(self, count: int, generator: torch.Generator) -> nn.Module:
+        return FunctionDraws(self.model, self._finite_basis(generator), count, generator)
+
+    def _finite_basis(self, generator: torch.Generator) -> Regression:
+        """f with weights that can be drawn: as it is, unless the prior is exact."""
+        if not self.draws.f.is_exact:
+            return self.draws.f
+        draws = self.states[evenly_spaced(len(self.states), 16, self.states)]
+        z, following = self.record.delayed(self.model.input_delays).pairs(draws)
+        visited = z.flatten(0, 1)
+        around = visited + 0.5 * column_moments(visited)[1] * randn(visited.shape, z, generator)
+        points = torch.cat([cover(visited, 3 * _ANCHORS // 4), cover(around, _ANCHORS // 4)])
+        return SparsePrior(self.draws.f.basis.gp, points).condition(z, following)
+
+
+def from_trajectories(model: StateSpaceModel, record: Record, states: Tensor) -> GPMember:
+    """f as smoothing draws (S, T, D) imply it."""
+    model, seen, draws = frozen(model), record.delayed(model.input_delays), states
+    if like_of(model).dtype != torch.float64:
+        checks.check_dtype(like_of(model).dtype, sparse=True)
+        require_resolved_noise(gp_of(model), join(states[0], seen.u))
+    prior = backend_of(model).prior(model)
+    if isinstance(prior, ExactPrior):
+        most = max(1, _EXACT_BYTES // matrix_bytes(prior.gp, len(record)))
+        draws = states[evenly_spaced(len(states), most, states)]
+    size = piece_size(len(record) * model.state_dim * 64, states, 2**21)
+    f = concatenate([prior.condition(*seen.pairs(x)) for x in draws.split(size)])
+    return _member(model, record, states, (f, f, f.merged()))
+
+
+def from_weights(
+    model: StateSpaceModel, record: Record, states: Tensor, weights: Tensor, feedthrough: Tensor
+) -> GPMember:
+    """f from draws (S, D, features) of a `LayerBasis`'s weights, those of the GP whitened."""
+    model = frozen(model)
+    basis = layer_basis(backend_of(model).gp_of(model))
+    draws = weights.unsqueeze(-2).to(torch.float64, copy=True)
+    draws[..., basis.layer.input_size + 1 :] *= model.kernel.outputscale.sqrt().reshape(-1, 1, 1)
+    mean = draws.mean(0, keepdim=True)
+    root = (draws - mean).transpose(0, 2) / len(draws) ** 0.5
+    # Drawn afresh at each step of a filter, the weights would add noise that the fit never saw.
+    forms = (Regression(basis, draws), Regression(basis, mean, root), Regression(basis, mean))
+    moving = (
+        model.mean.weight.any(1) | weights.any(2).any(0) if type(model.mean) is Affine else None
+    )
+    return _member(model, record, states, forms, True, moving, feedthrough)
+
+
+def _member(
+    model: StateSpaceModel,
+    record: Record,
+    states: Tensor,
+    forms: tuple[Regression, Regression, Regression],
+    black_box: bool = False,
+    signal: Tensor | None = None,
+    feedthrough: Tensor | None = None,
+) -> GPMember:
+    draws, f, filtered = forms
+    require_finite(draws.weights, "The posterior of f")
+    return GPMember(
+        model,
+        record,
+        Extent.of(record.measured),
+        Extent.of(record.u),
+        states,
+        f,
+        MarkovModel(model.initial(), filtered, model.likelihood),
+        model.likelihood,
+        filtered.mean_function(),
+        black_box,
+        backend_of(model),
+        MarkovModel(model.initial(), draws, model.likelihood),
+        signal,
+        feedthrough,
+    )
