@@ -139,7 +139,8 @@ def _response_settles(member: Member, A: Tensor, B: Tensor, C: Tensor) -> Tensor
     C = C / member.y.scale[:, None]
     total = B * member.u.scale
     peak = latest = (C @ total).abs().amax((1, 2))
-    for _ in range(len(record).bit_length() - 1):
+    # Equations vouch for more, and their steps may be far shorter than the record's.
+    for _ in range(len(record).bit_length() - 1 + 10 * member.model.continuous):
         added = A @ total
         total, A, latest = total + added, A @ A, (C @ added).abs().amax((1, 2))
         peak = torch.maximum(peak, (C @ total).abs().amax((1, 2)))

@@ -89,7 +89,9 @@ class Estimates(Mapping[str, Estimate]):
 
     def __init__(self, laplace: Laplace, log_likelihood: float, notes: tuple[str, ...]) -> None:
         self._laplace, self.log_likelihood = laplace, log_likelihood
-        self.log_evidence = laplace.log_evidence
+        # The fit may have left a first row's variance out of its loss, and the evidence may not.
+        left_out = log_likelihood + float(laplace.problem.run(laplace.point[None]).losses.sum())
+        self.log_evidence = laplace.log_evidence + left_out
         deviations = np.sqrt(laplace.covariance.diagonal())
         sds = np.where(
             laplace.tangled[0], np.inf, deviations * laplace.bounds.slopes(laplace.point)
@@ -181,9 +183,12 @@ def _warnings(laplace: Laplace) -> Iterator[str]:
             f"The data cannot part {named(tangled)}: other values of them fit as well. Fix one, "
             "give it a prior, or add an experiment that tells them apart."
         )
-    if laplace.on_bound:
+    # Exact data has no noise, and Gaussian noise has endless degrees of freedom. That is no fault.
+    names = np.array([variable.name for variable in laplace.variables], str)
+    noises = (names != "degrees_of_freedom") & any(n.startswith("process_noise") for n in names)
+    if (pinned := ~laplace.inside & (own | noises)).any():
         yield (
-            f"At a bound: {named(~laplace.inside)}. Such an error holds the others still. Fix the "
+            f"At a bound: {named(pinned)}. Such an error holds the others still. Fix the "
             "number there, or check the bound and the equations."
         )
     if (shadowed := laplace.stood_in_for).any():

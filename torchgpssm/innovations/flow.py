@@ -111,7 +111,7 @@ class Flow:
 
     def _flat(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         flat, size = z.expand(len(self), -1, -1).flatten(0, 1), len(self.scale)
-        return flat[:, :size], flat[:, size:], self.theta.repeat_interleave(z.shape[1], 0)
+        return flat[:, :size], flat[:, size:], self.theta.repeat_interleave(z.shape[-2], 0)
 
     def _substeps(self, inputs: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each one's inputs, and which rows (n, 1) take it."""

@@ -100,7 +100,7 @@ class _RowByRow:
                 return torch.func.vmap(self.function)(x[:, None], inputs[:, None], theta)[:, 0]
             except RuntimeError:
                 self.batches = False  # It branches on a value, or leaves torch.
-        both, size = torch.cat([x, inputs], 1), x.shape[1]
+        both, size = torch.cat([x.flatten(1), inputs], 1), x[0].numel()
         moving = both.shape[1] if inputs.requires_grad else size
 
         def on_all(z: Tensor) -> Tensor:
@@ -109,7 +109,8 @@ class _RowByRow:
             groups = groups.repeat(len(z) // len(theta))
             parts = z[order := groups.argsort(stable=True)].split(groups.bincount().tolist())
             found = [
-                self.function(p[:, :size], p[:, size:], v) for p, v in zip(parts, own, strict=True)
+                self.function(p[:, :size].unflatten(1, x.shape[1:]), p[:, size:], v)
+                for p, v in zip(parts, own, strict=True)
             ]
             return torch.cat(found)[order.argsort()]
 

@@ -160,12 +160,13 @@ class PhysicalLikelihood:
         zero without limit. As in a diffuse likelihood, that row's variance then does not count.
         """
         found = self.run(points, added=added)
-        if self.model.has_process_noise and added is None:
+        size = self.model.state_dim
+        exact = self.free[-size:] & (_array(self.model.initial_variance) == 0)
+        if self.model.has_process_noise and added is None and exact.any():
             rows, measured = self.record.offsets, _array(self.record.observed[self.record.starts])
-            relative = found.variances[rows] / (1e-4 * self.y_scale[:, None] ** 2)
-            known = self.model.initial_variance.min() == 0
+            relative = found.variances[rows] / self.y_scale[:, None] ** 2
             with np.errstate(all="ignore"):
-                reward = np.log1p(1 / relative) * measured[..., None] * bool(known)
+                reward = np.log1p(1 / relative) * measured[..., None]
             found.losses[rows] += reward.sum(1) / 2
         return found
 

@@ -55,7 +55,7 @@ def derivatives(problem: Problem, point: Array, sizes: Array) -> tuple[float, Ar
 
     def slopes(values: Array) -> Array:
         change = (values[..., 1 : count + 1] - values[..., count + 1 :]) / (2 * steps)
-        return np.nan_to_num(change.reshape(-1, count), posinf=0.0, neginf=0.0)
+        return np.nan_to_num(change.reshape(values[..., 0].size, count), posinf=0.0, neginf=0.0)
 
     scores = slopes(found.losses)
     if problem.gaussian:

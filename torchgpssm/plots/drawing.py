@@ -114,8 +114,8 @@ def series(values: Data, column: int, names: tuple[str, ...] = ()) -> np.ndarray
     return table if table.ndim == 1 else table[:, column]
 
 
-def as_numpy(values: Tensor) -> np.ndarray:
-    return values.detach().cpu().numpy()
+def as_numpy(values: Tensor | np.ndarray) -> np.ndarray:
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
 
 
 def state_names(posterior: Posterior) -> list[str]:

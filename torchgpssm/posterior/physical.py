@@ -46,11 +46,15 @@ class PhysicalFit(nn.Module):
         laplace = laplace_of(likelihood, likelihood.point, *arrays)
         return physical_estimates(likelihood, likelihood.point, laplace, self.notes)
 
-    def member(self, model: Physics, record: Record, states: Tensor) -> PhysicalMember:
+    def member(
+        self, model: Physics, record: Record, states: Tensor, estimates: Estimates
+    ) -> PhysicalMember:
         likelihood, deviations = self._likelihood(model, record), self.deviations.cpu().numpy()
-        return PhysicalMember.of(
-            likelihood, likelihood.point + np.pad(deviations, ((1, 0), (0, 0))), states
-        )
+        # New data has more noise than the fit left over, as the parameters took up some of it.
+        variances = [v.kind == "noise" and v.bounds == (0, np.inf) for v in likelihood.variables]
+        grown = np.log(estimates._laplace.inflation) * (self.learned.cpu().numpy() & variances)
+        points = likelihood.point + grown + np.pad(deviations, ((1, 0), (0, 0)))
+        return PhysicalMember.of(likelihood, points, states)
 
     def unknown(self, model: Physics, estimates: Estimates, z: Tensor) -> Normal:
         """The terms (n, 1, terms) at z (n, d)."""

@@ -484,7 +484,7 @@ class Posterior(nn.Module):
         model, states = self.model, self._stored("trajectories")
         data = replace(self._record(), given=None, times=None)
         if isinstance(model, Physics):
-            return cast(PhysicalFit, self.physical).member(model, data, states)
+            return cast(PhysicalFit, self.physical).member(model, data, states, self.estimates)
         if self.weights is None:
             return from_trajectories(model, data, states)
         return from_weights(model, data, states, self.weights, self._stored("feedthrough_draws"))

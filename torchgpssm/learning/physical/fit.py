@@ -69,7 +69,7 @@ def _fitted(
         partial(_free, learning=settings.learning, fresh=not model.substep),
     )
     likelihood = start_values(model, record, settings.learning)
-    point, notes = best_optimum(likelihood, free_of(likelihood), rng, tick)
+    point, notes = best_optimum(likelihood, free_of(likelihood), rng.spawn(1)[0], tick)
     if (model.terms and settings.learning) or any(term.unit == 0 for term in model.terms):
         likelihood, (point, notes) = with_unknown_terms(
             likelihood, point, free_of, settings.learning, tick

@@ -60,13 +60,7 @@ def with_unknown_terms(
             best = evidence, deepcopy(model.state_dict()), first
         if misses == 2 or not learning or evidence == -np.inf:
             break
-        z = _visited(likelihood, found.point)
-        values = [term.weights @ term.whitener() @ term.cross(z) for term in model.terms]
-        _learn_kernels(likelihood, found.point, free)
-        for term, own in zip(model.terms, values, strict=True):
-            features = (term.whitener() @ term.cross(z)).T
-            ridge = 1e-6 * features.square().sum(0).max() * identity(features.shape[1], z)
-            term.weights.copy_(torch.linalg.solve(features.T @ features + ridge, features.T @ own))
+        first = likelihood.adopt(_learn_kernels(likelihood, found.point, free))
         likelihood = PhysicalLikelihood(model, record, first)
         found = _descend(likelihood, likelihood.point, free)
     model.load_state_dict(best[1])
@@ -95,10 +89,11 @@ def _slopes(likelihood: PhysicalLikelihood, point: Array, z: Tensor) -> Tensor:
     return equations.derivative(z[:, :size], z[:, size:], theta)
 
 
-def _learn_kernels(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> None:
+def _learn_kernels(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> Array:
     """Raise the evidence of the model as linearised at `point`, with the rest integrated out.
 
-    The data then speaks of each term's values at its points, whatever their prior is.
+    The data then speaks of each term's values at its points, whatever their prior is. Returns
+    that linear model's optimum under the new kernels.
     """
     model, weights = likelihood.model, (likelihood.kinds == "weight")[free]
     problem, own = restricted(likelihood.problem(), point, free), point[free]
@@ -112,11 +107,21 @@ def _learn_kernels(likelihood: PhysicalLikelihood, point: Array, free: Flags) ->
     precision = likelihood.tensor(marginal - np.eye(len(marginal)))
     whiteners, priors = [term.whitener() for term in model.terms], log_priors(model.unknown)
 
-    def loss() -> Tensor:
+    def factors() -> tuple[Tensor, Tensor]:
         pairs = zip(whiteners, model.terms, strict=True)
         root = torch.block_diag(*(whitener @ term.root() for whitener, term in pairs))
-        factor = cholesky(identity(len(root), root) + root.T @ precision @ root)
+        return root, cholesky(identity(len(root), root) + root.T @ precision @ root)
+
+    def loss() -> Tensor:
+        root, factor = factors()
         fit = solve_lower(factor, (root.T @ pull)[:, None]).square().sum() / 2
         return half_log_det(factor) - fit - sum(priors())
 
     minimise(loss, Coordinates(model.unknown), 6)
+    root, factor = factors()
+    new = torch.cholesky_solve((root.T @ pull)[:, None], factor)[:, 0]
+    change, moved = (root @ new).cpu().numpy() - own[weights], point.copy()
+    own[~weights] -= sizes[~weights] * np.linalg.solve(rest, cross.T @ change).clip(-1, 1)
+    own[weights] = new.cpu().numpy()
+    moved[free] = own
+    return moved
