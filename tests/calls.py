@@ -88,6 +88,28 @@ def prediction_calls(posterior, y, u, folder):
     }
 
 
+def physical_calls(y, u):
+    """On the first rows, since the torch path is slow."""
+    y, u = y[:12], u[:12]
+    with torch.device("cpu"):
+        model = tg.Physics(
+            lambda x, u, p: (u - x) / p.tau,
+            {"level": 0.0},
+            {"tau": tg.Positive(2.0)},
+            input_dim=1,
+            process_noise={"level": 0.1},
+            noise=0.1,
+        )
+    posterior = tg.fit(model.to(y.device), y, u, time=0.5, num_samples=2, progress=False)
+    return {
+        "physical fit": lambda: posterior.trajectories,
+        "physical forecast": lambda: moments(posterior.forecast(y[:9], u, time=0.5)),
+        "physical simulate": lambda: posterior.simulate(u[:3], time=0.5),
+        "physical response": lambda: posterior.step_response(steps=3, num_samples=4).mean,
+        "physical linear model": lambda: posterior.linear_model(num_samples=4).K,
+    }
+
+
 def drawing_calls(posterior, y, u):
     def drawn():
         axes = [

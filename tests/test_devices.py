@@ -205,6 +205,15 @@ def test_every_call_runs_on_a_pretend_device_with_few_waits(kind, tmp_path, monk
     assert long["forward"] <= 2 and long["simulate"] <= 12 and max(long.values()) < 900
 
 
+@pytest.mark.slow
+def test_a_physical_model_runs_on_a_pretend_device(monkeypatch):
+    monkeypatch.undo()
+    with pretend_cuda() as log:
+        for name, call in calls.physical_calls(*(p.to(DEVICE) for p in wavy_record(40))).items():
+            assert all(leaf.is_cuda for leaf in tree_leaves(call())), name
+    assert not log.faults
+
+
 def test_the_pretend_device_catches_planted_faults(monkeypatch):
     monkeypatch.undo()
     with pretend_cuda() as log:

@@ -61,7 +61,7 @@ def results(mode, folder):
             "identify": tg.identify(y, u, state_dim=2, effort=0.01, progress=False),
         }
         work = calls.learning_calls(build, y, u, folder)
-        work |= calls.drawing_calls(posteriors["exact"], y, u)
+        work |= calls.drawing_calls(posteriors["exact"], y, u) | calls.physical_calls(y, u)
         for kind, posterior in posteriors.items():
             own = calls.prediction_calls(posterior, y, u, folder)
             work |= {f"{kind} {name}": call for name, call in own.items()}
