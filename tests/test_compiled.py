@@ -31,7 +31,7 @@ COMPILED = Path(jit.__file__).parent
 @pytest.fixture
 def uncached(monkeypatch):
     """The cache knows the package's own sources only."""
-    monkeypatch.setattr(jit, "cache_for", lambda function: NullCache())
+    monkeypatch.setattr(jit, "Cache", lambda function: NullCache())
 
 
 def test_exp_and_log_match_numpy_to_their_edges(uncached):
@@ -180,12 +180,27 @@ def test_the_cache_is_shared_repaired_and_renewed_without_a_home(start, tmp_path
     notices = [notice_of(process) for process in (start(), start())]
     assert "is compiling" in "".join(notices) and notice_of(start()) == ""
     (code,) = (tmp_path / "temp").glob("*/*.nbc")
-    code.write_bytes(code.read_bytes()[:100])
-    assert "is compiling" in notice_of(start()) and notice_of(start()) == ""
+    whole = code.read_bytes()
+    for damaged in (whole[:100], whole[:512] + bytes(512) + whole[1024:]):
+        code.write_bytes(damaged)
+        assert "is compiling" in notice_of(start())
+    assert notice_of(start()) == ""
 
     helper = tmp_path / "site" / "torchgpssm" / "compiled" / "matrices.py"
     helper.write_text(helper.read_text().replace("result = total(sums)", "result = 3.0"))
     assert "is compiling" in notice_of(start(), "1.0")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+def test_neither_an_upgrade_under_a_process_nor_another_cpu_gets_the_wrong_code(start, tmp_path):
+    helper = tmp_path / "site" / "torchgpssm" / "compiled" / "matrices.py"
+    newer = helper.read_text().replace("result = total(sums)", "result = 3.0")
+    upgrade = f"import torchgpssm.compiled.matrices; open({str(helper)!r}, 'w').write({newer!r})"
+    upgraded = subprocess.Popen([sys.executable, "-c", f"{upgrade}\n{PROGRAM}"], **start.keywords)
+    assert "is compiling" in notice_of(upgraded) and "is compiling" in notice_of(start(), "1.0")
+    generic = start.keywords["env"] | {"NUMBA_CPU_NAME": "generic"}
+    assert "is compiling" in notice_of(start(env=generic), "1.0")
+    assert len(list((tmp_path / "temp").glob("*/*"))) == 2
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")

@@ -1,22 +1,76 @@
-"""Where machine code is kept between runs. A miss prints a notice, as compiling is slow."""
+"""Where machine code is kept between runs. A miss prints a notice, as compiling is slow.
+
+Each entry is one file. Its name holds all that decides the code, and it starts with a checksum.
+"""
 
 import functools
 import hashlib
 import os
+import pickle
 import sys
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
-from numba.core import caching
+from numba.core import caching, compiler, serialize
 
 
-def cache_for(function: Callable[..., Any]) -> Any:
-    """In place of `cache=True`, which raises if it finds no folder and misses changed helpers."""
-    return _Cache(function) if _cache_folder() else _NoCache()
+def _sources() -> bytes | None:
+    """A digest of all the loops' files. numba itself looks at a function's own file only."""
+    try:
+        paths = sorted(Path(__file__).parent.glob("*.py"))
+        return _checksum(b"".join(path.read_bytes() for path in paths)) if paths else None
+    except OSError:
+        return None
+
+
+def _checksum(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()
+
+
+# Taken before any loop is imported, since an upgrade can come before its first call.
+_IMPORTED = _sources()
+
+
+class Cache(caching.NullCache):
+    """In place of `cache=True`. A damaged file or a full disk costs a compilation, and no more."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.name = f"{function.__module__}.{function.__qualname__}"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(OSError):
+            if path := self._path(sig, target_context.codegen()):
+                checksum, code = (stored := path.read_bytes())[:32], stored[32:]
+                if checksum == _checksum(path.name.encode() + code):
+                    result: Any = compiler.CompileResult
+                    return result._rebuild(target_context, *pickle.loads(code))
+        _say_compiling()
+        return None
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if cres.library.has_dynamic_globals or not (path := self._path(sig, cres.codegen)):
+            return
+        code, partial = serialize.dumps(cres._reduce()), path.with_name(f"{uuid.uuid4()}.part")
+        try:
+            partial.write_bytes(_checksum(path.name.encode() + code) + code)
+            os.replace(partial, path)
+        except OSError:
+            with suppress(OSError):
+                partial.unlink()
+
+    def _path(self, sig: Any, codegen: Any) -> Path | None:
+        if not (_IMPORTED and _sources() == _IMPORTED and (folder := _cache_folder())):
+            return None
+        config: Any = numba.config
+        versions = (sys.version, numba.__version__, llvmlite.__version__)
+        key = (_IMPORTED, versions, codegen.magic_tuple(), bool(config.BOUNDSCHECK), sig)
+        return folder / f"{self.name}-{_checksum(repr(key).encode()).hex()[:32]}.nbc"
 
 
 @functools.cache
@@ -36,7 +90,9 @@ def _cache_folder() -> Path | None:
     for folder in _possible_folders():
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
+            # On Windows, `tempfile` takes a refusal for a name in use, and tries 2³¹ more.
+            (trial := folder / f"{uuid.uuid4()}.part").write_bytes(b"")
+            trial.unlink()
             return folder
     return None
 
@@ -54,60 +110,3 @@ def _possible_folders() -> Iterator[Path]:
         status = private.lstat()
         if status.st_uid == os.getuid() and not status.st_mode & 0o077:
             yield private
-
-
-@functools.cache
-def _fingerprint() -> str:
-    """Of all that decides the machine code. numba itself looks at a function's own file only."""
-    digest = hashlib.sha256(numba.__version__.encode())
-    digest.update(b"checked" * bool(numba.config.BOUNDSCHECK))  # type: ignore[attr-defined]
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-class _Locator(caching._CacheLocator):
-    """The fingerprint is in the files' names, so that releases can share a folder."""
-
-    @classmethod
-    def from_function(cls, py_func: object, py_file: str) -> "_Locator":
-        return cls()
-
-    def get_cache_path(self) -> str:
-        return str(_cache_folder())
-
-    def get_source_stamp(self) -> str:
-        return _fingerprint()
-
-    def get_disambiguator(self) -> str:
-        return _fingerprint()
-
-
-class _CacheFiles(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)  # type: ignore[assignment]
-
-
-class _Cache(caching.FunctionCache):
-    """A damaged file or a full disk costs a compilation, and no more."""
-
-    _impl_class = _CacheFiles
-
-    def load_overload(self, sig: object, target_context: object) -> object:
-        try:
-            # The public method first loads all of numba's library, which only compiling needs.
-            if found := self._load_overload(sig, target_context):
-                return found
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-        _say_compiling()
-        return None
-
-    def save_overload(self, sig: object, data: object) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
-
-
-class _NoCache(caching.NullCache):
-    def load_overload(self, sig: object, target_context: object) -> None:
-        _say_compiling()

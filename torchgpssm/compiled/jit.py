@@ -17,7 +17,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 from numpy.typing import NDArray
 
-from torchgpssm.compiled.cache import cache_for
+from torchgpssm.compiled.cache import Cache
 
 Array = NDArray[np.float64]
 Draws = NDArray[np.float32]
@@ -120,7 +120,7 @@ class Loop(Generic[Arguments, Result]):
                 dispatcher: Any = numba.njit(
                     self.function, nogil=True, error_model="numpy", **private
                 )
-                dispatcher._cache = cache_for(self.function)
+                dispatcher._cache = Cache(self.function)
                 dispatcher.compile(kinds)
                 dispatcher.disable_compile()
                 self._compiled = dispatcher
