@@ -115,10 +115,7 @@ class LinearModel:
             raise ImportError(
                 "to_control needs the control package: pip install control."
             ) from None
-        # That package keeps the dot for its own use.
-        inputs, outputs = (
-            [n.replace(".", "_") for n in own] for own in (self.input_names, self.names)
-        )
+        inputs, outputs = _labels(self.input_names), _labels(self.names)
         return control.ss(*self._arrays(), self.dt, inputs=inputs, outputs=outputs)
 
     def __repr__(self) -> str:
@@ -127,6 +124,17 @@ class LinearModel:
 
     def _arrays(self) -> list[Array]:
         return [_array(part).copy() for part in (self.A, self.B, self.C, self.D)]
+
+
+def _labels(names: tuple[str, ...]) -> list[str]:
+    """Distinct ones, without the dot that the control package keeps for its own use."""
+    found: list[str] = []
+    for name in names:
+        label = name.replace(".", "_") or "_"
+        while label in found or (label != name and label in names):
+            label += "_"
+        found.append(label)
+    return found
 
 
 def _array(values: Tensor) -> Array:

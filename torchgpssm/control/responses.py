@@ -50,7 +50,7 @@ def step_response(
     outputs = numbered(schema.outputs.names, "y", record.y.shape[1])
     inputs = numbered(schema.inputs.coded_names, "u", len(level))
     response.names = tuple(f"{name} → {output}" for output in outputs for name in inputs)
-    interval = mixture.first.interval
+    response.pairs, interval = (outputs, inputs), mixture.first.interval
     if interval and not schema.clock:
         response.times = Times(interval * np.arange(steps))
     elif clock := schema.clock:

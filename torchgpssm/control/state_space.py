@@ -22,19 +22,23 @@ class Innovations(NamedTuple):
 def kalman(A: Array, C: Array, Q: Array, R: Array, cross: Array) -> tuple[Array, Array]:
     """The steady gain of the predictor and its errors' covariance, for cov(v, e) = `cross`.
 
-    Riccati's recursion itself bears unit poles and a nearly exact y, which the solvers do not.
+    Riccati's equation has no solution if a mode grows unseen. Such modes then get no gain.
     """
-    P = Q + np.diag(Q.diagonal()) + 1e-9 * np.eye(len(A)) * Q.max(initial=0)
-    for _ in range(20_000):
-        noise = C @ P @ C.T + R
-        K = np.linalg.solve(noise, (A @ P @ C.T + cross).T).T
-        keep, mixed = A - K @ C, K @ cross.T
-        before, P = P, keep @ P @ keep.T + Q + K @ R @ K.T - mixed - mixed.T
-        if np.abs(C @ (P - before) @ C.T).max() <= 1e-9 * noise.diagonal().min() and np.allclose(
-            P, before, 1e-7, 1e-14 * np.abs(P).max()
-        ):
-            break
-    return K, noise
+    noise = C @ Q @ C.T + R
+    units = np.sqrt(noise.diagonal())[:, None]
+    C, R, cross = C / units, R / units / units.T, cross / units.T
+    # A pole on the unit circle needs some noise, and the solver needs some on y.
+    Q, R = (M + 1e-14 * np.diag(M.diagonal() + 1e-6 * M.max()) for M in (Q, R))
+    try:
+        P = linalg.solve_discrete_are(A.T, C.T, (Q + Q.T) / 2, (R + R.T) / 2, s=cross)
+    except (np.linalg.LinAlgError, ValueError):
+        V = linalg.orth(C.T)
+        for _ in range(len(A)):
+            V = linalg.orth(np.hstack([V, A.T @ V]), 1e-9)
+        seen = (V.T @ A.T @ V, V.T @ C.T, V.T @ Q @ V, R)
+        P = V @ linalg.solve_discrete_are(*seen, s=V.T @ cross) @ V.T if V.size else 0 * Q
+    noise = C @ P @ C.T + R
+    return np.linalg.solve(noise, (A @ P @ C.T + cross).T).T / units.T, noise * units * units.T
 
 
 def with_damped_disturbances(A: Array, B: Array, rows: int) -> Array:

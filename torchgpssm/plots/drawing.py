@@ -28,6 +28,13 @@ _UNITS = {"days": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3}
 def new_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     ax = ax or plt.figure(figsize=(7, 3.5), layout="constrained").add_subplot()
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    return with_plain_labels(ax)
+
+
+def with_plain_labels(ax: Axes) -> Axes:
+    """Users' names may hold dollar signs, between which matplotlib would read mathematics."""
+    for axis in (ax.xaxis, ax.yaxis, getattr(ax, "zaxis", ax.xaxis)):
+        axis.label.set_parse_math(False)
     return ax
 
 
@@ -35,12 +42,10 @@ def new_panels(ax: Any, rows: int, columns: int, **shared: Any) -> np.ndarray:
     """(rows, columns) axes: those given, or a new figure's."""
     if ax is None:
         size = (max(7, 3.6 * columns), 0.8 + 2.2 * rows)
-        return plt.figure(figsize=size, layout="constrained").subplots(
-            rows, columns, squeeze=False, **shared
-        )
+        ax = plt.figure(figsize=size, layout="constrained").subplots(rows, columns, **shared)
     if np.size(ax) != rows * columns:
         raise ValueError(f"ax has {np.size(ax)} axes. Give plt.subplots({rows}, {columns})[1].")
-    return np.reshape(np.array(ax, object), (rows, columns))
+    return np.reshape(np.array([*map(with_plain_labels, np.ravel(ax))], object), (rows, columns))
 
 
 def with_legend(ax: Axes) -> Axes:
@@ -52,9 +57,11 @@ def with_legend(ax: Axes) -> Axes:
         widest = np.cumsum(sorted((6 + len(label) for label in labels), reverse=True))
         columns = max(1, int((widest <= room).sum()))
         options = {"frameon": False, "fontsize": "small", "handlelength": 1.5, "columnspacing": 1.2}
-        ax.legend(
+        legend = ax.legend(
             loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.1, ncols=columns, **options
         )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
     return ax
 
 

@@ -104,7 +104,9 @@ def validation(check: Validation, ax: Any = None) -> np.ndarray:
         for panel in cross:
             _chance(panel, float(check.cross_correlation_bound[p].max()), "With each input")
             for i, column in enumerate(as_numpy(check.cross_correlation[:, p]).T):
-                style = {"color": COLOURS[i % len(COLOURS)], "label": check.input_names[i]}
+                # A legend leaves out what starts with an underscore.
+                label = " " * check.input_names[i].startswith("_") + check.input_names[i]
+                style = {"color": COLOURS[i % len(COLOURS)], "label": label}
                 panel.plot(np.arange(-lags, lags + 1), column, linewidth=1, **style)
         for panel in (run, own, *cross) if p == 0 else (run,):
             with_legend(panel)

@@ -1,5 +1,6 @@
 """A plant's response to steps and to frequencies."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,12 +24,11 @@ from torchgpssm.prediction.prediction import Prediction
 @guarded
 def step_response(response: Prediction, ax: Any = None) -> np.ndarray:
     """From `Posterior.step_response`: a row of panels for each output, a column for each input."""
-    pairs = [name.partition(" → ")[::2] for name in response.names]
-    if not pairs or not all(output for _, output in pairs):
+    if response.pairs is None:
         raise ValueError("response must come from Posterior.step_response.")
-    inputs = len(dict.fromkeys(name for name, _ in pairs))
-    panels = new_panels(ax, len(pairs) // inputs, inputs, sharex=True)
-    for column, (panel, (name, output)) in enumerate(zip(panels.flat, pairs, strict=True)):
+    panels = new_panels(ax, *map(len, response.pairs), sharex=True)
+    for column, (output, name) in enumerate(product(*response.pairs)):
+        panel = panels.flat[column]
         times = time_axis(panel, len(response.mean), response.times, response.clock)
         panel.axhline(0, color="black", linewidth=0.5)
         draw_band(panel, times, response, column, (0.95,))

@@ -22,6 +22,7 @@ from torchgpssm.plots.drawing import (
     new_axes,
     state_names,
     with_legend,
+    with_plain_labels,
 )
 from torchgpssm.posterior.posterior import Posterior
 
@@ -88,7 +89,9 @@ def transition_surface(
         true = as_numpy(truth(x, u)[..., state])
         ax.plot_wireframe(*grids, true, color="black", linewidth=0.5, rstride=2, cstride=5)
     names = state_names(posterior)
-    ax.set(xlabel=names[along[0]], ylabel=names[along[1]], zlabel=f"f: next {names[state]}")
+    with_plain_labels(ax).set(
+        xlabel=names[along[0]], ylabel=names[along[1]], zlabel=f"f: next {names[state]}"
+    )
     ax.figure.colorbar(colours, ax=ax, shrink=0.6, pad=0.12, label="Standard deviation of f")
     return ax
 

@@ -35,6 +35,7 @@ class Prediction(ABC):
     """
 
     names: tuple[str, ...] = ()
+    pairs: tuple[tuple[str, ...], tuple[str, ...]] | None = None  # a step response's y and u
     times: Times | None = None
     clock: Clock | None = None
 
