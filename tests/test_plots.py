@@ -13,6 +13,7 @@ from torchgpssm import demo, plots
 
 Y, U = wavy_record(40)
 GRIDS = ("bode", "step_response", "validation")
+PHYSICAL = ("estimates", "unknown")  # in test_physics_predictions.py
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +38,9 @@ def cases(p):
     }
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"transition_surface", *GRIDS}))
+@pytest.mark.parametrize(
+    "name", sorted(set(plots.__all__) - {"transition_surface", *GRIDS, *PHYSICAL})
+)
 def test_plot(posterior, name):
     arguments, label, values = cases(posterior)[name]
     given = plt.figure().add_subplot()

@@ -22,6 +22,8 @@ _SEARCHED_ROWS = 2000
 _ADDED = (1e-2, 1e-5)
 # Spread starts: so many at least, and more until the best optimum has been met three times.
 _FEWEST_STARTS, _MOST_STARTS, _SPREAD = 2, 12, 4.0
+# On so many rows, white residuals show that no other valley is much deeper.
+_TELLING_ROWS = 100
 # In nats, losses that count as equal.
 _EQUAL = 0.05
 
@@ -48,15 +50,19 @@ def best_optimum(
     most = _MOST_STARTS * (
         part.filter(True).is_compiled and (free & (part.kinds == "parameter")).any()
     )
+    settled = False
     for turn, point in enumerate([start, start, *_spread(part, start, free, most, rng)]):
-        part.substep = substep
+        if settled and turn == 1:
+            continue
+        part.substep = part.substep if settled else substep
         point = annealed(part, point, free, scale) if turn else point
         optima.append(descend(part, point, free, substep / 16, 1e-3))
         tick()
-        best = min(own.loss for own in optima)
-        if not part.filter(part.is_noisy).is_compiled and _leaves_only_noise(part, optima[-1]):
-            break
-        if turn > _FEWEST_STARTS and sum(own.loss < best + _EQUAL for own in optima) >= 3:
+        best, compiled = min(own.loss for own in optima), part.filter(part.is_noisy).is_compiled
+        if not settled and (len(part.record) >= _TELLING_ROWS or not compiled):
+            settled = optima[-1].loss == best and _leaves_only_noise(part, optima[-1])
+        met = sum(own.loss < best + _EQUAL for own in optima)
+        if (settled and not compiled) or (turn > _FEWEST_STARTS and (settled or met >= 3)):
             break
     if best == np.inf:
         raise NumericalError(
