@@ -211,8 +211,9 @@ def test_spellings_of_a_csv_give_the_clean_result_or_name_the_cause():
     assert same_state(from_file(log.to_csv(date_format="%d.%m.%Y %H:%M"), dayfirst=True), clean)
     with pytest.raises(TypeError, match="decimal"):
         from_file(german, sep=";")
+    assert same_state(from_file(log.to_csv() + ",,\n,,\n"), clean)
     with pytest.raises(ValueError, match="no timestamp at row 60"):
-        from_file(log.to_csv() + ",,\n")
+        from_file(log.to_csv() + ",1,2\n")
     with pytest.warns(tg.GPSSMWarning, match="parse_dates"):
         from_file(log.to_csv(), parse_dates=False)
 

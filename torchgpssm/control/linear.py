@@ -31,7 +31,7 @@ class LinearModel:
         K, noise: (N, P) and (P, P), the steady Kalman predictor's gain and error covariance.
         u0, y0: (U,) and (P,), the operating point.
         poles: (N,) complex, in the z-plane.
-        dt: a physical model's interval; else seconds a row if the data had timestamps, or 1.
+        dt: the interval between rows, in seconds if the data had timestamps; 1 if it had no times.
         names, input_names: of the outputs and the inputs.
     """
 
@@ -67,7 +67,8 @@ class LinearModel:
         self.poles = torch.from_numpy(poles[np.argsort(-np.abs(poles))]).to(self.A.device)
         self.u0, self.y0 = u0.double(), mean_output(points).double()
         clock = record.schema.clock
-        self.dt, self.has_time = first.interval or (clock.interval if clock else 1.0), bool(clock)
+        self.dt = first.interval or (clock.interval if clock else 1.0)
+        self.has_time = bool(clock and clock.calendar != "numbers")
         self.names = numbered(record.schema.outputs.names, "y", len(self.y0))
         self.input_names = numbered(record.schema.inputs.coded_names, "u", len(u0))
 

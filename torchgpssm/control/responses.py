@@ -12,7 +12,7 @@ from torchgpssm.control.operating import Operating, operating_points, step_respo
 from torchgpssm.data.arrays import as_points, as_tensor
 from torchgpssm.data.record import numbered
 from torchgpssm.data.tables import Data
-from torchgpssm.data.times import Times
+from torchgpssm.data.times import Times, durations
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.filtering import FilterState, require_state
@@ -51,11 +51,12 @@ def step_response(
     inputs = numbered(schema.inputs.coded_names, "u", len(level))
     response.names = tuple(f"{name} → {output}" for output in outputs for name in inputs)
     response.pairs, interval = (outputs, inputs), mixture.first.interval
-    if interval and not schema.clock:
-        response.times = Times(interval * np.arange(steps))
-    elif clock := schema.clock:
-        elapsed = np.round(1e6 * (interval or clock.interval) * np.arange(steps)).astype(np.int64)
-        response.times, response.clock = Times(elapsed.astype("m8[us]")), clock
+    clock = schema.clock
+    elapsed = (interval or (clock.interval if clock else 1.0)) * np.arange(steps)
+    if clock and clock.calendar != "numbers":
+        response.times, response.clock = Times(durations(elapsed, elapsed[-1] < 1e6)), clock
+    elif interval or clock:
+        response.times = Times(elapsed)
     return response
 
 

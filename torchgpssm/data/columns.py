@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgpssm.data.tables import Column, Table, refuse_text
+from torchgpssm.data.tables import DATE, Column, Table, refuse_text
 from torchgpssm.errors import warn
 
 _MOST_CATEGORIES = 64
@@ -109,6 +109,11 @@ def _categories(tables: list[Table]) -> tuple[tuple[str, ...], ...]:
     for table in tables:
         for i, column in enumerate(table.columns):
             if not column.is_text:
+                if len(column.levels) > 2 and table is tables[0]:
+                    warn(
+                        f"{table.label(column)} has numbers for categories, and is taken as a "
+                        'quantity. For a column each, call .cat.rename_categories("no. {}".format).'
+                    )
                 continue
             words = [word for word in _words(column) if word]
             levels = [*map(_tidy, column.levels or ())] or sorted(set(words))
@@ -121,7 +126,8 @@ def _categories(tables: list[Table]) -> tuple[tuple[str, ...], ...]:
                     f"{_words(column).index(odd[0])} starts as a number. If they are categories, "
                     'call .astype("category"); if words mark gaps, read it with na_values=[...].'
                 )
-            if mixed or not levels or any(map(numeric, levels)):
+            dates = not column.levels and all(map(DATE.match, levels))
+            if mixed or dates or any(map(numeric, levels)) or not levels:
                 refuse_text(table, column)
             found[i] |= dict.fromkeys(levels)
             declared |= {i} if column.levels else set()

@@ -27,6 +27,11 @@ def lay_out(
     stamps: list[Times], known: Clock | None, driven: bool, notes: dict[str, str]
 ) -> tuple[list[Layout], Clock | None]:
     """Where the experiments' rows belong in time. What is amiss goes into `notes`, by kind."""
+    if known and known.calendar == "wall" and all(own.local is not None for own in stamps):
+        lay_out(stamps, known._replace(calendar="elapsed"), driven, notes)
+        # The hour that spring skips is a gap, and the one that autumn repeats is averaged.
+        walls = [Times(own.on_the_wall, zone=own.zone) for own in stamps]
+        return lay_out(walls, known, driven, {})[0], known
     distinct, ranks = [], []
     for given in stamps:
         times = without_clock_changes(given)
@@ -39,28 +44,37 @@ def lay_out(
     found = find_clock(distinct, known) if steps else None
     clock, rows = found or (None if steps else known, np.ones(steps))
     if steps and clock is None:
-        seconds = np.concatenate([np.diff(t.values) / np.timedelta64(1, "s") for t in distinct])
+        sizes, unit = np.concatenate([*map(_steps, distinct)]), " s" * distinct[0].are_stamps
         notes["uneven"] = (
-            f"The timestamps have no common interval: steps go from {seconds.min():.4g} s to "
-            f"{seconds.max():.4g} s. The rows are taken as evenly spaced. Resample them first: "
-            f'frame.resample("{_alias(np.median(seconds))}").mean()'
+            f"The timestamps have no common interval: steps go from {sizes.min():.4g}{unit} to "
+            f"{sizes.max():.4g}{unit}. The rows are taken as evenly spaced. Resample them first: "
+            f"{_resampling(np.median(sizes), distinct[0])}"
         )
     elif steps and clock and known and differ(clock, known, steps):
         notes["interval"] = (
             f"These rows have an interval of {clock}, but the fit's had {known}, and the model "
-            f'steps once a row. Resample them: frame.resample("{_alias(known.interval)}").mean()'
+            f"steps once a row. Resample them: {_resampling(known.interval, distinct[0])}"
         )
     each = np.split(rows, np.cumsum([len(times) - 1 for times in distinct])[:-1])
     parts = zip(distinct, ranks, each, strict=True)
     return [_layout(*part, driven, notes) for part in parts], clock
 
 
-def _alias(seconds: float) -> str:
-    return f"{seconds:.0f}s" if seconds >= 10 else f"{float(f'{seconds:.2g}') * 1000:g}ms"
+def _steps(times: Times) -> np.ndarray:
+    return np.diff(np.unique(times.values)) / (np.timedelta64(1, "s") if times.are_stamps else 1)
+
+
+def _resampling(step: float, times: Times) -> str:
+    if times.numeric:
+        return f"frame.groupby(frame.index // {step:.3g} * {step:.3g}).mean()"
+    alias = f"{step:.0f}s" if step >= 10 else f"{float(f'{step:.2g}') * 1000:g}ms"
+    return f'frame.resample("{alias}").mean()'
 
 
 def _written(times: Times, row: int) -> str:
     value = times.on_the_wall[row]
+    if times.numeric:
+        return f"{value:.10g}"
     if value.dtype.kind == "m":
         return f"{value / np.timedelta64(1, 's'):.10g} s"
     return str(np.datetime_as_string(value, unit="auto")).replace("T", " ")
@@ -125,5 +139,5 @@ def long_gaps(u: Tensor) -> list[tuple[int, int]]:
 
 def usual_clock(times: Times) -> Clock:
     """For stamps with no common interval."""
-    steps = np.diff(np.unique(times.values)) / np.timedelta64(1, "s")
-    return Clock(float(np.median(steps)) if len(steps) else 1.0, "elapsed")
+    steps, calendar = _steps(times), "numbers" if times.numeric else "elapsed"
+    return Clock(float(np.median(steps)) if len(steps) else 1.0, calendar)

@@ -61,7 +61,7 @@ def _timing(time: Any) -> Timing:
 
 def row_labels(timing: Timing, own: Times | None, rows: int, after: Times | None) -> Times:
     """The time of each row. `own` are the table's labels, and `after` those of the row before."""
-    has_own = own is not None and (own.are_stamps or own.values.dtype.kind == "f")
+    has_own = own is not None and own.tell_time
     if isinstance(timing, Times):
         if len(timing) != rows:
             raise ValueError(
@@ -85,7 +85,12 @@ def intervals_of(timing: Timing, labels: Times, after: Times | None) -> np.ndarr
     if isinstance(timing, float):
         return np.full(len(labels), timing)
     before = labels.values[:1] if after is None else after.values
-    if before.dtype.kind != labels.values.dtype.kind:
+    if (
+        len(
+            {kind if kind in "mM" else "f" for kind in before.dtype.kind + labels.values.dtype.kind}
+        )
+        > 1
+    ):
         raise ValueError("state and these rows tell the time in different ways. Give both alike.")
     stamps = np.concatenate([before, labels.values])
     steps = np.diff(stamps) / _SECOND if labels.are_stamps else np.diff(stamps).astype(float)

@@ -1,5 +1,7 @@
 """How the rows of y go with those of u, and which of them lie in the future."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchgpssm.data import grid
@@ -26,13 +28,38 @@ def future_rows(y: Table | None, u: Table | None, steps: int | None) -> int:
     return u.length - past
 
 
+def on_rows_of_inputs(y: Table, u: Table, future: bool, steps: int | None) -> Table:
+    """y with NaN at those of u's stamps at which it has no row, but for those to forecast."""
+    ours, theirs = _stamps(y), _stamps(u)
+    if not (ours and theirs and ours.are_stamps == theirs.are_stamps and y.length < u.length):
+        return y
+    if len(np.unique(ours.values)) < y.length or not np.isin(ours.values, theirs.values).all():
+        return y
+    last = ours.values.max() if future else theirs.values.max()
+    if future and steps and steps < u.length:
+        last = max(last, np.sort(theirs.values)[-steps - 1])
+    past = u.rows(np.flatnonzero(theirs.values <= last))
+    if past.length == y.length or getattr(u.index, "nlevels", 1) > 1:
+        return y
+    order, stamps = ours.values.argsort(), theirs.values[theirs.values <= last]
+    source = order[np.searchsorted(ours.values[order], stamps).clip(max=y.length - 1)]
+    known = ours.values[source] == stamps
+    columns = (c._replace(values=np.where(known, c.values[source], np.nan)) for c in y.columns)
+    return replace(past, name=y.name, columns=tuple(columns))
+
+
 def order_of_inputs(y: Table | None, u: Table | None) -> np.ndarray | None:
     """The order that puts the rows of u beside those of y, and then the future; None as given."""
     if y is None or u is None:
         return None
     indexed = y.index is not None and u.index is not None
     left, right = _stamps(y), _stamps(u)
-    if left is not None and right is not None and not (indexed and y.index.nlevels > 1):
+    if (
+        left
+        and right
+        and left.are_stamps == right.are_stamps
+        and not (indexed and y.index.nlevels > 1)
+    ):
         ours, theirs, past = left.values, right.values, np.isin(right.values, left.values)
     elif not indexed or y.index.equals(u.index[: y.length]):
         return None
@@ -53,9 +80,9 @@ def order_of_inputs(y: Table | None, u: Table | None) -> np.ndarray | None:
 
 
 def _stamps(table: Table | None) -> Times | None:
-    if not (table and table.times and table.times.are_stamps):
+    if not (table and table.times and table.times.tell_time):
         return None
-    if (lost := np.flatnonzero(np.isnat(table.times.values))).size:
+    if (lost := np.flatnonzero(table.times.values != table.times.values)).size:
         raise ValueError(
             f"{table.name} has no timestamp at row {lost[0]} ({lost.size} in all). Drop such "
             "rows, or give them their times."
@@ -63,11 +90,15 @@ def _stamps(table: Table | None) -> Times | None:
     return table.times
 
 
+def _rank(table: Table | None) -> int:
+    return 1 + stamps.are_stamps if (stamps := _stamps(table)) else 0
+
+
 def labels(
     y: Table | None, u: Table | None, order: np.ndarray | None, steps: int, known: Clock | None
 ) -> Times | None:
     """Of all the rows: the stamps if either table has them."""
-    if u and u.times and (_stamps(u) or not _stamps(y)):
+    if u and u.times and (_rank(u) >= _rank(y)):
         return u.times if order is None else u.times[order]
     if y is None or y.times is None:
         return None

@@ -15,7 +15,7 @@ from torchgpssm.data.experiments import listed, runs_in, unpacked
 from torchgpssm.data.intervals import Timing, intervals_of, refuse_time, row_labels, timings
 from torchgpssm.data.record import Record, Schema, bridged, record_from
 from torchgpssm.data.tables import Data, Table, read_table
-from torchgpssm.data.times import Times, find_clock, joined
+from torchgpssm.data.times import Times, find_clock, joined, restarts
 from torchgpssm.errors import warn
 
 _DONE = {
@@ -78,12 +78,14 @@ def as_record(y: Data, u: Data, expected: Expected) -> Record:
     outputs, inputs, schema = _tables(*unpacked(y, u), expected)
     runs = _runs(outputs, inputs, schema, expected, notes)
     layouts = [grid.Layout(np.arange(len(run.y)), [len(run.y)]) for run in runs]
-    stamps = [run.times for run in runs if run.times is not None and run.times.are_stamps]
+    stamps = [run.times for run in runs if run.times is not None and run.times.tell_time]
+    stamps = stamps if len({times.are_stamps for times in stamps}) == 1 else []
     intervals = None
     if expected.continuous:
         steps = [intervals_of(r.timing, r.times, expected.after) for r in runs if r.times]
         intervals = torch.from_numpy(np.concatenate(steps)).to(expected.like)
-        if len(stamps) == len(runs) < len(intervals) and (even := find_clock(stamps, None)):
+        dated = len(stamps) == len(runs) < len(intervals) and stamps[0].are_stamps
+        if dated and (even := find_clock(stamps, None)):
             schema = schema._replace(clock=even[0])
     elif len(stamps) == len(runs):
         found, clock = grid.lay_out(stamps, schema.clock, runs[0].u.shape[1] > 0, notes)
@@ -121,6 +123,9 @@ def _tables(y: Data, u: Data, expected: Expected) -> tuple[list[Table], list[Tab
     if inputs:
         inputs, columns = matched(inputs, known.inputs if known else None, code=True)
         schema = schema._replace(inputs=columns)
+    if outputs and inputs:
+        pairs, wanted = zip(outputs, inputs, strict=True), (expected.future, expected.steps)
+        outputs = [pairing.on_rows_of_inputs(*pair, *wanted) for pair in pairs]
     return outputs, inputs, schema
 
 
@@ -164,9 +169,10 @@ def _runs(
 
 
 def _split(run: _Run, index: Data, expected: Expected, notes: dict[str, str]) -> list[_Run]:
-    if (parts := runs_in(index)) is None:
+    parts = restarts(run.times.values) if run.times and run.times.numeric else runs_in(index)
+    if parts is None:
         return [run]
-    notes["runs"] = f"The inner level of the index starts anew in {len(parts)} runs"
+    notes["runs"] = f"The index starts anew in {len(parts)} runs"
     if expected.as_given:
         return [replace(run, times=None)]
     pieces = []

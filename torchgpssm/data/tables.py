@@ -9,18 +9,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.data.times import Times
+from torchgpssm.data.times import Times, in_zone, restarts
 
 # A tensor, array, frame, series or nested list; or several of those, one an experiment.
 Data = Any
-DATE = re.compile(r"\s*(\d{1,4}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}|\d{1,2}:\d\d|\d{4}-\d\d$)")
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+DATE = re.compile(
+    r"\s*((mon|tue|wed|thu|fri|sat|sun)[a-z]*[,. ]+)?"
+    r"(\d{1,4}[-/.](\d{1,2}|[a-z]{3})[-/.]\d{1,4}|\d{1,2}:\d\d|\d{4}([-/]\d\d|-?(q\d|w\d\d))$"
+    rf"|\d{{8}}(t|$)|\d+(st|nd|rd|th)?[-/. ]*{_MONTH}([-/, ]*\d|$)"
+    rf"|{_MONTH}[-/ ]+(\d{{4}}|\d\d?[a-z]*[-/, ]+\d))",
+    re.IGNORECASE,
+)
+_NAMED_LIKE_TIME = re.compile(
+    r"(.*[\W_])?(t|time|timestamp|elapsed|epoch|sec|second|ms|minute|hour|day|year)s?([\W_].*)?",
+    re.IGNORECASE,
+)
 _DATE_MEND = "Parse it with pd.to_datetime, or read_csv(parse_dates=...), and it is the time axis."
 
 
 class Column(NamedTuple):
     name: str | None
     values: np.ndarray  # float64, times, or objects that are text or None
-    levels: tuple[str, ...] = ()  # those that its type declares
+    levels: tuple[str, ...] = ()  # the categories that its type declares
 
     @property
     def is_text(self) -> bool:
@@ -42,6 +53,12 @@ class Table:
     def names(self) -> tuple[str, ...]:
         return tuple(column.name for column in self.columns if column.name is not None)
 
+    def rows(self, rows: np.ndarray) -> "Table":
+        """Of a frame."""
+        columns = tuple(column._replace(values=column.values[rows]) for column in self.columns)
+        index = None if self.index is None else self.index[rows]
+        return Table(self.name, None, columns, len(rows), index, self.times and self.times[rows])
+
     def label(self, column: Column) -> str:
         return self.name if column.name is None else f"{self.name} column {column.name!r}"
 
@@ -51,6 +68,10 @@ def read_table(values: Data, name: str) -> Table:
         if values.is_complex():
             raise TypeError(f"{name} is complex. Give its real and imaginary parts as columns.")
         return Table(name, values, length=len(values) if values.ndim else 0)
+    if hasattr(values, "collect"):
+        values = values.collect()
+    if isinstance(values, dict) and any(hasattr(part, "iloc") for part in values.values()):
+        values = _one_frame(values, name)
     if hasattr(values, "iloc"):
         return _from_pandas(values, name)
     if hasattr(values, "to_frame") or hasattr(values, "get_columns"):
@@ -58,12 +79,38 @@ def read_table(values: Data, name: str) -> Table:
         return _frame(Table(name, length=len(values)), [_from_polars(part) for part in parts])
     if hasattr(values, "column_names"):
         pairs = zip(values.column_names, values.columns, strict=True)
-        columns = [(Column(title, np.asarray(part)), None) for title, part in pairs]
-        return _frame(Table(name, length=len(values)), columns)
+        return _frame(Table(name, length=len(values)), [_from_arrow(*pair) for pair in pairs])
+    if hasattr(values, "to_pylist"):
+        return _frame(Table(name, length=len(values)), [_from_arrow(None, values)])
     if isinstance(values, dict):
         columns = [(Column(str(key), np.atleast_1d(part)), None) for key, part in values.items()]
         return _frame(Table(name, length=len(columns[0][0].values) if columns else 0), columns)
     return _from_array(values, name)
+
+
+def _one_frame(parts: dict[Any, Any], name: str) -> Any:
+    import pandas as pd
+
+    (key, first), *others = ((k, part.index) for k, part in parts.items() if hasattr(part, "iloc"))
+    for other, index in others:
+        if not index.equals(first):
+            raise ValueError(
+                f"The series {key!r} and {other!r} in {name} have different indexes. Align them, "
+                "as pd.DataFrame does."
+            )
+    return pd.DataFrame(parts)
+
+
+def _from_arrow(title: str | None, part: Any) -> tuple[Column, Times | None]:
+    if hasattr(part.type, "value_type"):
+        # Straight to NumPy, a null would become the last category.
+        words = np.array(part.to_pylist(), object)
+        levels = sorted({str(word) for word in words if word is not None})
+        return Column(title, words, tuple(levels)), None
+    column = Column(title, np.asarray(part))
+    if zone := getattr(part.type, "tz", None):
+        return column, Times(column.values, in_zone(column.values, zone), zone)
+    return column, None
 
 
 def _from_array(values: Data, name: str) -> Table:
@@ -110,18 +157,28 @@ def _from_pandas(values: Any, name: str) -> Table:
             array = part.to_numpy(dtype=np.float64, na_value=np.nan)
         else:
             array = part.astype(object).where(part.notna(), None).to_numpy()
-        levels = tuple(str(level).strip() for level in getattr(part.dtype, "categories", ()))
-        columns.append((Column(title, array, levels), times))
+        declared = list(getattr(part.dtype, "categories", ()))
+        if not all(map(_is_number, declared)):
+            array = np.array([None if entry is None else str(entry) for entry in array], object)
+        columns.append((Column(title, array, tuple(str(c).strip() for c in declared)), times))
     inner = values.index.get_level_values(-1)
     times = pandas_times(inner)
     if times is None and values.index.nlevels == 1 and inner.dtype.kind in "iuf":
-        times = Times(inner.to_numpy())
+        labels = inner.to_numpy(float, na_value=np.nan) if inner.hasnans else inner.to_numpy()
+        named = _NAMED_LIKE_TIME.fullmatch(str(inner.name))
+        # Whole numbers that come round, such as the hour of the day, are only labels.
+        numeric = inner.nunique() > len(inner) / 2 and (labels.dtype.kind == "f" or named)
+        restarting = labels.dtype.kind == "f" and restarts(labels) is not None
+        times = Times(labels, numeric=bool(numeric or restarting))
     return _frame(Table(name, None, (), len(values), values.index, times), columns)
 
 
 def pandas_times(values: Any) -> Times | None:
     """Of a series or an index, if it holds times."""
     array = values.array
+    if values.dtype.kind in "mM" and hasattr(values.dtype, "pyarrow_dtype"):
+        column, times = _from_arrow(None, array.__arrow_array__())
+        return times or Times(_cleaned(column.values))
     if hasattr(array, "to_timestamp"):
         return Times(array.to_timestamp().to_numpy(), period=array.freq)
     if values.dtype.kind == "M" and getattr(array, "tz", None) is not None:
@@ -135,7 +192,8 @@ def pandas_times(values: Any) -> Times | None:
 
 def _holds_times(values: np.ndarray) -> bool:
     kinds = (datetime.date, datetime.timedelta, np.datetime64)
-    return len(values) > 0 and all(isinstance(entry, kinds) for entry in values)
+    known = [entry for entry in values if entry is not None]
+    return len(known) > 0 and all(isinstance(entry, kinds) for entry in known)
 
 
 def _cleaned(values: np.ndarray) -> np.ndarray:
@@ -146,8 +204,9 @@ def _cleaned(values: np.ndarray) -> np.ndarray:
         fine = np.datetime_data(values.dtype)[0] == "ns"
         return values if fine else values.astype(f"{values.dtype.kind}8[us]")
     values = values.astype(object)
+    values[[type(entry).__name__ in ("NAType", "NaTType") for entry in values]] = None
     if _holds_times(values):
-        if isinstance(values[0], datetime.timedelta):
+        if any(isinstance(entry, datetime.timedelta) for entry in values):
             return values.astype("m8[us]")
         # Offsets from UTC may differ from row to row.
         plain = [
@@ -179,7 +238,14 @@ def _frame(table: Table, found: list[Any]) -> Table:
                 )
         else:
             times = replace(own, values=column.values) if own else Times(column.values)
-    return replace(table, columns=tuple(columns), times=times)
+    table = replace(table, columns=tuple(columns), times=times)
+    if times is None or not times.tell_time:
+        return table
+    # A spreadsheet saves rows that have neither a time nor a value.
+    empty = times.values != times.values
+    for column in columns if empty.any() else ():
+        empty &= [entry is None or entry != entry or entry == "" for entry in column.values]
+    return table.rows(np.flatnonzero(~empty)) if empty.any() else table
 
 
 def refuse_text(table: Table, column: Column) -> NoReturn:

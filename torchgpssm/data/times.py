@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -11,18 +13,21 @@ _DAY, _MONTH = 86_400.0, 2_629_746.0
 _SECOND, _HOUR = np.timedelta64(1, "s"), np.timedelta64(1, "h")
 # Of the interval: how far a step may be from a whole number of them.
 _JITTER = 0.3
-CALENDARS = ("elapsed", "local", "business days", "months")
+CALENDARS = ("elapsed", "local", "business days", "months", "numbers")
 
 
 class Clock(NamedTuple):
+    """The `calendar` may also be "wall": rows come evenly, but are laid out by the wall clock."""
+
     interval: float  # in seconds; a business day counts as a day, and a month as an average one
     calendar: str
+    day: int = 0  # of the month; 31 is its last, and 0 is not known
 
     def __str__(self) -> str:
         units = {"months": _MONTH, "business days": _DAY}
         if self.calendar in units:
             return f"{self.interval / units[self.calendar]:.4g} {self.calendar}"
-        return f"{self.interval:.6g} s"
+        return f"{self.interval:.6g}{' s' * (self.calendar != 'numbers')}"
 
 
 @dataclass(frozen=True)
@@ -32,12 +37,14 @@ class Times:
     Attributes:
         values: (T,). With a `zone` they are in UTC if `local` is given, and else local themselves.
         period: the frequency of the pandas periods that start at these times.
+        numeric: they are numbers that tell the time, in any unit.
     """
 
     values: np.ndarray
     local: np.ndarray | None = None
     zone: Any = None
     period: Any = None
+    numeric: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -51,12 +58,18 @@ class Times:
         return self.values.dtype.kind in "mM"
 
     @property
+    def tell_time(self) -> bool:
+        return self.are_stamps or self.numeric
+
+    @property
     def on_the_wall(self) -> np.ndarray:
         return self.values if self.local is None else self.local
 
     def seconds(self, calendar: str) -> np.ndarray | None:
         """(T − 1,) the steps between sorted stamps, or None if the calendar does not suit them."""
-        if calendar == "elapsed":
+        if not self.are_stamps or calendar == "numbers":
+            return 1.0 * np.diff(self.values) if self.numeric and calendar == "numbers" else None
+        if calendar in ("elapsed", "wall"):
             return np.diff(self.values) / _SECOND
         if self.values.dtype.kind != "M":
             return None
@@ -74,24 +87,25 @@ class Times:
         """The labels of `count` further rows, if they can be told."""
         ahead, last = np.arange(1, count + 1), self.on_the_wall.max()
         if not self.are_stamps:
-            steps = np.unique(np.diff(self.values)) if len(self) > 1 else [1]
-            return Times(last + steps[0] * ahead) if len(steps) == 1 and steps[0] > 0 else None
-        if clock is None:
+            steps = np.diff(self.values) if len(self) > 1 else np.ones(1, int)
+            if self.numeric and clock and clock.calendar == "numbers":
+                steps = np.array([clock.interval]).astype(np.result_type(self.values, steps))
+            even = steps[0] > 0 and np.allclose(steps, steps[0], atol=0)
+            return replace(self, values=last + steps[0] * ahead) if even else None
+        if clock is None or clock.calendar == "numbers":
             return None
-        nanoseconds = np.round(1e9 * clock.interval * ahead)
-        unit, size = ("ns", 1) if self.values.dtype.str.endswith("[ns]") else ("us", 1000)
-        shifts = np.round(nanoseconds / size).astype(np.int64).astype(f"m8[{unit}]")
-        if clock.calendar == "elapsed" or self.values.dtype.kind == "m":
-            local = None if self.local is None else last + shifts
-            return replace(self, values=self.values.max() + shifts, local=local)
+        shifts = durations(clock.interval * ahead, self.values.dtype.str.endswith("[ns]"))
+        if clock.calendar in ("elapsed", "wall") or self.values.dtype.kind == "m":
+            values = self.values.max() + shifts
+            local = None if self.local is None else in_zone(values, self.zone)
+            return replace(self, values=values, local=local)
         day, month = last.astype("M8[D]"), last.astype("M8[M]")
         if clock.calendar == "business days":
             shifts = np.busday_offset(day, round(clock.interval / _DAY) * ahead, "backward") - day
         elif clock.calendar == "months":
             months = month + round(clock.interval / _MONTH) * ahead
-            ends = (months + 1).astype("M8[D]") - 1
-            at_end = (day + 1).astype("M8[M]") != month
-            shifts = (ends if at_end else np.minimum(ends, months + (day - month))) - day
+            wanted = months.astype("M8[D]") + (clock.day or _day_of_month([self])) - 1
+            shifts = np.minimum((months + 1).astype("M8[D]") - 1, wanted) - day
         return replace(self, values=last + shifts, local=None)
 
     def to_index(self) -> Any:
@@ -106,8 +120,39 @@ class Times:
         return index if self.period is None else index.to_period(self.period)
 
 
+def durations(seconds: np.ndarray, fine: bool) -> np.ndarray:
+    """In nanoseconds if `fine`, and else in microseconds, which reach further."""
+    unit, each = ("ns", 1e9) if fine else ("us", 1e6)
+    return np.round(each * seconds).astype(np.int64).astype(f"m8[{unit}]")
+
+
+def in_zone(utc: np.ndarray, zone: Any) -> np.ndarray:
+    """What the wall clock shows. Clocks change on a quarter of an hour."""
+    if isinstance(zone, str):
+        offset = zone.startswith(("+", "-"))
+        zone = datetime.strptime(zone, "%z").tzinfo if offset else ZoneInfo(zone)
+    seconds = np.where(np.isnat(utc), 0, utc.astype("M8[s]").astype(np.int64))
+    quarters, index = np.unique(seconds // 900 * 900, return_inverse=True)
+    offsets = [datetime.fromtimestamp(int(at), zone).utcoffset() for at in quarters]
+    return utc + np.array(offsets, "m8[s]")[index]
+
+
+def _day_of_month(runs: list[Times]) -> int:
+    days = np.concatenate([run.on_the_wall for run in runs]).astype("M8[D]")
+    months = days.astype("M8[M]")
+    at_end = ((days + 1).astype("M8[M]") != months).all()
+    return 31 if at_end else 1 + int((days - months).astype(int).max())
+
+
+def restarts(values: np.ndarray) -> list[np.ndarray] | None:
+    """The rows of each run, if the numbers count up again and again from one start."""
+    back = np.flatnonzero(values[1:] <= values[:-1]) + 1
+    again = 0 < len(back) < len(values) / 4 and (values[back] == values[0]).all()
+    return np.split(np.arange(len(values)), back) if again else None
+
+
 def joined(parts: list[Times]) -> Times:
-    if any(part.values.dtype.kind != parts[0].values.dtype.kind for part in parts):
+    if len({"f" if part.numeric else part.values.dtype.kind for part in parts}) > 1:
         return Times(np.arange(sum(map(len, parts))))
     if any(part.local is None for part in parts):
         return replace(parts[0], values=np.concatenate([p.on_the_wall for p in parts]), local=None)
@@ -143,19 +188,24 @@ def find_clock(runs: list[Times], known: Clock | None) -> tuple[Clock, np.ndarra
             continue
         short = np.quantile(steps, 0.1, method="lower")
         single = steps[(steps > short / 1.6) & (steps < 1.49 * short)]
-        interval = (
-            np.median(single) if np.mean(single == np.median(single)) > 0.5 else single.mean()
-        )
+        # Rounded stamps have a usual step that is not the interval, and drift away from it.
+        excess = single - (interval := np.median(single))
+        if np.mean(excess == 0) <= 0.5 or abs(excess.sum()) > 2.5 * np.abs(excess).max():
+            interval = single.mean()
         rows = np.round(steps / interval)
         # After a long pause a logger may well start at another phase.
         jitter = np.abs(steps / interval - rows) * (rows <= 10)
         if np.mean((jitter > _JITTER) | (rows == 0)) <= 0.01:
             usual = known is None or calendar == known.calendar
-            rank = ((rows > 1).sum(), not usual, jitter.max().round(3))
-            options.append((rank, Clock(float(interval), calendar), rows))
+            # Whole days in a time zone go on at the same hour, whatever summer time does.
+            daily = calendar == "local" and interval % _DAY == 0
+            rank = ((rows > 1).sum(), not usual, jitter.max().round(3), not daily)
+            day = _day_of_month(runs) if calendar == "months" else 0
+            options.append((rank, Clock(float(interval), calendar, day), rows))
     return min(options, key=lambda option: option[0])[1:] if options else None
 
 
 def differ(found: Clock, known: Clock, steps: int) -> bool:
     """Beyond what jitter over so many steps explains."""
-    return abs(found.interval / known.interval - 1) > 0.02 + _JITTER / steps
+    alike = (found.calendar == "numbers") == (known.calendar == "numbers")
+    return alike and abs(found.interval / known.interval - 1) > 0.02 + _JITTER / steps

@@ -22,7 +22,7 @@ from torchgpssm.prediction.prediction import Prediction
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, RED = COLOURS[:2]
 SHADES = ("#C6DEEE", "#94C2DF", "#5CA3CE")
-_UNITS = {"days": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3}
+_UNITS = {"days": 86_400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6}
 
 
 def new_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -81,7 +81,7 @@ def draw_band(
 def time_unit(seconds: float) -> tuple[str, float]:
     """The largest unit of which so many seconds make a few, and its seconds."""
     return next(
-        ((name, size) for name, size in _UNITS.items() if seconds >= 3 * size), ("ms", 1e-3)
+        ((name, size) for name, size in _UNITS.items() if seconds >= 3 * size), ("ns", 1e-9)
     )
 
 
@@ -100,10 +100,14 @@ def time_axis(ax: Axes, count: int, times: Times | None, clock: Clock | None) ->
             ax.set_xlabel("Time")
             return stamps
         seconds = stamps / np.timedelta64(1, "s")
-    elif times is not None and times.values.dtype.kind == "f" and len(set(times.values)) == count:
+    elif (
+        times
+        and (times.numeric or times.values.dtype.kind == "f")
+        and len(set(times.values)) == count
+    ):
         ax.set_xlabel("Time")
         return times.values
-    elif clock is not None:
+    elif clock is not None and clock.calendar != "numbers":
         seconds = clock.interval * np.arange(count)
     else:
         ax.set_xlabel("Time step")

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchgpssm.data.tables import Data, read_table
-from torchgpssm.data.times import Clock, Times, joined
+from torchgpssm.data.times import Clock, Times, durations, joined
 from torchgpssm.diagnostics.validation import Validation, ahead
 from torchgpssm.modes import guarded
 from torchgpssm.plots.drawing import (
@@ -54,7 +54,7 @@ def forecast(
     """A fan of the 50%, 80% and 95% bands, after `past` (T, dim) and over `truth` (steps, dim)."""
     ax, labels = new_axes(ax, "", _name(prediction, output)), prediction.times
     before = np.zeros(0) if past is None else series(past, output, prediction.names)
-    if len(before) and labels is not None and labels.values.dtype.kind in "mMf":
+    if len(before) and labels is not None and (labels.tell_time or labels.values.dtype.kind == "f"):
         labels = joined([_earlier(past, len(before), labels, prediction.clock), labels])
     times = time_axis(ax, len(before) + len(prediction.mean), labels, prediction.clock)
     if len(before):
@@ -74,8 +74,8 @@ def _earlier(past: Data, count: int, labels: Times, clock: Clock | None) -> Time
     if not labels.are_stamps:
         usual = np.median(np.diff(labels.values)) if len(labels) > 1 else 1.0
         return Times(labels.values.min() - usual * np.arange(count, 0, -1))
-    step = np.timedelta64(round(1e6 * clock.interval) if clock else 1, "us")
-    return Times(labels.on_the_wall.min() - step * np.arange(count, 0, -1))
+    before = (clock.interval if clock else 1e-6) * np.arange(count, 0, -1)
+    return Times(labels.on_the_wall.min() - durations(before, before[0] < 1e3))
 
 
 @guarded

@@ -64,7 +64,8 @@ def bode(linear: LinearModel, w: Data = None, ax: Any = None) -> np.ndarray:
         panel.set(xscale="log", yscale="linear" if row % 2 else "log")
         panel.set_ylabel(f"{linear.input_names[i]} → {linear.names[p]}\n{kind}")
         panel.grid(linewidth=0.3)
+    unit = "s" if linear.has_time else "step" if linear.dt == 1 else "unit of time"
     for panel in panels[-1]:
-        panel.set_xlabel(f"Frequency (rad/{'s' if linear.has_time else 'step'})")
+        panel.set_xlabel(f"Frequency (rad/{unit})")
     with_legend(panels[0, 0])
     return panels

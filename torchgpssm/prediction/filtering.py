@@ -188,7 +188,7 @@ def filter_record(
                 whole = one_steps[-1] if isinstance(rows, slice) else one_step(mixture, done)
                 total = total + whole.log_prob(done.record.measured).sum()
             survivals.append(done.survival)
-    stamped = record.times is not None and (record.times.are_stamps or record.intervals is not None)
+    stamped = record.times is not None and (record.times.tell_time or record.intervals is not None)
     last = record.times[[record.given_rows.argmax()]] if stamped and record.times else None
     return FilterResult(
         end_to_end(states, record),

@@ -59,7 +59,7 @@ def forecast_record(
         pieces.append(predict(mixture, start_at(last, mixture), inputs, steps, count, generator))
         warn_of_extrapolation(experiment.u[known:], mixture)
         _warn_of_runaway(pieces[-1], mixture.first.y, experiment)
-    labelled = record.intervals is not None or (record.times and record.times.are_stamps)
+    labelled = record.intervals is not None or (record.times and record.times.tell_time)
     if state and state.time and not labelled:
         record = replace(record, times=state.time.following(len(record), record.schema.clock))
         record = replace(record, times=record.times and record.times[wanted])
