@@ -28,6 +28,16 @@ class TF32(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+class Deterministic(TorchFunctionMode):
+    """Refuses what CUDA does under `torch.use_deterministic_algorithms`."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name, options = func.__name__, len(args) + len(kwargs or {}) - 1
+        assert not (name in ("median", "nanmedian", "bincount") and options), name
+        assert name not in ("kthvalue", "histc", "put_", "index_reduce"), name
+        return func(*args, **(kwargs or {}))
+
+
 @contextmanager
 def default_dtype(dtype):
     torch.set_default_dtype(dtype)
@@ -42,6 +52,7 @@ MODES = {
     "inference_mode": torch.inference_mode,
     "autocast": lambda: torch.autocast("cpu"),
     "TF32": TF32,
+    "deterministic": Deterministic,
     "default float64": lambda: default_dtype(torch.float64),
     "default bfloat16": lambda: default_dtype(torch.bfloat16),
     "default device": lambda: torch.device("meta"),
