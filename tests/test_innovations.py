@@ -8,7 +8,7 @@ from examples import two_state_system
 from references import moments
 from scipy.signal import lfilter
 
-from torchgpssm.compiled.extended_filter import Rows
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations import additions, starts
 from torchgpssm.innovations.draws import state_draws, weight_draws
 from torchgpssm.innovations.evidence import fit_system, persistence, with_likeliest_noise

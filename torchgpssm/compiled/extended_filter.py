@@ -30,7 +30,7 @@ class Network(NamedTuple):
     kinds: Indexes  # (4,) where those of the gain, the states, the units and the outputs end
 
 
-class Rows(NamedTuple):
+class Data(NamedTuple):
     y: Array  # (T, P), NaN where not measured
     u: Array  # (T, U)
     first: Flags  # (T,) where an experiment starts
@@ -74,7 +74,7 @@ def new_state(states: int, inputs: int, units: int, outputs: int, free: int) -> 
 
 
 @Loop
-def advance(net: Network, rows: Rows, start: int, stop: int, out: Output, state: State) -> None:
+def advance(net: Network, rows: Data, start: int, stop: int, out: Output, state: State) -> None:
     """Filter rows start:stop, from where `state` stands at `start`."""
     size, inputs, outputs = len(net.process_noise), rows.u.shape[1], len(net.noise)
     values, count, gathered = state.values[0], net.free.shape[1], 0

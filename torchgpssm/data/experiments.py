@@ -25,6 +25,16 @@ def listed(values: Data, name: str, batches: bool = True) -> list[tuple[str, Dat
     return [(name, values)]
 
 
+def scenarios(y: Data, u: Data, has_state: bool) -> list[Data]:
+    """Each of several futures of u after one past; or else u as it is."""
+    one_past = (
+        has_state
+        if y is None
+        else len(listed(y, "y")) == 1 and runs_in(getattr(y, "index", None)) is None
+    )
+    return [part for _, part in listed(u, "u")] if one_past else [u]
+
+
 def unpacked(y: Data, u: Data) -> tuple[Data, Data]:
     """A dataset or a loader of (y, u) pairs as two lists; anything else as it is."""
     if not isinstance(y, (Dataset, DataLoader)):

@@ -13,7 +13,8 @@ from torchgpssm.data.arrays import refuse, rows_of, warn_of_lost_gradient
 from torchgpssm.data.columns import Columns, matched
 from torchgpssm.data.experiments import listed, runs_in, unpacked
 from torchgpssm.data.intervals import Timing, intervals_of, refuse_time, row_labels, timings
-from torchgpssm.data.record import Record, Schema, bridged, record_from
+from torchgpssm.data.record import Record, Schema, bridged, numbered, record_from
+from torchgpssm.data.screen import Screen, screened
 from torchgpssm.data.tables import Data, Table, read_table
 from torchgpssm.data.times import Times, find_clock, joined, restarts
 from torchgpssm.errors import warn
@@ -42,6 +43,7 @@ class Expected:
         unmeasured: accept a record in which nothing was measured.
         continuous: the model is in continuous time, so rows may lie at any times.
         time, after: for such a model, the caller's `time`, and that of the row before these.
+        screen: how to look for bad readings; None takes every value as given.
     """
 
     like: Tensor
@@ -56,6 +58,7 @@ class Expected:
     continuous: bool = False
     time: Data = None
     after: Times | None = None
+    screen: Screen | None = None
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,13 @@ def as_record(y: Data, u: Data, expected: Expected) -> Record:
         found, clock = grid.lay_out(stamps, schema.clock, runs[0].u.shape[1] > 0, notes)
         layouts = layouts if expected.as_given else found
         schema = schema._replace(clock=clock or schema.clock)
+    if expected.screen and not expected.like.is_meta:
+        runs = _screened(runs, layouts, schema, expected.screen, notes)
     record = replace(_assembled(runs, layouts, schema, expected, notes), intervals=intervals)
     if not (expected.unmeasured or y is None or expected.like.is_meta or record.observed.any()):
         raise ValueError("y is wholly missing: every entry is NaN. Give at least one measurement.")
+    if "masked" in notes:
+        del notes["masked"], notes["lost"]
     for kind, note in notes.items():
         done = _LEFT if expected.as_given and kind != "lost" else _DONE.get(kind)
         warn(f"{note}. {done}" if kind in _DONE else note)
@@ -117,6 +124,7 @@ def _tables(y: Data, u: Data, expected: Expected) -> tuple[list[Table], list[Tab
     if not expected.gradients:
         warn_of_lost_gradient([*outputs, *inputs])
     known, schema = expected.schema, expected.schema or Schema()
+    schema = schema if known else schema._replace(screened=expected.screen is not None)
     if outputs:
         outputs, columns = matched(outputs, known.outputs if known else None)
         schema = schema._replace(outputs=columns)
@@ -183,6 +191,30 @@ def _split(run: _Run, index: Data, expected: Expected, notes: dict[str, str]) ->
     return pieces
 
 
+def _screened(
+    runs: list[_Run], layouts: list[grid.Layout], schema: Schema, screen: Screen, notes: dict
+) -> list[_Run]:
+    table = torch.cat([torch.cat([run.y, run.u], 1) for run in runs]).detach()
+    values, outputs = table.double().cpu().numpy(), runs[0].y.shape[1]
+    names = numbered(schema.outputs.names, "y", outputs)
+    names += numbered(schema.inputs.coded_names, "u", table.shape[1] - outputs)
+    rows = np.concatenate([run.rows for run in runs])
+    bad, note = screened(values, outputs, layouts, rows, names, screen)
+    notes |= {"screen": note} if note else {}
+    if not bad.any():
+        return runs
+    if bad[:, outputs:].any() and not np.isnan(values[:, outputs:]).any():
+        notes["masked"] = "The screen has told of the only gaps in u."
+    masks = torch.from_numpy(bad).to(table.device).split([len(run.y) for run in runs])
+    parts = (
+        torch.cat([r.y, r.u], 1).masked_fill(m, torch.nan) for r, m in zip(runs, masks, strict=True)
+    )
+    return [
+        replace(run, y=own[:, :outputs], u=own[:, outputs:])
+        for run, own in zip(runs, parts, strict=True)
+    ]
+
+
 def _assembled(
     runs: list[_Run], layouts: list[grid.Layout], schema: Schema, expected: Expected, notes: dict
 ) -> Record:
@@ -227,8 +259,9 @@ def _masked_where_inputs_are_lost(
     for first, last in grid.long_gaps(u[torch.from_numpy(rows).to(u.device)]):
         start, stop = rows[first], rows[last - 1] + 1
         if expected.as_given or future[start : stop + 1].any():
+            cause = f"{notes['screen']} " if "screen" in notes else ""
             raise ValueError(
-                f"{notes['lost']}, and for {last - first} rows on end. This call can only "
+                f"{cause}{notes['lost']}, and for {last - first} rows on end. This call can only "
                 f"interpolate {grid.SHORT_GAP}: fill them in, or split the record there."
             )
         y[start:stop] = torch.nan

@@ -23,6 +23,7 @@ class Schema(NamedTuple):
     outputs: Columns = Columns()
     inputs: Columns = Columns()
     clock: Clock | None = None
+    screened: bool = True
 
 
 @dataclass(frozen=True)

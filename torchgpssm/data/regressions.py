@@ -1,9 +1,20 @@
 """Least squares on a scaled record's own past."""
 
-import numpy as np
+from typing import NamedTuple
 
-from torchgpssm.compiled.extended_filter import Rows
-from torchgpssm.compiled.jit import Array
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+
+
+class Rows(NamedTuple):
+    """A record as arrays on the CPU."""
+
+    y: Array  # (T, P), NaN where not measured
+    u: Array  # (T, U)
+    first: Flags  # (T,) where an experiment starts
 
 
 def lagged(values: Array, rows: Rows, lags: range) -> Array:
@@ -35,3 +46,10 @@ def regress(design: Array, target: Array, ridge: float = 1e-6) -> Array:
 def drive(rows: Rows, *before: Array) -> Array:
     """(T, ·) the columns `before`, then u and a constant."""
     return np.hstack([*before, rows.u, np.ones((len(rows.u), 1))])
+
+
+def standardised(values: Array) -> Array:
+    """(T, C) with gaps filled, and each column centred and of unit size if it moves."""
+    values = filled(values) if values.size else values
+    spread = values.std(0)
+    return (values - values.mean(0)) / np.where(spread > 0, spread, 1.0)

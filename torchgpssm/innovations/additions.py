@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
+from torchgpssm.data.regressions import Rows, lagged, regress
 from torchgpssm.innovations.filtering import run_filter
 from torchgpssm.innovations.gauss_newton import Fit, descend
-from torchgpssm.innovations.regressions import lagged, regress
 from torchgpssm.innovations.system import System, radius, with_poles_within
 
 # Where a model has no noise, its GP-SSM has this share of the smallest noise that it does have.

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchgpssm.compiled.extended_filter import Rows
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations import starts
 from torchgpssm.innovations.additions import with_process_noise
 from torchgpssm.innovations.evidence import fit_system

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations.filtering import Free, excerpt, run_filter, take_rows
 from torchgpssm.innovations.gauss_newton import Fit, covariance_root, misfit, precisions
 from torchgpssm.innovations.system import System, radius

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations.filtering import Free, log_likelihood, run_filter
 from torchgpssm.innovations.gauss_newton import (
     LEAST_NOISE,

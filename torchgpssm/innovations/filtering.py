@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgpssm.compiled import extended_filter
-from torchgpssm.compiled.extended_filter import Network, Output, Rows
+from torchgpssm.compiled.extended_filter import Network, Output
 from torchgpssm.compiled.jit import Array, Indexes
 from torchgpssm.compiled.threads import spans, with_scratch
 from torchgpssm.compiled.vectors import padded
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations.system import System
 
 _PIECES = 4
@@ -77,12 +78,12 @@ def run_filter(
     )
     arrays = (system.weights, system.process_noise, system.noise, system.initial)
     net = Network._make([*map(np.ascontiguousarray, arrays), *free])
-    rows = Rows._make(map(np.ascontiguousarray, rows))
+    data = extended_filter.Data._make(map(np.ascontiguousarray, rows))
     cost = size * size * (count + 2 * size) + outputs * count * count // 2 + 1000
 
     def work(state: extended_filter.State) -> None:
         for start, stop in spans(length, cost):
-            extended_filter.advance(net, rows, start, stop, out, state)
+            extended_filter.advance(net, data, start, stop, out, state)
 
     with_scratch(
         work, extended_filter.new_state, size, rows.u.shape[1], system.units, outputs, count

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchgpssm.compiled import normal_equations
-from torchgpssm.compiled.extended_filter import Output, Rows
+from torchgpssm.compiled.extended_filter import Output
 from torchgpssm.compiled.jit import Array
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations.filtering import Free, run_filter
 from torchgpssm.innovations.system import System, radius, with_poles_within
 

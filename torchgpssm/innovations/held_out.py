@@ -5,10 +5,10 @@ from itertools import pairwise
 import numpy as np
 
 from torchgpssm.compiled import free_runs
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.threads import spans
 from torchgpssm.compiled.vectors import padded
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations.filtering import run_filter, take_rows
 from torchgpssm.innovations.system import System
 

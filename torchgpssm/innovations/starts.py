@@ -5,9 +5,8 @@ import math
 import numpy as np
 from scipy import signal
 
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
-from torchgpssm.innovations.regressions import drive, filled, lagged, regress
+from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress
 from torchgpssm.innovations.system import Parts, System, radius, with_poles_within
 
 # Above this order the dynamics are kept in modal form, so that the weights grow only linearly.

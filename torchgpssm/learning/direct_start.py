@@ -8,12 +8,11 @@ from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from torchgpssm.compiled import jit
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, column_moments
+from torchgpssm.data.regressions import Rows, regress
 from torchgpssm.innovations.anchored import anchored_fit
 from torchgpssm.innovations.draws import state_draws
-from torchgpssm.innovations.regressions import regress
 from torchgpssm.learning.regressions import standardised
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.gpssm import GPSSM

@@ -21,7 +21,7 @@ from torchgpssm.learning.physical.fit import Settings, fit_physics
 from torchgpssm.learning.psaem import PSAEM, require_model
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import start_chain
-from torchgpssm.model.base import like_of, read_record
+from torchgpssm.model.base import like_of, training_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, renew_inference_tensors
@@ -59,6 +59,7 @@ def fit(
     u: Data = None,
     *,
     time: Data = None,
+    screen: bool = True,
     num_particles: int | None = None,
     num_iterations: int | None = None,
     num_samples: int = 50,
@@ -78,6 +79,8 @@ def fit(
             experiments.
         time: for a `Physics`, the interval between rows or a stamp for each; for several
             experiments, a list of those. A frame's timestamps serve instead, in seconds.
+        screen: warn of codes for "no reading", frozen stretches and sudden changes, here and in new
+            data. They are left to the likelihood.
         num_iterations: None is 200, and up to 600 while EM has not converged.
         num_samples: trajectories drawn at the final hyper-parameters.
         thin: sweeps for each of them. None is 4, or 1 for PGAS, which mixes f faster.
@@ -109,7 +112,7 @@ def fit(
             _count(burn_in, "burn_in", 0),
         )
         settings = Settings(True, num_samples, seed, progress, *counts)
-        return fit_physics(model, read_record(model, y, u, time=time), settings)
+        return fit_physics(model, training_record(model, y, u, screen, time=time), settings)
     refuse_time(time)
     path = None if checkpoint is None else archive.writable(checkpoint)
     learner = PSAEM(
@@ -119,6 +122,7 @@ def fit(
         sampler=sampler,
         num_particles=num_particles,
         seed=seed,
+        screen=screen,
         initial_trajectory=initial_trajectory,
         burn_in=iterations * 2 // 3 if burn_in is None else burn_in,
         distributed=distributed,
@@ -192,6 +196,7 @@ def smooth(
     u: Data = None,
     *,
     time: Data = None,
+    screen: bool = True,
     num_samples: int = 100,
     thin: int = 1,
     burn_in: int = 50,
@@ -212,12 +217,12 @@ def smooth(
         settings = Settings(
             False, num_samples, seed, progress, _count(num_particles, "num_particles", 2)
         )
-        return fit_physics(model, read_record(model, y, u, time=time), settings)
+        return fit_physics(model, training_record(model, y, u, screen, time=time), settings)
     require_model(model)
     whole_number(thin, "thin", 1)
     sweeps = whole_number(burn_in, "burn_in", 0)
     renew_inference_tensors(model)
-    record = read_record(model, y, u, time=time)
+    record = training_record(model, y, u, screen, time=time)
     chain = Chain(model, record.delayed(model.input_delays), sampler, num_particles, ALONE)
     generator = make_generator(seed, like_of(model).device)
     start_chain(chain, initial_trajectory, generator, learning=False)

@@ -24,7 +24,7 @@ from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import keep_noise_resolvable, start_chain
-from torchgpssm.model.base import gp_of, like_of, read_record
+from torchgpssm.model.base import gp_of, like_of, training_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.physics import Physics
@@ -73,6 +73,7 @@ class PSAEM:
         sampler: Sampler | None = None,
         num_particles: int | None = None,
         seed: Seed = 0,
+        screen: bool = True,
         initial_trajectory: Data = None,
         burn_in: int = 100,
         step_exponent: float = 0.7,
@@ -93,7 +94,7 @@ class PSAEM:
         renew_inference_tensors(model)
         # A state that was saved before timestamps were read goes on with the rows as given.
         self._follows_time = state is None or state.get("follows_time", False)
-        self._record = read_record(model, y, u, as_given=not self._follows_time)
+        self._record = training_record(model, y, u, screen, as_given=not self._follows_time)
         record = self._record.delayed(model.input_delays)
         self._share = find_share(model, distributed)
         self._generator = make_generator(seed, like_of(model).device)
@@ -200,7 +201,9 @@ class PSAEM:
         The running Q was about the old data, so the step size is 1 again for `burn_in` steps.
         """
         burn_in = whole_number(burn_in, "burn_in", 0)
-        new = read_record(self.model, y, u, schema=self._record.schema)
+        new = training_record(
+            self.model, y, u, (schema := self._record.schema).screened, schema=schema
+        )
         self._check_memory(whole := self._record.extended(new))
         with self._all_or_nothing():
             self._chain.extend(new.delayed(self.model.input_delays), self._generator)

@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record, join
+from torchgpssm.data.screen import Screen
 from torchgpssm.data.tables import Data
 from torchgpssm.model import checks, sparse
 from torchgpssm.model.backend import Choice, choose_backend
@@ -144,6 +145,11 @@ def read_record(
     record = as_record(y, u, wanted)
     checks.check_outputs(example, record)
     return record
+
+
+def training_record(model: Dynamics, y: Data, u: Data, screen: bool, **expected: Any) -> Record:
+    """The same for a fit, which names bad readings but leaves them to the likelihood."""
+    return read_record(model, y, u, screen=Screen(masks=False) if screen else None, **expected)
 
 
 def gp_inputs(model: Dynamics, x: Tensor, u: Tensor | None) -> Tensor:

@@ -15,7 +15,9 @@ from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
 from torchgpssm.control import responses
 from torchgpssm.control.linear import LinearModel
 from torchgpssm.data.arrays import as_points, as_trajectory
+from torchgpssm.data.experiments import scenarios
 from torchgpssm.data.record import Record, join
+from torchgpssm.data.screen import Screen
 from torchgpssm.data.tables import Data
 from torchgpssm.diagnostics.estimates import Estimates
 from torchgpssm.diagnostics.own_parameters import own_estimates
@@ -41,7 +43,7 @@ from torchgpssm.prediction.forecasting import forecast_record
 from torchgpssm.prediction.gp_member import from_trajectories, from_weights
 from torchgpssm.prediction.member import Filtering, Member, frozen
 from torchgpssm.prediction.mixture import Mixture
-from torchgpssm.prediction.prediction import GaussianMixture, Prediction
+from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_row
 from torchgpssm.storage import archive, models
 from torchgpssm.tracing.recording import record_calls
 
@@ -57,6 +59,8 @@ class Posterior(nn.Module):
 
     For a `Physics`, each call that takes rows takes their `time`, as `fit` does. The others step
     by the median interval of training, or by a `time` that is one number.
+
+    New data is screened for bad readings as the training data was, unless a call's `screen` says.
 
     Attributes:
         model: the `GPSSM` or `Physics`.
@@ -208,6 +212,7 @@ class Posterior(nn.Module):
         u: Data = None,
         *,
         time: Data = None,
+        screen: bool | None = None,
         num_particles: int = 1000,
         seed: Seed = 0,
         state: FilterState | None = None,
@@ -221,7 +226,8 @@ class Posterior(nn.Module):
             method: "particle", or "gaussian" for the cubature Kalman filter. None takes
                 `filter_method`, which is "gaussian" for the result of `identify`.
         """
-        record, mixture = self._new_record(y, u, time, state), self._mixture()
+        mixture = self._mixture()
+        record = self._new_record(mixture, y, u, time, screen, state)
         with torch.no_grad():
             filtering = self._filtering(mixture, record, state, method, num_particles, seed)
             return filter_record(mixture, record, filtering, state)
@@ -234,6 +240,7 @@ class Posterior(nn.Module):
         steps: int | None = None,
         *,
         time: Data = None,
+        screen: bool | None = None,
         num_samples: int = 1000,
         num_particles: int = 1000,
         seed: Seed = 0,
@@ -243,7 +250,8 @@ class Posterior(nn.Module):
         """The `steps` outputs after y (T, output_dim), given u (T + steps, input_dim).
 
         With neither y nor `state` it starts from the initial state, if that was set or learned,
-        and else from the states of the training record. Several experiments lie end to end.
+        and else from the states of the training record. Several experiments lie end to end. So do
+        several scenarios of u, as a list or (scenarios, rows, input_dim), after one y or `state`.
 
         Args:
             steps: None is the rows of u beyond y, or 50 if there is no u.
@@ -251,13 +259,17 @@ class Posterior(nn.Module):
             num_samples: sample paths, each with one function for its whole length.
             num_particles, method: those of the filter that finds the state at the end of y.
         """
-        record = self._new_record(y, u, time, state, steps=steps, future=True)
         count, mixture = whole_number(num_samples, "num_samples", 2), self._mixture()
-        with torch.no_grad():
-            # The paths have their own randomness, so that `state` and y give the same ones.
-            generator = make_generator(spawn_seed(self._generator(seed)), self.y.device)
-            filtering = self._filtering(mixture, record, state, method, num_particles, seed)
-            return forecast_record(mixture, record, state, filtering, count, generator)
+        # The paths have their own randomness, so that `state` and y give the same ones.
+        paths_seed, forecasts = spawn_seed(self._generator(seed)), []
+        for inputs in scenarios(y, u, state is not None):
+            given = (y, inputs, time, screen, state)
+            record = self._new_record(mixture, *given, steps=steps, future=True)
+            with torch.no_grad():
+                generator = make_generator(paths_seed, self.y.device)
+                how = self._filtering(mixture, record, state, method, num_particles, seed)
+                forecasts.append(forecast_record(mixture, record, state, how, count, generator))
+        return in_a_row(forecasts)
 
     @guarded
     def simulate(
@@ -284,7 +296,8 @@ class Posterior(nn.Module):
         """
         count, mixture = whole_number(num_samples, "num_samples", 1), self._mixture()
         generator = make_generator(spawn_seed(self._generator(seed)), self.y.device)
-        return simulation.simulate(mixture, u, policy, steps, state, time, count, generator)
+        read = partial(self._new_record, mixture, None, time=time, screen=None, state=state)
+        return simulation.simulate(mixture, u, policy, steps, state, read, count, generator)
 
     @guarded
     def validate(
@@ -294,6 +307,7 @@ class Posterior(nn.Module):
         horizons: Sequence[int | None] = (1, 10, None),
         *,
         time: Data = None,
+        screen: bool | None = None,
         seed: Seed = 0,
         method: str | None = None,
     ) -> Validation:
@@ -306,7 +320,8 @@ class Posterior(nn.Module):
             horizons: steps ahead, from every row on. None is a free run from those first rows.
             method: the filter's.
         """
-        record, mixture = self._new_record(y, u, time), self._mixture()
+        mixture = self._mixture()
+        record = self._new_record(mixture, y, u, time, screen)
         with torch.no_grad():
             given = (horizons, self._method(method), self._made_by, self._generator(seed))
             return validate_record(mixture, record, *given)
@@ -498,8 +513,17 @@ class Posterior(nn.Module):
         return Record(*data, rows, self.times, self.intervals)
 
     def _new_record(
-        self, y: Data, u: Data, time: Data, state: object = None, **expected: Any
+        self,
+        mixture: Mixture,
+        y: Data,
+        u: Data,
+        time: Data,
+        screen: bool | None,
+        state: object = None,
+        **expected: Any,
     ) -> Record:
+        if not self.y.is_meta and (self.schema.screened if screen is None else screen):
+            expected["screen"] = Screen(self._made_by == "identify", mixture.first.usual)
         expected |= {"unmeasured": state is not None, "after": getattr(state, "time", None)}
         return read_record(self.model, y, u, schema=self.schema, time=time, **expected)
 

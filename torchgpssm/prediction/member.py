@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
@@ -13,7 +14,9 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
 from torchgpssm.data.intervals import refuse_time
+from torchgpssm.data.readings import Usual
 from torchgpssm.data.record import Record, column_moments
+from torchgpssm.data.screen import usual_of
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import product
 from torchgpssm.model.base import Dynamics
@@ -98,6 +101,11 @@ class Member(ABC):
     likelihood: nn.Module
     mean_function: Callable[[Tensor], Tensor]
     black_box: bool
+
+    @cached_property
+    def usual(self) -> tuple[Usual, ...]:
+        """What the screen holds new data to."""
+        return usual_of(self.record)
 
     @property
     def interval(self) -> float | None:

@@ -20,7 +20,7 @@ from torchgpssm.data.arrays import as_tensor
 from torchgpssm.data.columns import Columns
 from torchgpssm.data.record import Record, numbered
 from torchgpssm.data.tables import Data
-from torchgpssm.data.times import Clock, Times
+from torchgpssm.data.times import Clock, Times, joined
 from torchgpssm.linalg import identity, piece_size, product, randn
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import draw_outputs, masked_log_prob
@@ -315,6 +315,16 @@ def end_to_end(pieces: list[Prediction], record: Record, names: tuple[str, ...] 
     prediction = pieces[0] if len(pieces) == 1 and order is None else Joined(pieces, order)
     prediction.names, prediction.times, prediction.clock = names, record.times, record.schema.clock
     return prediction
+
+
+def in_a_row(pieces: list[Prediction]) -> Prediction:
+    """Those that have their names and times already."""
+    if len(pieces) == 1:
+        return pieces[0]
+    whole, times = Joined(pieces, None), [piece.times for piece in pieces if piece.times]
+    whole.names, whole.clock = pieces[0].names, pieces[0].clock
+    whole.times = joined(times) if len(times) == len(pieces) else None
+    return whole
 
 
 def picker(record: Record, start: int, stop: int) -> Tensor | slice:

@@ -1,6 +1,7 @@
 """Differentiable sample paths, under given inputs or a policy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from torchgpssm.data.intervals import refuse_time
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import require_finite
-from torchgpssm.model.base import gp_inputs, read_record
+from torchgpssm.model.base import gp_inputs
 from torchgpssm.prediction.filtering import FilterState, require_state, with_earlier_inputs
 from torchgpssm.prediction.forecasting import sample_states, start_at, warn_of_extrapolation
 from torchgpssm.prediction.member import Member
@@ -65,11 +66,11 @@ def simulate(
     policy: Policy | None,
     steps: int | None,
     state: FilterState | None,
-    time: Data,
+    read: Callable[..., Record],
     count: int,
     generator: torch.Generator,
 ) -> Tensor:
-    """The arguments are those of `Posterior.simulate`."""
+    """The arguments are those of `Posterior.simulate`; `read` is its reader of new data."""
     width = mixture.first.model.input_dim
     if (policy is None) == (u is None) and (policy is not None or width):
         raise ValueError("Give either the inputs u, or a policy and steps.")
@@ -77,8 +78,7 @@ def simulate(
         raise ValueError("Give steps, the number of rows to simulate.")
     if policy is not None and width == 0:
         raise ValueError("The model has no inputs for a policy to choose.")
-    timing = {"time": time, "after": getattr(state, "time", None)}
-    inputs, record = _read_inputs(mixture.first, u, steps, count, timing)
+    inputs, record = _read_inputs(mixture.first, u, steps, count, read)
     if state is not None:
         require_state(state, mixture, record)
     allocation = Allocation(mixture, count, len(inputs), generator, at_random=True)
@@ -98,20 +98,20 @@ def simulate(
 
 
 def _read_inputs(
-    member: Member, u: Data, steps: int | None, count: int, timing: dict[str, Any]
+    member: Member, u: Data, steps: int | None, count: int, read: Callable[..., Record]
 ) -> tuple[Tensor, Record | None]:
     """`Record.drive` as (steps, 1 or count, ·), and the record if u came with a time axis."""
     model, like, record = member.model, member.states, None
-    reading = {"schema": member.record.schema, "future": True, "gradients": True, **timing}
+    read = partial(read, future=True, gradients=True)
     if u is None:
         inputs = like.new_zeros(whole_number(steps, "steps", 1), 0)
     elif not (isinstance(u, Tensor) or np.ndim(u) > 2):
-        record = read_record(model, None, u, steps, **reading)
+        record = read(u, steps=steps)
         inputs = record.u
     elif (inputs := as_tensor(u, "u", like)).is_meta or inputs.isfinite().all():
         inputs = with_width(inputs, "u", model.input_dim)
     else:
-        rows = read_record(model, None, inputs, steps, **reading).u
+        rows = read(inputs, steps=steps).u
         inputs = rows.unflatten(0, inputs.shape[:2]) if inputs.ndim > 2 else rows
     several = record is not None and len(record.lengths) > 1
     length = inputs.shape[-2] if inputs.ndim > 1 else 0
@@ -127,10 +127,10 @@ def _read_inputs(
         )
     inputs = inputs[:, None] if inputs.ndim == 2 else inputs.transpose(0, 1)
     if not model.continuous:
-        refuse_time(timing["time"])
+        refuse_time(read.keywords["time"])
         return inputs, record
     blank = like.new_zeros(length, model.input_dim) if model.input_dim else None
-    timed = record or read_record(model, None, blank, length, future=True, **timing)
+    timed = record or read(blank, steps=length, screen=False)
     return join(inputs, timed.drive[:, None, -1:]), record
 
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.threads import run_tasks
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations import additions
 from torchgpssm.innovations.evidence import fit_system, with_likeliest_noise
 from torchgpssm.innovations.gauss_newton import Fit, descend

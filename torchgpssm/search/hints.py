@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
-from torchgpssm.innovations.regressions import filled, lagged, regress
+from torchgpssm.data.regressions import Rows, filled, lagged, regress
 
 _LONGEST_DELAY = 60
 

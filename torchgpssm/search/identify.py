@@ -11,16 +11,15 @@ from tqdm import tqdm
 
 from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
 from torchgpssm.compiled import jit
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.threads import run_tasks
 from torchgpssm.data.arrays import device_of
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record
+from torchgpssm.data.regressions import Rows
+from torchgpssm.data.screen import Screen
 from torchgpssm.data.tables import Data
-from torchgpssm.errors import warn
 from torchgpssm.innovations.filtering import excerpt
 from torchgpssm.innovations.held_out import Folds
-from torchgpssm.learning.outliers import without_spikes
 from torchgpssm.modes import guarded, require_supported
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.search import members, pooling, propose
@@ -40,6 +39,7 @@ def identify(
     u: Data = None,
     state_dim: int | None = None,
     *,
+    screen: bool = True,
     effort: float = 1.0,
     seed: Seed = 0,
     progress: bool = True,
@@ -55,6 +55,8 @@ def identify(
         y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or several
             experiments.
         state_dim: the number of states, those for coloured noise included; None chooses it.
+        screen: treat codes for "no reading", lone spikes and frozen stretches as missing, here and
+            in new data, with a warning. False takes every value as given.
         effort: scales the starts, iterations and pool, and roughly the time.
     """
     if state_dim is not None:
@@ -63,12 +65,10 @@ def identify(
         raise ValueError(f"effort must be a positive number, such as 0.3 or 3, got {effort!r}.")
     if jit.is_disabled():
         raise RuntimeError("identify searches in compiled loops. Unset NUMBA_DISABLE_JIT.")
-    record, notes = _checked(y, u)
+    record = _checked(y, u, screen)
     rng = np.random.default_rng(spawn_seed(make_generator(seed, record.y.device)))
     with torch.no_grad():
-        pool = _searched(record, state_dim, effort, rng, progress)
-    pool.report = "\n".join([*notes, pool.report])
-    return pool
+        return _searched(record, state_dim, effort, rng, progress)
 
 
 def _searched(
@@ -107,25 +107,16 @@ def _searched(
     return pool
 
 
-def _checked(y: Data, u: Data) -> tuple[Record, list[str]]:
-    """The record without its lone spikes, and a note of those."""
+def _checked(y: Data, u: Data, screen: bool) -> Record:
     require_supported(device := device_of(y))
-    given = as_record(y, u, Expected(torch.zeros((), dtype=torch.float64, device=device)))
-    if given.observed.any(-1).sum() < _FEWEST_ROWS or max(given.lengths) < 4:
+    like = torch.zeros((), dtype=torch.float64, device=device)
+    record = as_record(y, u, Expected(like, screen=Screen(masks=True) if screen else None))
+    if record.observed.any(-1).sum() < _FEWEST_ROWS or max(record.lengths) < 4:
         raise ValueError(
             f"y has too few measured rows to choose a model from: identify needs {_FEWEST_ROWS}, "
             "and an experiment of at least 4. For less, write a GPSSM and call fit."
         )
-    record = without_spikes(given)
-    rows = given.picked(given.observed & ~record.observed).any(-1).nonzero()[:, 0].tolist()
-    if not rows:
-        return record, []
-    note = (
-        f"identify treats lone spikes in y as missing: {len(rows)} rows, starting {rows[:5]}. "
-        "If they are real, write a GPSSM and call fit."
-    )
-    warn(note)
-    return record, [note]
+    return record
 
 
 def _refitted(

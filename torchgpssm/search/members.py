@@ -7,9 +7,9 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
-from torchgpssm.compiled.extended_filter import Rows
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations import additions
 from torchgpssm.innovations.draws import state_draws, weight_draws
 from torchgpssm.innovations.gauss_newton import Fit, descend

@@ -70,7 +70,7 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
 
 
 def record_contents(record: Record) -> dict[str, Any]:
-    outputs, inputs, clock = record.schema
+    outputs, inputs, clock, screened = record.schema
     return {
         **{name: getattr(record, name) for name in _ARRAYS},
         "intervals": record.intervals,
@@ -78,6 +78,7 @@ def record_contents(record: Record) -> dict[str, Any]:
         "input_names": inputs.names,
         "categories": inputs.categories,
         "clock": clock and tuple(clock),
+        "screened": screened,
         "given": None if record.given is None else torch.from_numpy(record.given),
         "times": record.times and _times_contents(record.times),
     }
@@ -91,7 +92,9 @@ def _times_contents(times: Times) -> dict[str, Any]:
 
 def restore_record(saved: dict[str, Any]) -> Record:
     columns = Columns(saved["output_names"]), Columns(saved["input_names"], saved["categories"])
-    schema = Schema(*columns, saved["clock"] and Clock(*saved["clock"]))
+    schema = Schema(
+        *columns, saved["clock"] and Clock(*saved["clock"]), saved.get("screened", True)
+    )
     given = None if saved["given"] is None else saved["given"].numpy()
     times = saved["times"] and Times(saved["times"]["bytes"].numpy().view(saved["times"]["dtype"]))
     arrays = {name: saved.get(name) for name in (*_ARRAYS, "intervals")}
