@@ -15,7 +15,7 @@ from datasets import Split
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.compiled.extended_filter import Rows
+from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations import starts
 from torchgpssm.innovations.evidence import fit_system
 from torchgpssm.innovations.filtering import Free, run_filter

@@ -152,6 +152,9 @@ def _innovations(point: Operating, u0: Tensor) -> Innovations:
     if isinstance(likelihood, GaussianLikelihood):
         R = _array(likelihood.normal(x, u0).covariance)
     C = _array(jacobians(lambda own: output_distribution(likelihood, own, u0).mean, x)[1][0])
+    if member.warp is not None:
+        slope = _array((-member.warp.log_slope(point.y[0])).exp())[:, None]
+        C, R = slope * C, slope * R * slope.T
     A, B, D = (_array(part[0]) for part in (point.A, point.B, point.D))
     if member.black_box:
         A = state_space.with_damped_disturbances(A, B, rows)

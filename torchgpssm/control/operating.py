@@ -107,6 +107,10 @@ def _operating(
         step = (torch.linalg.pinv(pull, atol=1e-9) @ excess[..., None])[..., 0]
         x = x + (scale * step).to(x)
     y, shown = jacobians(draws.outputs, join(x, u0))
+    shown = shown + torch.nn.functional.pad(draws.feedthrough, (size, 0))
+    if member.warp is not None:
+        y = member.warp(y)
+        shown = shown / member.warp.log_slope(y).exp()[..., None]
     matrices = (slopes[..., :size], slopes[..., size:], shown[..., :size].double())
     resting = (at_rest | given) & _response_settles(member, *matrices)
     return Operating(
@@ -116,7 +120,7 @@ def _operating(
         x,
         y,
         *matrices,
-        (shown[..., size:] + draws.feedthrough).double(),
+        shown[..., size:].double(),
         resting,
     )
 
@@ -157,5 +161,5 @@ def step_responses(point: Operating, u0: Tensor, sizes: Tensor, steps: int) -> T
     inputs = (u0 + pushes).repeat_interleave(draws, 1)
     x = point.draws.run(point.x.repeat(len(sizes) + 1, 1), inputs[:-1])
     y = point.draws.outputs(join(x, inputs)).unflatten(1, (-1, draws))
-    y = y + matvec(point.draws.feedthrough, pushes[:, :, None])
+    y = member.bounded(y + matvec(point.draws.feedthrough, pushes[:, :, None]))
     return (y[:, 1:] - y[:, :1]).permute(0, 2, 3, 1)

@@ -60,6 +60,22 @@ def lay_out(
     return [_layout(*part, driven, notes) for part in parts], clock
 
 
+def follows_wall_clock(stamps: list[Times], outputs: list[Tensor], clock: Clock | None) -> bool:
+    """Whether y's changes go with the local hour clearly better than with UTC's."""
+    if not (clock and clock.calendar == "elapsed" and clock.interval <= 3600):
+        return False
+    if any(own.local is None for own in stamps):
+        return False
+    y = np.concatenate([np.diff(own.detach().cpu().numpy(), axis=0) for own in outputs])
+    y, explained = np.nan_to_num(y / (np.sqrt(np.nansum(y**2, 0) / max(1, len(y))) + 1e-300)), []
+    for name in ("values", "local"):
+        times = np.concatenate([getattr(own, name)[1:] for own in stamps])
+        slots = times.astype("M8[m]").astype(np.int64) % 1440 // max(15, round(clock.interval / 60))
+        sums = np.stack([np.bincount(slots, column) for column in y.T], 1)
+        explained.append((sums**2 / np.bincount(slots).clip(1)[:, None]).sum())
+    return bool(explained[1] > explained[0] + 25 * y.shape[1] ** 0.5)
+
+
 def _steps(times: Times) -> np.ndarray:
     return np.diff(np.unique(times.values)) / (np.timedelta64(1, "s") if times.are_stamps else 1)
 

@@ -44,6 +44,7 @@ class Expected:
         continuous: the model is in continuous time, so rows may lie at any times.
         time, after: for such a model, the caller's `time`, and that of the row before these.
         screen: how to look for bad readings; None takes every value as given.
+        seasonal: lay the rows out by the wall clock, if y has a pattern that follows that.
     """
 
     like: Tensor
@@ -59,6 +60,7 @@ class Expected:
     time: Data = None
     after: Times | None = None
     screen: Screen | None = None
+    seasonal: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,14 @@ def as_record(y: Data, u: Data, expected: Expected) -> Record:
             schema = schema._replace(clock=even[0])
     elif len(stamps) == len(runs):
         found, clock = grid.lay_out(stamps, schema.clock, runs[0].u.shape[1] > 0, notes)
+        if (
+            expected.seasonal
+            and clock
+            and grid.follows_wall_clock(stamps, [r.y for r in runs], clock)
+        ):
+            found, clock = grid.lay_out(
+                stamps, clock._replace(calendar="wall"), runs[0].u.shape[1] > 0, {}
+            )
         layouts = layouts if expected.as_given else found
         schema = schema._replace(clock=clock or schema.clock)
     if expected.screen and not expected.like.is_meta:

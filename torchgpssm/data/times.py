@@ -23,6 +23,11 @@ class Clock(NamedTuple):
     calendar: str
     day: int = 0  # of the month; 31 is its last, and 0 is not known
 
+    def rows_in(self, seconds: float) -> float:
+        """Of the time that passes, weekends included."""
+        weeks = self.calendar == "business days" and seconds >= 7 * _DAY
+        return seconds * (5 / 7 if weeks else 1) / self.interval
+
     def __str__(self) -> str:
         units = {"months": _MONTH, "business days": _DAY}
         if self.calendar in units:

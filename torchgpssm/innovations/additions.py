@@ -57,12 +57,16 @@ def with_drift(system: System, length: int) -> System:
     return grown
 
 
-def with_season(system: System, period: float, harmonics: int) -> System:
-    """Oscillators on each output. The filter finds their sizes and phases, which may creep."""
-    angles = 2 * np.pi * np.arange(1, harmonics + 1) / period
+def with_season(system: System, angles: Array, sizes: Array) -> System:
+    """Oscillators on each output, whose variances are about `sizes` (K, P).
+
+    The filter finds their sizes and phases, which may creep.
+    """
     turns = block_diag(*([[np.cos(a), -np.sin(a)], [np.sin(a), np.cos(a)]] for a in angles))
-    seen = np.tile([1.0, 0.0], harmonics)
-    grown = _with_blocks(system, [turns] * len(system.noise), seen, 1 / harmonics)
+    variances = 2 * sizes.T.repeat(2) + 1e-8
+    grown = _with_blocks(
+        system, [turns] * len(system.noise), np.tile([1.0, 0], len(angles)), variances
+    )
     grown.process_noise[system.order :] = 1e-5 * system.noise.min()
     return grown
 

@@ -8,6 +8,7 @@ from torch import Tensor, distributions, nn
 from torchgpssm.arguments import spawn_seed
 from torchgpssm.data.record import join
 from torchgpssm.linalg import LOG_2PI, matvec, rand, randn
+from torchgpssm.model.bounded import BoundedLikelihood
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.randomness import GLOBAL_STATE
@@ -34,7 +35,7 @@ def output_distribution(likelihood: nn.Module, x: Tensor, u: Tensor) -> distribu
 
 def output_moments(likelihood: nn.Module, x: Tensor, u: Tensor) -> Tensor:
     """(n, 2P) the means and then the variances of y; under heavy tails, location and scale²."""
-    if isinstance(likelihood, NoisyLikelihood):
+    if isinstance(likelihood, NoisyLikelihood) and not isinstance(likelihood, BoundedLikelihood):
         return join(likelihood.location(x, u), likelihood.covariance.variances)
     found = output_distribution(likelihood, x, u)
     if isinstance(found, (distributions.Cauchy, distributions.StudentT)):

@@ -23,6 +23,7 @@ from torchgpssm.diagnostics.estimates import Estimates
 from torchgpssm.diagnostics.own_parameters import own_estimates
 from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
 from torchgpssm.diagnostics.validation import Validation, validate_record
+from torchgpssm.errors import warn
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs, read_record
 from torchgpssm.model.gpssm import GPSSM
@@ -525,7 +526,14 @@ class Posterior(nn.Module):
         if not self.y.is_meta and (self.schema.screened if screen is None else screen):
             expected["screen"] = Screen(self._made_by == "identify", mixture.first.usual)
         expected |= {"unmeasured": state is not None, "after": getattr(state, "time", None)}
-        return read_record(self.model, y, u, schema=self.schema, time=time, **expected)
+        record = read_record(self.model, y, u, schema=self.schema, time=time, **expected)
+        warp = mixture.first.warp
+        if warp and not self.y.is_meta and (outside := warp.excludes(record.measured)).any():
+            warn(
+                f"y lies beyond the bounds of the fit in {int(outside.any(1).sum())} rows, where "
+                "it counts as on them. If such values are real, identify with bounds=(None, None)."
+            )
+        return record
 
     def _points(self, x: Data, u: Data) -> Tensor:
         model = self.model

@@ -212,13 +212,13 @@ def one_step(mixture: Mixture, done: Pass, rows: Tensor | slice = slice(None)) -
     }
     sizes = [(x if isinstance(x, Tensor) else x.mean).shape[1] for x, _ in given.values()]
     index, like = in_proportion([*mixture.weights.values()], sizes), done.record.y
-    if not all(member.is_gaussian for member in given):
+    if not mixture.is_gaussian:
         distributions = [member.output_distribution(*own) for member, own in given.items()]
         places = torch.arange(sum(sizes), device=like.device)[None, index]
         return LikelihoodMixture(distributions, places)
     parts = mixture.clipped({member: member.output_parts(*own) for member, own in given.items()})
     pooled = parts[0] if len(parts) == 1 else concatenate(parts, 1).map(lambda v: v[:, index])
-    return SampledMixture(mixture.widened(pooled, like.new_ones(1)))
+    return mixture.prediction(mixture.widened(pooled, like.new_ones(1)))
 
 
 def collapse_message(survival: Tensor, particles: int) -> str | None:

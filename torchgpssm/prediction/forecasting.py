@@ -21,13 +21,7 @@ from torchgpssm.prediction.filtering import (
 )
 from torchgpssm.prediction.member import Extent, Filtering
 from torchgpssm.prediction.mixture import Allocation, Group, Mixture
-from torchgpssm.prediction.prediction import (
-    LikelihoodMixture,
-    Prediction,
-    SampledMixture,
-    end_to_end,
-    picker,
-)
+from torchgpssm.prediction.prediction import LikelihoodMixture, Prediction, end_to_end, picker
 
 # A forecast this many standard deviations from the data gets a warning.
 _RUNAWAY = 30.0
@@ -103,7 +97,7 @@ def predict(
         x, processes = sample_states(group, start, inputs)
         return x[steps - 1].flatten(0, 1), inputs[steps].flatten(0, 2), processes
 
-    if not all(group.member.is_gaussian for group in groups):
+    if not mixture.is_gaussian:
         distributions = [group.member.output_distribution(*sampled(group)[:2]) for group in groups]
         sizes = [group.size for group in groups]
         numbers = torch.arange(sum(sizes), device=u.device).expand(len(each_step), 1, -1)
@@ -126,7 +120,7 @@ def predict(
         }
         for parts, clipped in zip(found, mixture.clipped(next_step), strict=False):
             parts.mean[:origins] = clipped.mean.where(steps[0] == 1, parts.mean[:origins])
-    return SampledMixture(_mixed(mixture, allocation, found, each_step))
+    return mixture.prediction(_mixed(mixture, allocation, found, each_step))
 
 
 def _batches(group: Group, rows: int) -> list[Group]:

@@ -13,6 +13,7 @@ from torchgpssm.linalg import evenly_spaced, matvec, piece_size, randn, require_
 from torchgpssm.model import checks
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import StateSpaceModel, gp_of, like_of
+from torchgpssm.model.bounded import BoundedLikelihood
 from torchgpssm.model.exact import ExactPrior, matrix_bytes
 from torchgpssm.model.inducing import cover
 from torchgpssm.model.paths import Stepper
@@ -76,10 +77,16 @@ class GPMember(Member):
         return super().noise_free(x if self.signal is None else x * self.signal, u)
 
     def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
-        given = (self.backend, self.markov, record, last)
+        seen = record if self.warp is None else replace(record, y=self.warp.inverse(record.y))
+        given = (self.backend, self.markov, seen, last)
         if how.method == "particle":
-            return particle_filter(*given, how.particles, how.generator)
-        return gaussian_filter(*given)
+            found = particle_filter(*given, how.particles, how.generator)
+        else:
+            found = gaussian_filter(*given)
+        if self.warp is None:
+            return found
+        slopes = (self.warp.log_slope(record.y) * record.observed).sum(1)
+        return found._replace(log_likelihood=found.log_likelihood + slopes)
 
     def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:
         f, like, size = self._finite_basis(generator), self.states, self.model.state_dim
@@ -160,6 +167,8 @@ def _member(
 ) -> GPMember:
     draws, f, filtered = forms
     require_finite(draws.weights, "The posterior of f")
+    whole = model.likelihood
+    likelihood = whole.gaussian if type(whole) is BoundedLikelihood else whole
     return GPMember(
         model,
         record,
@@ -167,12 +176,12 @@ def _member(
         Extent.of(record.u),
         states,
         f,
-        MarkovModel(model.initial(), filtered, model.likelihood),
-        model.likelihood,
+        MarkovModel(model.initial(), filtered, likelihood),
+        likelihood,
         filtered.mean_function(),
         black_box,
         backend_of(model),
-        MarkovModel(model.initial(), draws, model.likelihood),
+        MarkovModel(model.initial(), draws, likelihood),
         signal,
         feedthrough,
     )

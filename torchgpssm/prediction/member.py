@@ -20,6 +20,7 @@ from torchgpssm.data.screen import usual_of
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import product
 from torchgpssm.model.base import Dynamics
+from torchgpssm.model.bounded import BoundedLikelihood, Warp, WarpedNormal
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import output_distribution
@@ -108,6 +109,15 @@ class Member(ABC):
         return usual_of(self.record)
 
     @property
+    def warp(self) -> Warp | None:
+        """From what `likelihood` gives to y, if that has bounds."""
+        whole = self.model.likelihood
+        return whole.warp if type(whole) is BoundedLikelihood else None
+
+    def bounded(self, outputs: Tensor) -> Tensor:
+        return outputs if self.warp is None else self.warp(outputs)
+
+    @property
     def interval(self) -> float | None:
         """The time of one step, where no rows say otherwise; None if it steps once a row."""
         return None
@@ -168,7 +178,7 @@ class Member(ABC):
         return y
 
     def noise_free(self, x: Tensor, u: Tensor) -> Tensor:
-        """The outputs (..., P) without measurement noise, at x (..., D) and a u that broadcasts."""
+        """Outputs (..., P) with no noise and no `warp`, at x (..., D) and a u that broadcasts."""
         likelihood = self.likelihood
         if type(likelihood) is GaussianLikelihood:
             return likelihood.location(x, u)
@@ -200,6 +210,8 @@ class Member(ABC):
 
     def output_distribution(self, states: Normal | Tensor, u: Tensor) -> Distribution:
         """The same under any likelihood."""
+        if self.warp is not None:
+            return WarpedNormal(self.output_parts(states, u), self.warp)
         if isinstance(states, Tensor):
             return output_distribution(self.likelihood, states, u[:, None])
         parts = self.output_parts(states, u)

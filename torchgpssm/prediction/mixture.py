@@ -15,6 +15,7 @@ from torch import Tensor
 from torchgpssm.arguments import make_generator, spawn_seed
 from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.prediction import Prediction, SampledMixture, Warped
 
 Weights = dict[Member, float]
 # Unequal weights are rounded to this many equal parts.
@@ -67,6 +68,18 @@ class Mixture:
     def first(self) -> Member:
         """Its training data gives the units and the names."""
         return self.members[0]
+
+    @cached_property
+    def is_gaussian(self) -> bool:
+        """Whether all the members give Gaussians, behind one and the same warp if any."""
+        first, *others = ([*m.warp.buffers()] if m.warp else [] for m in self.members)
+        alike = all(len(own) == len(first) and all(map(torch.equal, own, first)) for own in others)
+        return alike and all(member.is_gaussian for member in self.members)
+
+    def prediction(self, parts: Normal) -> Prediction:
+        """Of y, from the members' Gaussians (n, K, P)."""
+        found, warp = SampledMixture(parts), self.first.warp
+        return found if warp is None else Warped(found, warp)
 
     @property
     def long_run(self) -> Weights:

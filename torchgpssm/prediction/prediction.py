@@ -22,6 +22,7 @@ from torchgpssm.data.record import Record, numbered
 from torchgpssm.data.tables import Data
 from torchgpssm.data.times import Clock, Times, joined
 from torchgpssm.linalg import identity, piece_size, product, randn
+from torchgpssm.model.bounded import Warp, warped_moments
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import draw_outputs, masked_log_prob
 from torchgpssm.modes import guarded
@@ -226,6 +227,30 @@ class SampledMixture(GaussianMixture):
         if size == 1 and not parts.full:
             return Normal(mean, parts.spread + widening)
         return Normal(mean, parts.covariance + widening.unsqueeze(-3), True)
+
+
+class Warped(Prediction):
+    """Of y = warp(z), from the prediction of z."""
+
+    def __init__(self, inner: GaussianMixture, warp: Warp) -> None:
+        self.inner, self._warp = inner, warp
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        found = [warped_moments(self._warp, *piece._moments()) for piece in self.inner._pieces()]
+        means = torch.cat([mean.mean(1) for mean, _ in found])
+        spreads = torch.cat([within.mean(1) + mean.var(1, correction=0) for mean, within in found])
+        return means[:, None], spreads[:, None]
+
+    def _quantile(self, level: float) -> Tensor:
+        return self._warp(self.inner._quantile(level))
+
+    def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
+        slopes = self._warp.log_slope(value).masked_fill(self._warp.excludes(value), -torch.inf)
+        inner = self.inner._log_prob(self._warp.inverse(value), observed)
+        return inner + slopes.where(observed, 0.0).sum((1, 2))
+
+    def _sample(self, count: int, generator: torch.Generator) -> Tensor:
+        return self._warp(self.inner._sample(count, generator))
 
 
 class LikelihoodMixture(Prediction):

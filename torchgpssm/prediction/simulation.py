@@ -135,7 +135,8 @@ def _read_inputs(
 
 
 def _outputs(group: Group, x: Tensor, u: Tensor, processes: Tensor) -> Tensor:
-    return group.member.with_feedthrough(group.member.noise_free(x, u), u, processes)
+    member = group.member
+    return member.bounded(member.with_feedthrough(member.noise_free(x, u), u, processes))
 
 
 def _under_inputs(

@@ -1,4 +1,4 @@
-"""What plain regressions suggest of dead times and seasons. The held-out score then decides."""
+"""What plain regressions suggest of dead times. The held-out score then decides."""
 
 import math
 
@@ -16,7 +16,7 @@ def apparent_delays(rows: Rows) -> np.ndarray:
     A smooth input or a slow response makes these too long, so they are upper bounds.
     """
     y, (length, outputs), inputs = filled(rows.y), rows.y.shape, rows.u.shape[1]
-    longest = min(length // (8 * rows.first.sum()), _LONGEST_DELAY)
+    longest = _reach(rows)
     span, price = 6 if inputs < 4 else 3, math.log(length) * outputs
     own = np.hstack([lagged(y, rows, range(1, 1 + max(1, 4 // outputs))), np.ones((length, 1))])
     windows, delays = [range(span)] * inputs, np.zeros(inputs, int)
@@ -44,41 +44,26 @@ def apparent_delays(rows: Rows) -> np.ndarray:
     return delays
 
 
-def apparent_season(errors: Array, most_harmonics: int) -> tuple[float, int] | None:
-    """The period and harmonics that best explain errors (T, P), zero where unscored, by BIC."""
-    length, padded = len(errors), 16 * len(errors)
-    scored = np.flatnonzero(errors.any(1))
-    errors = errors - errors.mean(0)
-    power = np.square(np.abs(np.fft.rfft(errors, padded, axis=0))).sum(1)
-    power *= 2 / (length * max(np.square(errors).sum(), 1e-300))
-    # A season must come round four times at least.
-    lowest = 4 * padded // length
-    if lowest >= len(power):
-        return None
-    peak, options = lowest + power[lowest:].argmax(), [(0.0, 0.0)]
-    for period in (
-        multiple * padded / (peak + k / 4) for multiple in (1, 2, 3) for k in range(-8, 9)
-    ):
-        for trial in {period, float(round(period))} if 2 <= period <= length / 4 else ():
-            orders = np.arange(1, min(most_harmonics, int(trial / 2)) + 1)
-            shares = power[np.round(orders * padded / trial).astype(int)].cumsum().clip(0, 0.999)
-            # A whole number of rows is one number fewer to estimate.
-            numbers = 2 * orders * errors.shape[1] + 1 + (trial != round(trial))
-            gains = -length * np.log1p(-shares) - numbers * math.log(length)
-            options.append((float(gains.max()), trial))
-    gain, period = max(options)
-    if gain <= 0:
-        return None
-    return period, _harmonics(errors[scored], scored / period, min(most_harmonics, int(period / 2)))
+def long_delays(rows: Rows) -> np.ndarray:
+    """(U,) most of each dead time that `apparent_delays` would not reach, and else zero.
+
+    Such a one is a peak in the correlation of y's and u's surprises, up to a quarter of the record.
+    """
+    both, outputs = np.hstack([filled(rows.y), rows.u]), rows.y.shape[1]
+    for column in both.T[..., None]:
+        past = np.hstack([lagged(column, rows, range(1, 4)), np.ones_like(column)])
+        column -= past @ regress(past, column)
+        column /= column.std() + 1e-12
+    spectra, near = np.fft.rfft(both, 2 * len(both), axis=0), _reach(rows)
+    far = np.diff(np.flatnonzero(rows.first), append=len(both)).max() // 4 + 4
+    delays = np.zeros(rows.u.shape[1], int)
+    for i in range(len(delays) if far > near > 1 else 0):
+        products = np.fft.irfft(spectra[:, :outputs] * spectra[:, outputs + i, None].conj(), axis=0)
+        sizes = np.abs(products[:far]).max(1)
+        if sizes[near:].max() > max(1.5 * sizes[:near].max(), 5 * len(both) ** 0.5):
+            delays[i] = near + sizes[near:].argmax() - near // 2
+    return delays
 
 
-def _harmonics(errors: Array, turns: Array, most: int) -> int:
-    """By least squares: the spectrum leaks at every gap, which hides the small ones."""
-    angles = 2 * np.pi * turns[:, None] * np.arange(1, most + 1)
-    waves = np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(turns), -1)
-    errors, costs = errors - errors.mean(0), []
-    for count in range(1, most + 1):
-        rest = errors - waves[:, : 2 * count] @ regress(waves[:, : 2 * count], errors)
-        price = 2 * count * errors.shape[1] * math.log(len(turns))
-        costs.append(len(turns) * np.log(np.square(rest).mean(0) + 1e-12).sum() + price)
-    return 1 + int(np.argmin(costs))
+def _reach(rows: Rows) -> int:
+    return min(len(rows.y) // (8 * rows.first.sum()), _LONGEST_DELAY)

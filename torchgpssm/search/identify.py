@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,15 +19,19 @@ from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows
 from torchgpssm.data.screen import Screen
 from torchgpssm.data.tables import Data
+from torchgpssm.errors import warn
 from torchgpssm.innovations.filtering import excerpt
 from torchgpssm.innovations.held_out import Folds
+from torchgpssm.model.bounded import Warp
 from torchgpssm.modes import guarded, require_supported
 from torchgpssm.posterior.posterior import Posterior
-from torchgpssm.search import members, pooling, propose
-from torchgpssm.search.bands import wanted_variances, widths
+from torchgpssm.search import members, pooling, propose, timing
+from torchgpssm.search.bands import uneven_noise, wanted_variances, widths
+from torchgpssm.search.bounds import find_warp
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.prepare import in_units, with_delays, with_known_inputs
 from torchgpssm.search.report import report
+from torchgpssm.search.seasons import Season
 
 _FEWEST_ROWS = 20
 # At effort 1 the search sees this many values of y, and a record of twice that gets a smaller pool.
@@ -39,6 +44,9 @@ def identify(
     u: Data = None,
     state_dim: int | None = None,
     *,
+    bounds: Any = None,
+    input_delay: Any = None,
+    period: Any = None,
     screen: bool = True,
     effort: float = 1.0,
     seed: Seed = 0,
@@ -55,6 +63,11 @@ def identify(
         y, u: outputs (T, output_dim), NaN where not measured, and inputs (T, input_dim); or several
             experiments.
         state_dim: the number of states, those for coloured noise included; None chooses it.
+        bounds: (low, high) with None for an open side, or such a pair for each output. Forecasts
+            stay inside. None gives a bound of zero to positive data whose errors grow with it.
+        input_delay: one dead time, or one for each input; in rows, or timedeltas if the data has
+            timestamps. None searches for them.
+        period: of one pattern that repeats or of several, likewise. () is none.
         screen: treat codes for "no reading", lone spikes and frozen stretches as missing, here and
             in new data, with a warning. False takes every value as given.
         effort: scales the starts, iterations and pool, and roughly the time.
@@ -66,24 +79,39 @@ def identify(
     if jit.is_disabled():
         raise RuntimeError("identify searches in compiled loops. Unset NUMBA_DISABLE_JIT.")
     record = _checked(y, u, screen)
+    given = _given(record, input_delay, period)
     rng = np.random.default_rng(spawn_seed(make_generator(seed, record.y.device)))
     with torch.no_grad():
-        return _searched(record, state_dim, effort, rng, progress)
+        return _searched(
+            record, find_warp(record, bounds), *given, state_dim, effort, rng, progress
+        )
 
 
 def _searched(
-    record: Record, state_dim: int | None, effort: float, rng: np.random.Generator, progress: bool
+    record: Record,
+    warp: Warp | None,
+    delays: tuple[int, ...] | None,
+    periods: tuple[float, ...] | None,
+    state_dim: int | None,
+    effort: float,
+    rng: np.random.Generator,
+    progress: bool,
 ) -> Posterior:
-    rows, units = in_units(record)
+    rows, units = in_units(replace(record, y=warp.inverse(record.y)) if warp else record)
     seen = round(_SEARCH_VALUES * max(effort, 1 / 3) / min(rows.y.shape[1], 8))
     size = _POOL_SIZE * min(effort**0.5, 2) * max(0.25, min(1, 2 * seen / len(record)))
 
     with tqdm(total=len(propose.STAGES) + 2, desc="identify", disable=not progress) as bar:
         folds, threads = Folds(excerpt(rows, seen)), torch.get_num_threads()
         search = Search(folds, state_dim or 2**30, effort, threads, rng)
-        delays = propose.choose_delays(search)
+        delays = timing.choose_delays(search, rows) if delays is None else delays
         rows = with_delays(rows, delays)
         known = with_known_inputs(rows, max(delays, default=0))
+        if season := timing.choose_season(search, known, periods):
+            known, states = known._replace(y=known.y - season.values), 2 * season.sizes.size
+            search.most_states -= states
+            size = min(size, _POOL_SIZE * 8 / states)
+            record = _on_the_wall_clock(record, season)
         search = replace(search, folds=Folds(excerpt(known, seen)))
         for stage in propose.STAGES:
             bar.update()
@@ -92,8 +120,10 @@ def _searched(
         bar.update()
         pools = []
         for choice in choices:
-            refitted = _refitted(choice, (known, rows), search, state_dim)
-            first, *others = (members.as_posterior(m, record, units, delays) for m in refitted)
+            refitted = _refitted(choice, (known, rows), search, state_dim, season)
+            first, *others = (
+                members.as_posterior(m, record, units, delays, warp) for m in refitted
+            )
             first.others.extend(others)
             first.handover = choice.handover
             pools.append(first)
@@ -103,14 +133,46 @@ def _searched(
     pool.long_range.extend(pools[1:])
     wanted = wanted_variances(choices, search.folds) @ units.loadings.T**2 + units.rest
     pool.widths = widths(pool._mixture(), record, wanted * units.y_scale**2)
-    pool.report = report(search, choices, delays)
+    pool.report = report(search, choices, delays, season, warp)
+    if note := uneven_noise(choices[0], search.folds, record.schema, units):
+        warn(note)
     return pool
+
+
+def _given(
+    record: Record, input_delay: Any, period: Any
+) -> tuple[tuple[int, ...] | None, tuple[float, ...] | None]:
+    """The delays and the periods, in rows."""
+    clock, longest, inputs = record.schema.clock, max(record.lengths), record.u.shape[1]
+    periods = None if period is None else timing.in_rows(period, "period", clock, 2, longest)
+    if input_delay is None:
+        return None, periods
+    delays = timing.in_rows(input_delay, "input_delay", clock, 0, longest // 2)
+    if len(delays) not in (1, inputs) or any(
+        delay % 1 or (delay and not inputs) for delay in delays
+    ):
+        raise ValueError(
+            f"input_delay is {input_delay!r}. Give whole rows, for all {inputs} inputs or for each."
+        )
+    return tuple(map(int, np.resize(delays, inputs))), periods
+
+
+def _on_the_wall_clock(record: Record, season: Season) -> Record:
+    """A weekly pattern is people's doing, so it follows the clock if the record cannot tell."""
+    clock, times = record.schema.clock, record.times
+    if not (clock and clock.calendar == "elapsed" and times and times.local is not None):
+        return record
+    if np.ptp(times.local - times.values) or clock.rows_in(7 * 86_400) not in season.periods:
+        return record
+    return replace(record, schema=record.schema._replace(clock=clock._replace(calendar="wall")))
 
 
 def _checked(y: Data, u: Data, screen: bool) -> Record:
     require_supported(device := device_of(y))
     like = torch.zeros((), dtype=torch.float64, device=device)
-    record = as_record(y, u, Expected(like, screen=Screen(masks=True) if screen else None))
+    record = as_record(
+        y, u, Expected(like, screen=Screen(masks=True) if screen else None, seasonal=True)
+    )
     if record.observed.any(-1).sum() < _FEWEST_ROWS or max(record.lengths) < 4:
         raise ValueError(
             f"y has too few measured rows to choose a model from: identify needs {_FEWEST_ROWS}, "
@@ -120,10 +182,16 @@ def _checked(y: Data, u: Data, screen: bool) -> Record:
 
 
 def _refitted(
-    choice: pooling.Choice, rows: tuple[Rows, Rows], search: Search, state_dim: int | None
+    choice: pooling.Choice,
+    rows: tuple[Rows, Rows],
+    search: Search,
+    state_dim: int | None,
+    season: Season | None,
 ) -> list[members.Refitted]:
     fits, done = choice.fits(), list[members.Refitted]()
     pairs = zip(fits, search.rng.spawn(len(fits)), strict=True)
-    tasks = [partial(members.refit, fit, *rows, search, state_dim, rng) for fit, rng in pairs]
+    tasks = [
+        partial(members.refit, fit, *rows, search, state_dim, season, rng) for fit, rng in pairs
+    ]
     run_tasks(tasks, search.threads, done.append)
     return done

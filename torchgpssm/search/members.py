@@ -1,5 +1,6 @@
 """From a chosen candidate to a GP state-space posterior in the user's units."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +17,14 @@ from torchgpssm.innovations.gauss_newton import Fit, descend
 from torchgpssm.innovations.system import System
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import place_inducing
+from torchgpssm.model.bounded import BoundedLikelihood, Warp
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.prepare import Units
+from torchgpssm.search.seasons import Season
 
 _PAIRS_OF_DRAWS = 16
 # A member keeps at most this many smoothing draws, and fewer once they hold this many numbers.
@@ -44,9 +47,13 @@ def refit(
     every: Rows,
     search: Search,
     state_dim: int | None,
+    season: Season | None,
     rng: np.random.Generator,
 ) -> Refitted:
-    """Fit to all the `rows`, and draw from the posterior: its weights, and states for `every`."""
+    """Fit to all the `rows`, and draw from the posterior: its weights, and states for `every`.
+
+    `every` has the `season` in it, and the `rows` do not.
+    """
     whole = descend(fit, rows, search.iterations(12))
     fit = whole if np.isfinite(whole.loss) else fit
     core, complete = fit.system, search.completed(fit.system, rows)
@@ -54,7 +61,9 @@ def refit(
     def shaped(change: Array) -> System:
         extra = complete.order - core.order
         widened = replace(core, weights=change).grown(states=extra).weights
-        system = additions.without_feedback(replace(complete, weights=complete.weights + widened))
+        system = replace(complete, weights=complete.weights + widened)
+        system = additions.with_season(system, season.angles, season.sizes) if season else system
+        system = additions.without_feedback(system)
         padded = system.grown(
             states=max(0, (state_dim or 0) - system.order), units=2 * rows.u.shape[1] or 1
         )
@@ -95,7 +104,7 @@ def _widen_beyond_the_inputs_range(
 
 
 def as_posterior(
-    member: Refitted, record: Record, units: Units, delays: tuple[int, ...]
+    member: Refitted, record: Record, units: Units, delays: tuple[int, ...], warp: Warp | None
 ) -> Posterior:
     """On the device of `record`."""
     system, parts, size = member.system, member.system.parts, member.system.order
@@ -121,12 +130,13 @@ def as_posterior(
     noise = units.y_scale**2 * (units.loadings**2 @ system.noise + units.rest + 1e-14)
     kernel = ScaleKernel(FeatureKernel(affine(parts.hidden)), batch_shape=torch.Size([size]))
     kernel.to(observation.bias).outputscale = tensor(system.scales.clip(1e-12))
+    gaussian = GaussianLikelihood(observation, len(noise), noise)
     model = GPSSM(
         size,
         len(delays),
         kernel=kernel,
         mean=affine(parts.linear),
-        likelihood=GaussianLikelihood(observation, len(noise), noise),
+        likelihood=BoundedLikelihood(gaussian, deepcopy(warp)) if warp else gaussian,
         process_noise=system.process_noise,
         initial_mean=system.initial[0],
         initial_variance=system.initial[1],

@@ -25,6 +25,11 @@ class Units:
     loadings: Array  # (output_dim, channels)
     rest: Array  # (output_dim,)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the channels are the outputs."""
+        return len(self.rest) <= _MOST_PLAIN_OUTPUTS
+
 
 def in_units(record: Record) -> tuple[Rows, Units]:
     """The channels and the scaled inputs, on the CPU."""

@@ -1,7 +1,6 @@
 """The structures that are tried, in stages: each builds on the best of those before."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
 from operator import attrgetter
@@ -9,26 +8,22 @@ from operator import attrgetter
 import numpy as np
 
 from torchgpssm.innovations import additions, starts
-from torchgpssm.innovations.held_out import Folds
 from torchgpssm.innovations.system import radius
 from torchgpssm.search.candidates import Candidate, Proposal, Search
-from torchgpssm.search.hints import apparent_delays, apparent_season
-from torchgpssm.search.prepare import with_delays, with_known_inputs
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 17, 23, 30)
 _MEMORIES = (2, 4, 8, 16, 32, 64)
-_MOST_SEASONAL_STATES = 48
 # In nats a row: a larger model goes on being tried while it gains the first, and the second is
 # within what chance gives.
-_PROGRESS, _CHANCE = 0.02, 0.05
+_PROGRESS, CHANCE = 0.02, 0.05
 _NEAR, _FAR = attrgetter("near"), attrgetter("far")
 
 
-def _linear(order: int) -> Proposal:
+def linear_model(order: int) -> Proposal:
     return Proposal("linear", lambda rows, _: starts.subspace(rows, order), 18, shares_start=True)
 
 
-def _by_simulation(parent: Candidate) -> Proposal:
+def by_simulation(parent: Candidate) -> Proposal:
     return Proposal(parent.family, lambda system, _: starts.without_gain(system), 24, parent)
 
 
@@ -37,26 +32,8 @@ def _featured(family: str, parent: Candidate, units: int) -> Proposal:
     return Proposal(family, start, 45, parent)
 
 
-def _best_overall(candidates: list[Candidate]) -> float:
+def best_overall(candidates: list[Candidate]) -> float:
     return min(((c.near + c.far) / 2 for c in candidates), default=np.inf)
-
-
-def choose_delays(search: Search) -> tuple[int, ...]:
-    """Some share of the apparent delays: the least with which a small linear model does as well."""
-    rows = search.folds.rows
-    apparent, least = apparent_delays(rows), np.inf
-    options = sorted({tuple((apparent * sixths // 6).tolist()) for sixths in (0, 3, 5, 6)})
-    best = options[0]
-    for delays in options if len(options) > 1 else ():
-        trial = replace(
-            search,
-            folds=Folds(with_known_inputs(with_delays(rows, delays), apparent.max())),
-            tried=[],
-        )
-        trial.run(map(_by_simulation, trial.run([_linear(search.outputs + 1)])))
-        if (found := _best_overall(trial.tried)) < least - _CHANCE:
-            least, best = found, delays
-    return best
 
 
 def linear_models(search: Search) -> None:
@@ -67,8 +44,8 @@ def linear_models(search: Search) -> None:
         too_many = 3 * order * (outputs + rows.u.shape[1] + 2) > rows.y.size * (1 + (order < 3))
         if order > 1 and (order > search.most_states or too_many):
             break
-        found = search.run([_linear(order)])
-        now = _best_overall(found + search.run(map(_by_simulation, found * search.is_driven)))
+        found = search.run([linear_model(order)])
+        now = best_overall(found + search.run(map(by_simulation, found * search.is_driven)))
         least, stale = min(least, now), 0 if now < least - _PROGRESS else stale + 1
         if stale >= 2 and order >= outputs + 3:
             break
@@ -111,7 +88,7 @@ def _parents(search: Search, with_gain: bool) -> list[Candidate]:
     if not best:
         return []
     least = min(map(score, best.values()))
-    enough = min(order for order in best if score(best[order]) < least + _CHANCE)
+    enough = min(order for order in best if score(best[order]) < least + CHANCE)
     first = min(max(enough, 1 + search.is_driven), outputs + 2, max(best))
     return [best[order] for order in sorted(best) if order >= first][: 1 + (outputs < 3)]
 
@@ -137,7 +114,7 @@ def nonlinear_models(search: Search) -> None:
         for proposal in islice(cycle(kind), math.ceil(len(kind) * search.effort**0.5))
     )
     best = sorted((c for c in found if c.system.has_gain), key=_NEAR)[:2]
-    search.run(map(_by_simulation, best * driven))
+    search.run(map(by_simulation, best * driven))
 
 
 def larger_models(search: Search) -> None:
@@ -152,20 +129,13 @@ def larger_models(search: Search) -> None:
 
 
 def further_states(search: Search) -> None:
-    """A drift or a season beside the best simulation."""
+    """A drift beside the best simulation."""
     plain = [c for c in search.tried if not c.system.has_gain]
     parent, proposals = min(plain, key=_FAR), []
     room = search.most_states - parent.system.order
     if search.outputs <= room:
         drifting = partial(additions.with_drift, length=len(search.folds.rows.y))
         proposals.append(Proposal("drift", partial(_without_rng, drifting), 18, parent))
-    harmonics = min(room, _MOST_SEASONAL_STATES) // (2 * search.outputs)
-    errors = np.concatenate(parent.held_out.errors)[..., -1]
-    if harmonics and (season := apparent_season(errors, harmonics)):
-        family = f"season of {season[0]:.4g} rows"
-        proposals.append(
-            Proposal(family, lambda s, _: additions.with_season(s, *season), 18, parent)
-        )
     search.run(proposals)
 
 

@@ -12,6 +12,7 @@ from gpytorch import constraints, kernels, means, priors
 from torch import Tensor, nn
 
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.bounded import BoundedLikelihood, Warp
 from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
@@ -67,6 +68,8 @@ _ARGUMENTS: dict[type, Callable[[Any], dict[str, Any]]] = {
         inducing_points=_gpssm_points,
     ),
     GaussianLikelihood: _reader("function", "output_dim", full_noise=_full),
+    BoundedLikelihood: _reader("gaussian", "warp"),
+    Warp: _reader("size"),
     StudentTLikelihood: _reader("function", "output_dim"),
     PoissonLikelihood: _reader("function", "output_dim"),
     Affine: _reader("input_size", "output_size"),

@@ -1,0 +1,91 @@
+"""Dead times and seasons, which are settled by small linear models before the search proper."""
+
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from torchgpssm.data.regressions import Rows, filled
+from torchgpssm.data.times import Clock
+from torchgpssm.innovations import starts
+from torchgpssm.innovations.evidence import fit_system
+from torchgpssm.innovations.filtering import excerpt, run_filter
+from torchgpssm.innovations.held_out import Folds
+from torchgpssm.search import propose
+from torchgpssm.search.candidates import Search
+from torchgpssm.search.hints import apparent_delays, long_delays
+from torchgpssm.search.prepare import with_delays, with_known_inputs
+from torchgpssm.search.seasons import MOST_WAVES, Season, find_season
+
+
+def in_rows(
+    given: Any, name: str, clock: Clock | None, least: float, most: float
+) -> tuple[float, ...]:
+    """One or several numbers of rows or timedeltas."""
+    found = []
+    for value in given if np.ndim(given) else [given]:
+        if isinstance(value, (timedelta, np.timedelta64)):
+            if clock is None or clock.calendar == "numbers":
+                raise ValueError(
+                    f"{name} is a timedelta, but the data has no timestamps. Give rows."
+                )
+            seconds = value / (
+                timedelta(seconds=1) if isinstance(value, timedelta) else np.timedelta64(1, "s")
+            )
+            whole = round(rows := clock.rows_in(seconds))
+            value = whole if abs(rows - whole) < 0.003 * rows or name == "input_delay" else rows
+        if (
+            isinstance(value, (str, bool))
+            or not hasattr(value, "__float__")
+            or not least <= value <= most
+        ):
+            raise ValueError(
+                f"{name} is {given!r}. Give {least:g} to {most:g} rows, or a timedelta as long."
+            )
+        found.append(float(value))
+    return tuple(found)
+
+
+def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
+    """Up to the apparent delays: the least with which a small linear model does as well."""
+    seen, offsets = len(search.folds.rows.y), long_delays(rows)
+
+    def delayed(delays: Any, longest: int) -> Rows:
+        return excerpt(with_known_inputs(with_delays(rows, tuple(delays)), longest), seen)
+
+    apparent, least = offsets + apparent_delays(delayed(offsets, offsets.max(initial=0))), np.inf
+    short = (apparent, (-(-apparent // 2)).clip(0, 8), (-(-apparent // 6)).clip(0, 2), 0)
+    options = sorted({tuple((apparent - own).tolist()) for own in short})
+    best = options[0]
+    for delays in options if len(options) > 1 else ():
+        trial = replace(search, folds=Folds(delayed(delays, apparent.max())), tried=[])
+        trial.run(map(propose.by_simulation, trial.run([propose.linear_model(search.outputs + 1)])))
+        if (found := propose.best_overall(trial.tried)) < least - propose.CHANCE:
+            least, best = found, delays
+    return best
+
+
+@np.errstate(all="ignore")
+def choose_season(search: Search, rows: Rows, periods: tuple[float, ...] | None) -> Season | None:
+    """In what a simulation leaves over. They take turns, as u may follow the season itself."""
+    outputs, season = search.outputs, None
+    most = min(MOST_WAVES, (search.most_states - outputs) // 2) // outputs
+    if most < 1 and periods:
+        raise ValueError(
+            "A period needs two states for each output. Raise state_dim, or leave it out."
+        )
+    for turn in range(3 if most > 0 and periods != () else 0):
+        errors, plain = rows.y, rows._replace(y=rows.y - (season.values if season else 0))
+        if search.is_driven:
+            some = excerpt(plain, len(search.folds.rows.y))
+            start = starts.without_gain(starts.subspace(some, outputs + 1))
+            system = fit_system(start, some, 12).system
+            x = run_filter(system, plain).states
+            errors = rows.y - np.column_stack([x, rows.u, np.ones(len(x))]) @ system.parts.output.T
+        if not np.isfinite(filled(errors)).all():
+            break
+        season = find_season(errors, rows, most, periods, search.is_driven and turn < 2)
+        if season is None or not search.is_driven:
+            break
+    return season
