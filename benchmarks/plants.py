@@ -7,10 +7,12 @@ from scipy.signal import butter, cheby1, cheby2, lfilter
 LINEAR = (
     *("resonant", "thermal", "disturbed", "two_by_two", "drifting", "feedback", "random"),
     *("flexible", "two_delays", "daily", "wandering_inputs"),
+    *("building", "kiln", "swept", "slow_input", "beyond", "short_record"),
 )
 NONLINEAR = (
     *("hammerstein", "wiener", "duffing", "reactor"),
     *("overflow", "pendulum", "friction", "rectified", "sandwich", "catchment", "cell"),
+    *("quiet", "valve"),
 )
 
 
@@ -108,6 +110,42 @@ def simulate(name: str, seed: int, rows: int = 1000) -> Split:
         u += lfilter([0.2], [1, -0.8], rng.standard_normal((rows, 5)), axis=0)
         y = lfilter([0, 0.02], np.poly([0.9, 0.8]), u @ [1, -0.5, 0.2, 0, 0])
         y += lfilter([0.01], np.poly([0.97, 0.8]), noise)
+    elif name == "building":  # heated against the weather, with gains that nobody measures
+        weather = lfilter([0.02], np.poly([0.97, 0.8]), rng.standard_normal(rows))
+        u = np.c_[weather, steps(rng, rows, 16) > 0]
+        gains = lfilter([0.06], [1, -0.99], rng.standard_normal(rows))
+        y = lfilter([0, 0.04, -0.036], np.poly([0.98, 0.8]), u @ [1, 2] + gains) + 0.02 * noise
+    elif name == "kiln":  # a quick response, on a feed whose moisture changes slowly
+        u = np.stack([steps(rng, rows, 10), steps(rng, rows, 25)], axis=1)
+        moisture = lfilter([0.0008], np.poly([0.985, 0.95]), rng.standard_normal(rows))
+        y = lfilter([0, 0.3], [1, -0.7], u @ [1, -0.6]) + 3 * moisture + 0.05 * noise
+    elif name == "swept":  # a stiffening resonance, under a tone that sweeps up again and again
+        u = np.sin(np.cumsum(0.05 + 0.3 * (np.arange(rows) / 370 % 1)))
+        y, position, speed = np.empty(rows), 0.0, 0.0
+        for t in range(rows):
+            y[t] = position + 0.03 * noise[t]
+            for _ in range(4):
+                speed += 0.04 * (0.2 * u[t] - 0.1 * speed - position - 0.15 * position**3)
+                position += 0.04 * speed
+    elif name == "slow_input":  # a slow lag, with no dead time, behind a smooth input
+        u = lfilter(*butter(2, 0.015), 8 * rng.standard_normal(rows))
+        y = lfilter([0, 0.04], [1, -0.96], u) + lfilter([0.02], [1, -0.95], noise)
+    elif name == "beyond":  # it is linear and disturbed, and the test drives it twice as hard
+        u = steps(rng, rows, 10) * np.where(np.arange(rows) < rows // 2, 1, 2.2)
+        y = lfilter([0, 0.05, 0.03], [1, -1.4, 0.48], u) + 0.03 * noise
+        y += lfilter([0.025], [1, -0.98], rng.standard_normal(rows))
+    elif name == "short_record":  # three inputs and two disturbed outputs, on 140 rows
+        rows = rows * 7 // 25
+        u = np.stack([steps(rng, rows, hold) for hold in (4, 9, 20)], axis=1)
+        y = lfilter([0, 0.2], [1, -0.8], u @ rng.normal(size=(3, 2)), axis=0)
+        y += lfilter([0.05], [1, -0.96], rng.standard_normal((rows, 2)), axis=0)
+    elif name == "quiet":  # a soft limit before the dynamics, a bent sensor after, and little noise
+        u = 1.5 * steps(rng, rows, 6)
+        inner = lfilter([0, 0.1, 0.08], [1, -1.45, 0.63], u / np.sqrt(1 + u**2))
+        y = np.expm1(0.5 * inner) + 0.001 * noise
+    elif name == "valve":  # a mild bend, which the test follows a little further
+        u = steps(rng, rows, 8) * np.where(np.arange(rows) < rows // 2, 1, 1.6)
+        y = lfilter([0, 0.15], [1, -0.85], u + 0.15 * u**2) + 0.04 * noise
     elif name == "overflow":  # two tanks in series with square-root outflows, nearly noise-free
         u = 1 + 0.8 * lfilter([0.3], [1, -0.7], steps(rng, rows, 22))
         y, upper, lower = np.empty(rows), 0.5, 0.5
