@@ -162,7 +162,7 @@ def test_a_compiled_sweep_that_ignores_its_closing_state_is_rejected(monkeypatch
     exec(
         source.replace(right, "last = int(count * blocks.uniforms[t - 1, chain, block, 0])"), names
     )
-    monkeypatch.setattr(jit, "cache_for", lambda function: NullCache())
+    monkeypatch.setattr(jit, "Cache", lambda function: NullCache())
     monkeypatch.setattr(sweep, "advance", names["advance"])
     assert worst_z_score(SAMPLERS["BlockPGAS"], "direct", True, "compiled") > 2 * LIMIT
 

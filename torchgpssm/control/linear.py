@@ -44,11 +44,6 @@ class LinearModel:
             first.model.input_delays,
             settles(points),
         )
-        if any(point.member.model.input_delays != self._delays for point in points):
-            raise ValueError(
-                "The pooled models have different input delays, and a linear model has one for "
-                "each input. Call linear_model on each of them."
-            )
         self._draws = []
         for point in points:
             A = state_space.with_damped_disturbances(_array(point.A), _array(point.B), len(record))

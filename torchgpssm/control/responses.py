@@ -71,6 +71,11 @@ def linear_model(
     """The arguments are those of `Posterior.linear_model`."""
     if not isinstance(tolerance, Real) or not 0 <= tolerance < math.inf:
         raise ValueError(f"tolerance must be a share from 0, such as 0.01, got {tolerance!r}.")
+    if len({member.model.input_delays for member in mixture.long_run}) > 1:
+        raise ValueError(
+            "The pooled models have different input delays, and a linear model has one for each "
+            "input. Call linear_model on each of them."
+        )
     points, level = _operating(mixture, u0, state, count, generator)
     warn_of_extrapolation(level[None], mixture)
     return LinearModel(points, level, state is None, tolerance)

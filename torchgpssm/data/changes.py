@@ -41,8 +41,8 @@ def change_of_plant(rows: Rows) -> tuple[int, str] | None:
     rows = Rows._make(part[-_MOST_ROWS:] for part in rows)
     rows = rows._replace(first=np.append(True, rows.first[1:]))
     y, u, length = standardised(rows.y), standardised(rows.u), len(rows.y)
-    known = lagged(~np.isnan(rows.y), rows, range(4)).all(1)
-    known &= ~lagged(rows.first[:, None], rows, range(3)).any(1)
+    known = lagged(1.0 - np.isnan(rows.y), rows, range(4)).all(1)
+    known &= ~lagged(rows.first[:, None].astype(float), rows, range(3)).any(1)
     past, inputs = lagged(y, rows, range(1, 4)), lagged(u, rows, range(4))
     time = np.linspace(-1, 1, length)[known, None]
     y, past, inputs = y[known], past[known], inputs[known]

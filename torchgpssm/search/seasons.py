@@ -102,7 +102,7 @@ def _apparent_period(errors: Array, most: int) -> float | None:
     if not lines.any():
         return None
     padded, options = _PADDING * length, [(0.0, 0.0)]
-    bases = [padded / (lines.argmax() + k / 4) for k in range(-8, 9)]
+    bases = [padded / (int(lines.argmax()) + k / 4) for k in range(-8, 9)]
     for period in {
         t for b in bases for m in range(1, 8) for t in (m * b, round(m * b), m * round(b))
     }:

@@ -147,4 +147,8 @@ def _probe(model: Model) -> dict[str, Tensor]:
     values |= {
         name: value for name, value in model.hyperparameters().items() if value.numel() <= 64
     }
+    # At a prior's peak, two functions of a parameter can have the same density.
+    for parameter in model.parameters():
+        parameter.add_(0.5)
+    values |= {f"prior {i} nearby": value for i, value in enumerate(log_priors(model)())}
     return {name: value.nan_to_num(0.0, 0.0, 0.0).cpu() for name, value in values.items()}
