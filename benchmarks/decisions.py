@@ -116,6 +116,9 @@ def responses(bench: Bench, seed: int) -> None:
         step_error=(np.abs(response.mean.numpy() - steps) / np.abs(gains.ravel())).max(),
         frequency_error=np.abs(draws.mean(0) / truth - 1).max(),
         step_coverage=((low <= steps + 1e-9) & (steps - 1e-9 <= high)).mean(),
+        step_width=np.mean(high - low)
+        / 3.92
+        / np.sqrt(np.mean((response.mean.numpy() - steps) ** 2)),
         frequency_coverage=((sizes[0] <= np.abs(truth)) & (np.abs(truth) <= sizes[1])).mean(),
         validate_alarm=float(bool(posterior.validate(y[600:], u[600:]).advice)),
         summary_alarm=float(bool(posterior.summary().warnings)),

@@ -1,5 +1,7 @@
 """`identify` at low effort, on systems whose best possible error is known."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,10 +59,11 @@ def test_dynamics_behind_an_even_nonlinearity_are_found():
     assert error < 0.16 and y.std() > 0.45 and covered > 0.88
 
 
-def test_features_that_win_by_luck_cost_a_linear_plant_little():
+def test_a_plain_linear_plant_is_reported_as_one():
     y, u = plant()
     posterior = identify(y[:200], u[:200], effort=0.25)
-    assert "features" in posterior.report and simulation(posterior, y, u, 200)[0] < 0.11
+    assert not re.search("features|season|drift|disturbance|delay", posterior.report)
+    assert simulation(posterior, y, u, 200)[0] < 0.11
 
 
 @pytest.mark.slow

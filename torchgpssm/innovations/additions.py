@@ -26,8 +26,11 @@ def _with_blocks(
     return grown
 
 
-def with_disturbance(system: System, rows: Rows, lags: int) -> System:
-    """An ARMA process on each output for what a simulation leaves over; the rest stays as it is."""
+def with_disturbance(system: System, rows: Rows, lags: int, jointly: bool = False) -> System:
+    """An ARMA process on each output for what a simulation leaves over.
+
+    The rest stays as it is. With `jointly` it is free for a later fit, as in Box and Jenkins.
+    """
     size, outputs, eye = system.order, len(system.noise), np.eye(lags)
     errors = run_filter(system, rows).errors
     blocks = []
@@ -40,7 +43,8 @@ def with_disturbance(system: System, rows: Rows, lags: int) -> System:
     free = grown.split(grown.free)
     free.gain[size:] = np.kron(np.eye(outputs), np.ones((lags, 1)))
     free.linear[size:, size : grown.order] = np.kron(np.eye(outputs), eye[:, :1] * np.ones(lags))
-    return descend(Fit(grown), rows, 5).system
+    grown = descend(Fit(grown), rows, 5).system
+    return replace(grown, free=grown.free | jointly & system.grown(lags * outputs).free)
 
 
 def with_drift(system: System, length: int) -> System:

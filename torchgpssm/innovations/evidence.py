@@ -1,5 +1,6 @@
 """A whole fit: the weights by Gauss-Newton, and between its rounds all else by the evidence."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,11 +23,13 @@ _ROUNDS = 3
 _MOST_CHANGE = 5.0
 
 
-def fit_system(system: System, rows: Rows, iterations: int) -> Fit:
+def fit_system(
+    system: System, rows: Rows, iterations: int, tick: Callable[[], object] = bool
+) -> Fit:
     fit = Fit(system)
     for done in range(_ROUNDS):
         fit = replace(fit, system=with_likeliest_noise(fit.system, rows))
-        fit = descend(fit, rows, -(-iterations // _ROUNDS))
+        fit = descend(fit, rows, -(-iterations // _ROUNDS), tick)
         if not np.isfinite(fit.loss):
             break
         fit = _weighed(fit, rows) if done + 1 < _ROUNDS else fit

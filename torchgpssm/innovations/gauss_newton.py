@@ -1,5 +1,7 @@
 """The most probable weights, by damped Gauss-Newton under the GP prior."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,19 +64,23 @@ def covariance_root(normal: Array, persistence: float, ridge: Array) -> Array:
 
 def misfit(system: System, out: Output) -> float:
     """The negative log-likelihood up to a constant, were the noise rescaled to the errors."""
-    if not np.isfinite(out.sums).all():
-        return np.inf
-    return 0.5 * float(out.sums[0] @ np.log(_found_noise(system, out)) + out.sums[2].sum())
-
-
-def _found_noise(system: System, out: Output) -> Array:
-    counts, squares, _ = out.sums
-    return system.noise * np.where(counts > 0, squares / counts.clip(1), 1) + LEAST_NOISE
+    # On a few outputs, plain floats are several times as fast as NumPy.
+    total = 0.0
+    for noise, count, squares, excess in zip(
+        system.noise.tolist(), *out.sums.tolist(), strict=True
+    ):
+        if not math.isfinite(squares + excess):
+            return np.inf
+        total += count * math.log(noise * squares / max(count, 1) + LEAST_NOISE) + excess
+    return total / 2
 
 
 def _rescaled(system: System, out: Output) -> System:
-    factors = (_found_noise(system, out) / system.noise).clip(1e-4, 1e4)
-    process_noise = system.process_noise * np.exp(np.log(factors).mean())
+    factors = [
+        min(max((squares / count if count else 1) + LEAST_NOISE / noise, 1e-4), 1e4)
+        for noise, count, squares, _ in zip(system.noise.tolist(), *out.sums.tolist(), strict=True)
+    ]
+    process_noise = system.process_noise * math.prod(factors) ** (1 / len(factors))
     return replace(system, noise=system.noise * factors, process_noise=process_noise)
 
 
@@ -92,8 +98,11 @@ def kept_stable(system: System, like: System) -> System | None:
     return system if radius(dynamics) <= 1 + 1e-6 else None
 
 
-def descend(fit: Fit, rows: Rows, iterations: int) -> Fit:
-    """Levenberg-Marquardt under a fixed prior. A step must improve the whole likelihood."""
+def descend(fit: Fit, rows: Rows, iterations: int, tick: Callable[[], object] = bool) -> Fit:
+    """Levenberg-Marquardt under a fixed prior. A step must improve the whole likelihood.
+
+    `tick` is called before each step.
+    """
     system, persistence, free = fit.system, fit.persistence, Free.of(fit.system)
     prior, damping = precisions(system, free), 1e-4
 
@@ -105,6 +114,7 @@ def descend(fit: Fit, rows: Rows, iterations: int) -> Fit:
         return Fit(system, persistence)
     system = _rescaled(system, out)
     for _ in range(iterations if len(prior) else 0):
+        tick()
         out, values = run_filter(system, rows, free), free.pick(system.weights)
         loss, normal = loss_of(system, out), out.normal
         sizes = normal.diagonal()[: len(values)] / persistence

@@ -9,6 +9,7 @@ fit minimises the error of simulation; with a gain, that of the next step.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -128,10 +129,10 @@ def _joined(parts: Parts) -> Array:
 def radius(dynamics: Array) -> float:
     """The size of the largest pole."""
     # NumPy's wrapper takes several times as long as LAPACK does on a few states.
-    if not np.isfinite(dynamics).all():
+    if not math.isfinite(dynamics.sum()):
         return np.inf
     real, imaginary, *_ = lapack.dgeev(dynamics, compute_vl=0, compute_vr=0)
-    return float(np.hypot(real, imaginary).max())
+    return max(map(math.hypot, real.tolist(), imaginary.tolist()))
 
 
 def with_poles_within(dynamics: Array, limit: float) -> Array:

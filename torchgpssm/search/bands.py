@@ -1,4 +1,4 @@
-"""Scaling a pool's bands, by horizon, to its held-out errors."""
+"""Scaling a pool's bands, by horizon, to its errors."""
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 from torchgpssm.arguments import make_generator
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, Schema, numbered
+from torchgpssm.innovations.evidence import persistence
 from torchgpssm.innovations.held_out import Folds
 from torchgpssm.prediction.filtering import Filtering, passes
 from torchgpssm.prediction.forecasting import predict_after
@@ -16,12 +17,42 @@ from torchgpssm.search.pooling import Choice, squares_by_octave
 from torchgpssm.search.prepare import Units
 
 _MOST_ROWS = 4096
+# In logs. Both gave the least interval score on simulated plants and measured records.
+_HELD_OUT_SHARE, _MOST_OF_THE_WAY = 0.3, 0.8
 # From this ratio on, one band is far too wide on one side or too narrow on the other.
 _UNEVEN = 3.0
 
 
-def wanted_variances(choices: list[Choice], folds: Folds) -> Array:
-    """(n, P) what a forecast's variance should be around steps 1, 2, 4, ..., in scaled units."""
+def widths(
+    mixture: Mixture, record: Record, choices: list[Choice], folds: Folds, units: Units
+) -> Tensor:
+    """(n, P) factors that take the pool's spread most of the way to its errors, by octave.
+
+    Errors on the training rows are too small. Held-out ones are too large, as those fits had less
+    data, and the more so if the search saw only part of the record.
+    """
+    held_out = _held_out_squares(choices, folds)
+    longest = max(record.experiments(), key=len).rows(0, _MOST_ROWS)
+    steps = min(2 ** len(held_out), len(longest) // 2)
+    both = _variances_and_errors(mixture, longest, steps).cpu()
+    octave = np.log2(np.arange(1, steps + 1)).round().clip(0, len(held_out) - 1)
+    means = [both[:, torch.from_numpy(octave == i)].nanmean(1) for i in np.unique(octave)]
+    found, fitted = torch.stack(means, 1).numpy()
+    held_out = (held_out[: len(found)] @ units.loadings.T**2 + units.rest) * units.y_scale**2
+    share = _HELD_OUT_SHARE * len(folds.rows.y) / len(record)
+    fitted = np.maximum.accumulate(np.where(fitted > 0, fitted, held_out))
+    factors = (held_out**share * fitted ** (1 - share) / found) ** (_MOST_OF_THE_WAY / 2)
+    # As in Student's t: few independent errors may well have been smaller than the next ones.
+    errors = np.concatenate(choices[-1].held_out.errors)[..., -1] @ units.loadings.T
+    lasting = np.minimum(
+        [persistence(own[:, None]) for own in errors.T],
+        2.0 ** np.arange(1, len(found) + 1)[:, None],
+    )
+    return torch.from_numpy(factors * (1 + 2 * lasting / len(errors)).clip(max=1.7)).to(record.y)
+
+
+def _held_out_squares(choices: list[Choice], folds: Folds) -> Array:
+    """(n, P) around steps 1, 2, 4, ..., in scaled units."""
     squares = squares_by_octave(choices[-1], folds)
     if len(choices) > 1:
         steps = 2.0 ** np.arange(len(squares))[:, None]
@@ -30,37 +61,31 @@ def wanted_variances(choices: list[Choice], folds: Folds) -> Array:
     return np.maximum.accumulate(squares)
 
 
-def widths(mixture: Mixture, record: Record, wanted: Array) -> Tensor:
-    """Factors that take the pool's own variances halfway, in logs, to the `wanted` ones (n, P).
-
-    Both are rough: the first trusts the models, and the second rests on few independent errors.
-    """
-    longest = max(record.experiments(), key=len).rows(0, _MOST_ROWS)
-    steps = min(2 ** len(wanted), len(longest) // 2)
-    variance = _typical_variance(mixture, longest, steps).cpu().numpy()
-    octave = np.log2(np.arange(1, steps + 1)).round().clip(0, len(wanted) - 1)
-    found = np.stack([variance[octave == i].mean(0) for i in np.unique(octave)])
-    return torch.from_numpy((wanted[: len(found)] / found) ** 0.25).to(record.y)
-
-
-def _typical_variance(mixture: Mixture, record: Record, steps: int) -> Tensor:
-    """(steps, P) the mean over forecasts from rows all along an experiment."""
+def _variances_and_errors(mixture: Mixture, record: Record, steps: int) -> Tensor:
+    """(2, steps, P) the mean variance and squared error of forecasts from all along a record."""
     generator, length = make_generator(0, record.y.device), len(record)
+    warp = mixture.first.warp
+    y = warp.inverse(record.measured) if warp else record.measured
     # The first steps depend on where they start, and the later ones pass many places themselves.
-    plans, first = [(min(steps, 11), 64), (steps, 4)], length // 5
+    plans, first = [(min(steps, 11), 64), (steps, 6)], length // 10
     found: list[list[Tensor]] = [[] for _ in plans]
     for done in passes(mixture, record, Filtering("gaussian", 2, generator), None):
-        for (reach, count), variances in zip(plans, found, strict=True):
+        for (reach, count), parts in zip(plans, found, strict=True):
             rows = np.unique(first + np.arange(count) * (length - reach - first) // count)
-            rows = rows[(rows >= done.start) & (rows < done.start + len(done.record))] - done.start
+            rows = rows[(rows >= done.start) & (rows < done.start + len(done.record))]
             if len(rows):
-                origins, ahead = torch.from_numpy(rows).to(record.y.device), range(1, reach + 1)
-                forecast = predict_after(mixture, done, origins, record.u, [*ahead], 96, generator)
-                variances.append(
-                    getattr(forecast, "inner", forecast).variance.unflatten(0, (reach, -1))
+                origins, ahead = torch.from_numpy(rows).to(y.device), range(1, reach + 1)
+                forecast = predict_after(
+                    mixture, done, origins - done.start, record.u, [*ahead], 96, generator
                 )
-    short, long = (torch.cat(variances, 1).mean(1) for variances in found)
-    return torch.cat([short, long[len(short) :]])
+                inner, later = (
+                    getattr(forecast, "inner", forecast),
+                    origins + origins.new_tensor(ahead)[:, None],
+                )
+                both = torch.stack([inner.variance, (inner.mean - y[later.flatten()]) ** 2])
+                parts.append(both.unflatten(1, (reach, -1)))
+    short, long = (torch.cat(parts, 2).nanmean(2) for parts in found)
+    return torch.cat([short, long[:, short.shape[1] :]], 1)
 
 
 def uneven_noise(choice: Choice, folds: Folds, schema: Schema, units: Units) -> str | None:

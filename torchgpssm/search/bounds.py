@@ -35,7 +35,7 @@ def find_warp(record: Record, bounds: Any) -> Warp | None:
         if low > -np.inf or high < np.inf:
             warp.scale[i], warp.margin[i], _ = _likeliest(own, low, high)
         elif bounds is None and positive[i] and _errors_grow_with_the_level(own):
-            scale, margin, gain = _likeliest(own, 0.0, np.inf)
+            scale, margin, gain = _likeliest(own, 0.0, np.inf, grows=True)
             if gain > np.log(len(own.y)) + 0.02 * len(own.y):
                 warp.low[i], warp.scale[i], warp.margin[i] = 0.0, scale, margin
     return warp.to(record.y.device) if (warp.low.isfinite() | warp.high.isfinite()).any() else None
@@ -72,7 +72,9 @@ def _errors_grow_with_the_level(rows: Rows) -> bool:
     return bool(stats.spearmanr(level, sizes).statistic > max(0.2, 2.5 / known.sum() ** 0.5))
 
 
-def _likeliest(rows: Rows, low: float, high: float) -> tuple[float, float, float]:
+def _likeliest(
+    rows: Rows, low: float, high: float, grows: bool = False
+) -> tuple[float, float, float]:
     """Of one output: a warp's scale and margin, and its gain in nats over no warp."""
     distances = np.minimum(rows.y - low, high - rows.y)[:, 0]
     if not (inside := distances > 0).any():
@@ -90,4 +92,6 @@ def _likeliest(rows: Rows, low: float, high: float) -> tuple[float, float, float
         gain = inside.sum() * (plain - np.log(np.square(errors).mean() + 1e-300)) / 2
         options.append((share * usual, margin, gain + warp.log_slope(y).numpy()[inside].sum()))
     # Any warp bends a linear plant, so take the mildest that does about as well as any.
-    return next(own for own in options if own[2] >= max(gain for *_, gain in options) - 2)
+    # What `grows` with the level will do so beyond the record too, as under a logarithm.
+    good = [own for own in options if own[2] >= max(gain for *_, gain in options) - 2 - 2 * grows]
+    return good[-grows]

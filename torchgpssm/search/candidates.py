@@ -9,33 +9,40 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchgpssm.compiled.threads import run_tasks
+from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows
 from torchgpssm.innovations import additions
 from torchgpssm.innovations.evidence import fit_system, with_likeliest_noise
 from torchgpssm.innovations.gauss_newton import Fit, descend
 from torchgpssm.innovations.held_out import Folds
 from torchgpssm.innovations.system import System
-from torchgpssm.search.score import FAR, NEAR, HeldOut, score
+from torchgpssm.search.progress import Progress
+from torchgpssm.search.score import FAR, NEAR, HeldOut, log_errors, score
 
 # Of the disturbance that a model fitted by simulation gets.
 _LAGS = 2
+# In nats a row: how far a candidate may lag after one, two and three stretches, and still go on.
+_MAY_LAG = (0.6, 0.3, 0.3)
+# In nats a row. Less is no evidence, however steady.
+_LEAST_GAIN = 0.02
 
 
 class Proposal(NamedTuple):
     """A structure, and how to start it.
 
     Attributes:
-        start: from the parent's fit to some rows or, with no parent, from those rows.
+        start: from some rows, the parent's fit to those or None, and random numbers.
         shares_start: whether its fits may start from one to all the rows. For linear one-step
             models alone, that agrees with fits from scratch; it would flatter any other.
+        races: whether it is given up once it lags far behind.
     """
 
     family: str
-    start: Callable[[Any, np.random.Generator], System]
+    start: Callable[[Rows, Any, np.random.Generator], System]
     iterations: int
     parent: Candidate | None = None
     shares_start: bool = False
+    races: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +50,26 @@ class Candidate:
     family: str
     fits: list[Fit]  # fit k has not seen stretch k
     held_out: HeldOut
-    near: float  # the scores in short and in long forecasts
-    far: float
+    scores: Array  # (FOLDS, LENGTHS) `log_errors`
+    far: float  # the score in long forecasts
     usable: bool  # False if it needs more states than were allowed; it may still be a parent
 
     @property
     def system(self) -> System:
         return self.fits[-1].system
+
+    @property
+    def near(self) -> float:
+        return float(self.scores[:, NEAR].mean())
+
+    @property
+    def overall(self) -> float:
+        return float(self.scores.mean())
+
+    def beats(self, twin: Candidate, errors: float = 1.0) -> bool:
+        """Whether by more than so many standard `errors` of the gain from stretch to stretch."""
+        gains = (twin.scores - self.scores).mean(1)
+        return bool(gains.mean() > _LEAST_GAIN + errors * gains.std(ddof=1) / len(gains) ** 0.5)
 
     def __str__(self) -> str:
         system = self.system
@@ -65,9 +85,11 @@ class Search:
     folds: Folds
     most_states: int
     effort: float
-    threads: int
+    progress: Progress
     rng: np.random.Generator
     tried: list[Candidate] = field(default_factory=list)
+    is_curved: bool = False  # as `hints.is_curved` found
+    count: int = 0  # with those that were given up
 
     @property
     def outputs(self) -> int:
@@ -79,14 +101,12 @@ class Search:
         return bool(np.ptp(self.folds.rows.u, axis=0).any())
 
     def run(self, proposals: Iterable[Proposal]) -> list[Candidate]:
-        """Fit and judge them, on all threads. Those that diverge are left out."""
-        wanted, done = list(proposals), list[Candidate | None]()
-        tasks = [
-            partial(self._judge, *p) for p in zip(wanted, self.rng.spawn(len(wanted)), strict=True)
-        ]
-        run_tasks(tasks, self.threads, done.append)
-        found = [candidate for candidate in done if candidate]
+        """Fit and judge them, on all threads. Those that diverge or lag far are left out."""
+        wanted = list(proposals)
+        pairs = zip(wanted, self.rng.spawn(len(wanted)), strict=True)
+        found = [*filter(None, self.progress.results(partial(self._judge, *p) for p in pairs))]
         self.tried += found
+        self.count += len(wanted)
         return found
 
     def iterations(self, usual: int) -> int:
@@ -103,32 +123,46 @@ class Search:
 
     @np.errstate(all="ignore")
     def _judge(self, proposal: Proposal, rng: np.random.Generator) -> Candidate | None:
-        folds, fits, systems = self.folds, [], []
+        folds, fits, systems, errors, scores = self.folds, [], [], [], []
         try:
-            for fit, rows in zip(self._fits(proposal, rng), folds.others, strict=True):
+            for fold, fit in enumerate(self._fits(proposal, rng)):
                 if not np.isfinite(fit.loss):
                     return None
                 fits.append(fit)
-                systems.append(self.completed(fit.system, rows))
+                systems.append(self.completed(fit.system, folds.others[fold]))
+                errors.append(folds.errors(systems[-1], fold))
+                scores.append(log_errors(errors[-1], folds, fold))
+                if proposal.races and self._lags(fit.system, np.array(scores)):
+                    return None
         except np.linalg.LinAlgError:
             return None
         forecasts = np.stack([folds.forecast(system) for system in systems])
-        held_out = HeldOut(
-            [folds.errors(system, fold) for fold, system in enumerate(systems)],
-            np.concatenate(forecasts - forecasts.mean(0)),
-        )
+        held_out = HeldOut(errors, np.concatenate(forecasts - forecasts.mean(0)))
         usable = max(map(additions.states_needed, systems)) <= self.most_states
-        near, far = (score(held_out, folds, lengths) for lengths in (NEAR, FAR))
-        return Candidate(proposal.family, fits, held_out, near, far, usable)
+        far = score(held_out, folds, FAR)
+        return Candidate(proposal.family, fits, held_out, np.array(scores), far, usable)
+
+    def _lags(self, system: System, scores: Array) -> bool:
+        """Behind a model with no more states, in both short and long forecasts so far.
+
+        With no sign of curvature, features must do better than that against a model with none.
+        """
+        for rival in self.tried if len(scores) <= len(_MAY_LAG) else ():
+            lags, margin = scores - rival.scores[: len(scores)], _MAY_LAG[len(scores) - 1]
+            if system.units and not rival.system.units:
+                margin += _MAY_LAG[-1] if self.is_curved else -_MAY_LAG[-1]
+            smaller = rival.usable and rival.system.order <= system.order
+            if smaller and min(lags[:, NEAR].mean(), lags[:, FAR].mean()) > margin:
+                return True
+        return False
 
     def _fits(self, proposal: Proposal, rng: np.random.Generator) -> Iterator[Fit]:
-        iterations = self.iterations(proposal.iterations)
-        parent = proposal.parent
-        whole = self.folds.rows
+        iterations, tick = self.iterations(proposal.iterations), self.progress.tick
+        parent, whole = proposal.parent, self.folds.rows
         if proposal.shares_start:
-            shared = fit_system(proposal.start(whole, rng), whole, iterations)
-            yield from (descend(shared, rows, iterations) for rows in self.folds.others)
+            shared = fit_system(proposal.start(whole, None, rng), whole, iterations, tick)
+            yield from (descend(shared, rows, iterations, tick) for rows in self.folds.others)
             return
         for fold, rows in enumerate(self.folds.others):
-            start = proposal.start(parent.fits[fold].system if parent else rows, rng)
-            yield fit_system(start, rows, iterations)
+            start = proposal.start(rows, parent and parent.fits[fold].system, rng)
+            yield fit_system(start, rows, iterations, tick)

@@ -1,10 +1,11 @@
-"""What plain regressions suggest of dead times. The held-out score then decides."""
+"""What plain regressions suggest of dead times and curvature. The held-out score then decides."""
 
 import math
 
 import numpy as np
+from scipy import stats
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.regressions import Rows, filled, lagged, regress
 
 _LONGEST_DELAY = 60
@@ -63,6 +64,27 @@ def long_delays(rows: Rows) -> np.ndarray:
         if sizes[near:].max() > max(1.5 * sizes[:near].max(), 5 * len(both) ** 0.5):
             delays[i] = near + sizes[near:].argmax() - near // 2
     return delays
+
+
+def is_curved(errors: Array, rows: Rows, scored: Flags) -> bool:
+    """Whether products of the last rows foresee a linear model's one-step `errors` (T, P).
+
+    This F test counts every row, so it also sees a bend that only one stretch reaches.
+    """
+    z = np.hstack([lagged(filled(rows.y), rows, range(1, 3)), lagged(rows.u, rows, range(3))])
+    main = np.linalg.svd(z - z.mean(0), full_matrices=False)[0][:, :6] * len(z) ** 0.5
+    i, j = np.triu_indices(main.shape[1])
+    plain = np.column_stack([z, np.ones(len(z))])
+    curved = np.hstack([plain, np.tanh(main[:, i] * main[:, j] / 2), np.tanh(main**3 / 4)])
+    for own, seen in zip(errors.T, scored.T, strict=True):
+        more, left = curved.shape[1] - plain.shape[1], seen.sum() - curved.shape[1]
+        before, after = (
+            np.square(own - design @ regress(design[seen], own[seen]))[seen].sum() + 1e-300
+            for design in (plain, curved)
+        )
+        if left > more and stats.f.sf((before / after - 1) * left / more, more, left) < 1e-3:
+            return True
+    return False
 
 
 def _reach(rows: Rows) -> int:

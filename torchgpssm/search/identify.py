@@ -1,6 +1,7 @@
 """One call from a record to a posterior."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -8,11 +9,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
 from torchgpssm.compiled import jit
-from torchgpssm.compiled.threads import run_tasks
 from torchgpssm.data.arrays import device_of
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record
@@ -26,16 +25,17 @@ from torchgpssm.model.bounded import Warp
 from torchgpssm.modes import guarded, require_supported
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.search import members, pooling, propose, timing
-from torchgpssm.search.bands import uneven_noise, wanted_variances, widths
+from torchgpssm.search.bands import uneven_noise, widths
 from torchgpssm.search.bounds import find_warp
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.prepare import in_units, with_delays, with_known_inputs
+from torchgpssm.search.progress import Progress
 from torchgpssm.search.report import report
 from torchgpssm.search.seasons import Season
 
 _FEWEST_ROWS = 20
 # At effort 1 the search sees this many values of y, and a record of twice that gets a smaller pool.
-_SEARCH_VALUES, _POOL_SIZE = 10_000, 12
+_SEARCH_VALUES, _POOL_SIZE = 10_000, 6
 
 
 @guarded
@@ -95,30 +95,26 @@ def _searched(
     state_dim: int | None,
     effort: float,
     rng: np.random.Generator,
-    progress: bool,
+    shown: bool,
 ) -> Posterior:
     rows, units = in_units(replace(record, y=warp.inverse(record.y)) if warp else record)
     seen = round(_SEARCH_VALUES * max(effort, 1 / 3) / min(rows.y.shape[1], 8))
     size = _POOL_SIZE * min(effort**0.5, 2) * max(0.25, min(1, 2 * seen / len(record)))
 
-    with tqdm(total=len(propose.STAGES) + 2, desc="identify", disable=not progress) as bar:
-        folds, threads = Folds(excerpt(rows, seen)), torch.get_num_threads()
-        search = Search(folds, state_dim or 2**30, effort, threads, rng)
+    with closing(Progress(len(propose.STAGES) + 2, torch.get_num_threads(), shown)) as progress:
+        search = Search(Folds(excerpt(rows, seen)), state_dim or 2**30, effort, progress, rng)
         delays = timing.choose_delays(search, rows) if delays is None else delays
         rows = with_delays(rows, delays)
         known = with_known_inputs(rows, max(delays, default=0))
-        if season := timing.choose_season(search, known, periods):
-            known, states = known._replace(y=known.y - season.values), 2 * season.sizes.size
-            search.most_states -= states
-            size = min(size, _POOL_SIZE * 8 / states)
+        season = timing.choose_season(search, known, periods)
+        tried = _staged(search, known, season, seen)
+        if season and not periods and not timing.season_beats_its_twin(tried, excerpt(known, seen)):
+            season, tried = None, _staged(search, known, None, seen)
+        search = tried
+        if season:
+            known, size = _without(season, known), min(size, _POOL_SIZE * 8 / season.sizes.size)
             record = _on_the_wall_clock(record, season)
-        search = replace(search, folds=Folds(excerpt(known, seen)))
-        for stage in propose.STAGES:
-            bar.update()
-            stage(search)
-        choices = pooling.choose(search, max(2, round(size)))
-        bar.update()
-        pools = []
+        choices, pools = pooling.choose(search, max(2, round(size))), []
         for choice in choices:
             refitted = _refitted(choice, (known, rows), search, state_dim, season)
             first, *others = (
@@ -127,16 +123,32 @@ def _searched(
             first.others.extend(others)
             first.handover = choice.handover
             pools.append(first)
-        bar.update()
+        progress.bar.update()
 
     pool = pools[0]
     pool.long_range.extend(pools[1:])
-    wanted = wanted_variances(choices, search.folds) @ units.loadings.T**2 + units.rest
-    pool.widths = widths(pool._mixture(), record, wanted * units.y_scale**2)
+    pool.widths = widths(pool._mixture(), record, choices, search.folds, units)
     pool.report = report(search, choices, delays, season, warp)
     if note := uneven_noise(choices[0], search.folds, record.schema, units):
         warn(note)
     return pool
+
+
+def _staged(search: Search, rows: Rows, season: Season | None, seen: int) -> Search:
+    """With all the candidates, for what the season leaves."""
+    if season:
+        rows = _without(season, rows)
+        search = replace(search, most_states=search.most_states - 2 * season.sizes.size)
+    search = replace(search, folds=Folds(excerpt(rows, seen)), tried=[])
+    search.progress.bar.n = 1
+    for stage in propose.STAGES:
+        stage(search)
+        search.progress.bar.update()
+    return search
+
+
+def _without(season: Season, rows: Rows) -> Rows:
+    return rows._replace(y=rows.y - season.values)
 
 
 def _given(
@@ -188,10 +200,8 @@ def _refitted(
     state_dim: int | None,
     season: Season | None,
 ) -> list[members.Refitted]:
-    fits, done = choice.fits(), list[members.Refitted]()
+    fits = choice.fits(search.folds.rows)
     pairs = zip(fits, search.rng.spawn(len(fits)), strict=True)
-    tasks = [
+    return search.progress.results(
         partial(members.refit, fit, *rows, search, state_dim, season, rng) for fit, rng in pairs
-    ]
-    run_tasks(tasks, search.threads, done.append)
-    return done
+    )

@@ -54,7 +54,7 @@ def refit(
 
     `every` has the `season` in it, and the `rows` do not.
     """
-    whole = descend(fit, rows, search.iterations(12))
+    whole = descend(fit, rows, search.iterations(24), search.progress.tick)
     fit = whole if np.isfinite(whole.loss) else fit
     core, complete = fit.system, search.completed(fit.system, rows)
 

@@ -1,13 +1,14 @@
 """Which candidates forecast at which range."""
 
-from collections import Counter
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
 from torchgpssm.compiled.jit import Array
-from torchgpssm.innovations.gauss_newton import LEAST_NOISE, Fit
-from torchgpssm.innovations.held_out import FOLDS, Folds
+from torchgpssm.data.regressions import Rows
+from torchgpssm.innovations.gauss_newton import LEAST_NOISE, Fit, descend
+from torchgpssm.innovations.held_out import Folds
 from torchgpssm.search.candidates import Candidate, Search
 from torchgpssm.search.score import FAR, NEAR, HeldOut, greedy_picks, pooled, score
 
@@ -25,14 +26,15 @@ class Choice(NamedTuple):
     def held_out(self) -> HeldOut:
         return pooled([candidate.held_out for candidate in self.candidates])
 
-    def fits(self) -> list[Fit]:
-        """A candidate that is picked again brings another of its fits, which may differ."""
-        seen: Counter[Candidate] = Counter()
-        fits = []
-        for candidate in self.candidates:
-            seen[candidate] += 1
-            fits.append(candidate.fits[-seen[candidate] % FOLDS])
-        return fits
+    def fits(self, rows: Rows) -> list[Fit]:
+        """Each one's best on all the `rows`; if it is picked again, its next best."""
+        ranked = {
+            own: cycle(
+                sorted(own.fits, key=lambda fit: descend(fit, rows, 0).loss * fit.persistence)
+            )
+            for own in dict.fromkeys(self.candidates)
+        }
+        return [next(ranked[candidate]) for candidate in self.candidates]
 
 
 def choose(search: Search, size: int) -> list[Choice]:

@@ -1,149 +1,224 @@
 """The structures that are tried, in stages: each builds on the best of those before."""
 
 import math
-from functools import partial
+from collections.abc import Iterable
 from itertools import cycle, islice
 from operator import attrgetter
 
 import numpy as np
 
 from torchgpssm.innovations import additions, starts
+from torchgpssm.innovations.filtering import excerpt
 from torchgpssm.innovations.system import radius
 from torchgpssm.search.candidates import Candidate, Proposal, Search
+from torchgpssm.search.hints import is_curved
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 17, 23, 30)
 _MEMORIES = (2, 4, 8, 16, 32, 64)
 # In nats a row: a larger model goes on being tried while it gains the first, and the second is
 # within what chance gives.
-_PROGRESS, CHANCE = 0.02, 0.05
-_NEAR, _FAR = attrgetter("near"), attrgetter("far")
+_PROGRESS, _CHANCE = 0.02, 0.05
+_NEAR, _FAR, _OVERALL = map(attrgetter, ("near", "far", "overall"))
+
+
+def best(candidates: Iterable[Candidate]) -> Candidate | None:
+    return min(candidates, key=_OVERALL, default=None)
 
 
 def linear_model(order: int) -> Proposal:
-    return Proposal("linear", lambda rows, _: starts.subspace(rows, order), 18, shares_start=True)
+    return Proposal("linear", lambda rows, *_: starts.subspace(rows, order), 18, None, True, False)
 
 
 def by_simulation(parent: Candidate) -> Proposal:
-    return Proposal(parent.family, lambda system, _: starts.without_gain(system), 24, parent)
-
-
-def _featured(family: str, parent: Candidate, units: int) -> Proposal:
-    start = partial(starts.with_features, units=units, inputs_only=family == "Hammerstein")
-    return Proposal(family, start, 45, parent)
-
-
-def best_overall(candidates: list[Candidate]) -> float:
-    return min(((c.near + c.far) / 2 for c in candidates), default=np.inf)
+    return Proposal(parent.family, lambda _, old, __: starts.without_gain(old), 24, parent)
 
 
 def linear_models(search: Search) -> None:
     """Orders grow until two in a row have gained nothing, or the data is too little for them."""
-    rows, outputs, least, stale = search.folds.rows, search.outputs, np.inf, 0
-    search.run([Proposal("constant", lambda rows, _: starts.constant(rows), 3)])
+    rows, outputs, leader, stale = search.folds.rows, search.outputs, None, 0
+    search.run([Proposal("constant", lambda rows, *_: starts.constant(rows), 3)])
     for order in sorted({*_ORDERS, outputs, outputs + 1, outputs + 2}):
         too_many = 3 * order * (outputs + rows.u.shape[1] + 2) > rows.y.size * (1 + (order < 3))
         if order > 1 and (order > search.most_states or too_many):
             break
         found = search.run([linear_model(order)])
-        now = best_overall(found + search.run(map(by_simulation, found * search.is_driven)))
-        least, stale = min(least, now), 0 if now < least - _PROGRESS else stale + 1
-        if stale >= 2 and order >= outputs + 3:
+        # The small ones may be built on, and a large one is of use only while orders gain.
+        small = order <= outputs + 3
+        wanted = [
+            c for c in found if search.is_driven and (small or not leader or c.beats(leader, 0))
+        ]
+        found += search.run(by_simulation(c)._replace(races=not small) for c in wanted)
+        gains = [c for c in found if not leader or c.beats(leader)]
+        if not (small or gains):
+            del search.tried[len(search.tried) - len(found) :]
+        leader, stale = best(search.tried), 0 if gains else stale + 1
+        if stale >= 2 and order >= outputs + 2:
             break
 
 
 def unstable_models(search: Search) -> None:
     """Only growth that shows within the record, five times over, can be told from an integrator."""
     for order in {min(search.outputs + more, search.most_states) for more in (0, 1)}:
-        start = partial(starts.subspace, order=order, stable=False)
-        if radius(start(search.folds.rows).dynamics) > 5 ** (1 / search.folds.lengths[-1]):
-            search.run([Proposal("unstable", partial(_without_rng, start), 18)])
-
-
-def _without_rng(start: partial[starts.System], given: object, _: object) -> starts.System:
-    return start(given)
+        growth = radius(starts.subspace(search.folds.rows, order, False).dynamics)
+        if growth > 5 ** (1 / search.folds.lengths[-1]):
+            search.run(
+                [
+                    Proposal(
+                        "unstable", lambda rows, *_, n=order: starts.subspace(rows, n, False), 18
+                    )
+                ]
+            )
 
 
 def short_memories(search: Search) -> None:
-    """Under feedback an integrator hardly shows in its input, and a long memory only fits drift."""
+    """Under feedback an integrator hardly shows in its input, and a long memory only fits drift.
+
+    The sign of it is a next step that is easy, and a simulation that explains little.
+    """
+    near, far = (min(c.scores[:, part].mean() for c in search.tried) for part in (0, -1))
+    if not search.is_driven or far < max(math.log(0.5), near + 1):
+        return
     order, proposals = min(search.outputs + 1, search.most_states), []
-    for parent in _parents(search, with_gain=True)[: search.is_driven]:
+    for parent in _parents(search, with_gain=True)[:1]:
         for memory in (m for m in _MEMORIES if m < len(search.folds.rows.y) / 6):
-            start = partial(starts.best_filter, order=order, memory=memory)
-            proposals.append(Proposal("short memory", start, 6))
-            if radius(parent.system.dynamics) > math.exp(-1 / memory):
-                start = partial(_without_rng, partial(starts.with_short_memory, memory=memory))
-                proposals.append(Proposal("short memory", start, 9, parent))
+            proposals += _short_memories(parent, order, memory)
     search.run(proposals)
+
+
+def _short_memories(parent: Candidate, order: int, memory: int) -> list[Proposal]:
+    name = "short memory"
+    anew = Proposal(name, lambda rows, _, rng: starts.best_filter(rows, rng, order, memory), 6)
+    cut = Proposal(name, lambda _, old, __: starts.with_short_memory(old, memory), 9, parent)
+    return [anew, cut][: 1 + (radius(parent.system.dynamics) > math.exp(-1 / memory))]
+
+
+def slow_disturbances(search: Search) -> None:
+    """Fitted by simulation alone, a model takes a slow disturbance for slow dynamics."""
+    plain, length = best(search.tried), len(search.folds.rows.y)
+    parents = [c for c in search.tried if not c.system.has_gain and c.family == "linear"]
+    parent = best(
+        c
+        for c in parents or search.tried[:1]
+        if c.system.order + search.outputs <= search.most_states
+    )
+    if not (plain and parent):
+        return
+    name = "slow disturbance"
+    for found in search.run(
+        [
+            Proposal(
+                name,
+                lambda rows, old, _: additions.with_disturbance(old, rows, 1, True),
+                15,
+                parent,
+            )
+        ]
+    ):
+        size = parent.system.order
+        lasting = radius(found.system.dynamics[size:, size:]) > math.exp(-40 / length)
+        if not (lasting or found.beats(parent)):
+            search.tried.remove(found)
+        if lasting:
+            drift = Proposal(
+                "drift", lambda _, old, __: additions.with_drift(old, length), 18, parent
+            )
+            for own in search.run([drift]):
+                if not own.beats(plain, 0):
+                    search.tried.remove(own)
 
 
 def _parents(search: Search, with_gain: bool) -> list[Candidate]:
     """Linear models to build on: the least order that does about as well as any, and the next."""
     score, outputs = _NEAR if with_gain else _FAR, search.outputs
-    linear = [c for c in search.tried if c.family == "linear"]
-    best = {
-        c.system.order: c
-        for c in sorted(linear, key=score, reverse=True)
-        if c.system.has_gain == with_gain and c.system.order <= outputs + 3
-    }
-    if not best:
+    linear = [c for c in search.tried if c.family == "linear" and c.system.has_gain == with_gain]
+    small = {c.system.order: c for c in linear if c.system.order <= outputs + 3}
+    if not small:
         return []
-    least = min(map(score, best.values()))
-    enough = min(order for order in best if score(best[order]) < least + CHANCE)
-    first = min(max(enough, 1 + search.is_driven), outputs + 2, max(best))
-    return [best[order] for order in sorted(best) if order >= first][: 1 + (outputs < 3)]
+    least = min(map(score, small.values()))
+    enough = min(order for order in small if score(small[order]) < least + _CHANCE)
+    first = min(max(enough, 1 + search.is_driven), outputs + 2, max(small))
+    return [small[order] for order in sorted(small) if order >= first][: 1 + (outputs < 3)]
+
+
+def _featured(parent: Candidate, units: int, family: str = "general") -> Proposal:
+    only = family == "Hammerstein"
+    return Proposal(
+        family, lambda _, old, rng: starts.with_features(old, rng, units, only), 45, parent
+    )
+
+
+def _narx(lags: int) -> Proposal:
+    return Proposal("NARX", lambda rows, _, rng: starts.narx(rows, rng, lags, 5), 45)
+
+
+def _wiener(order: int) -> Proposal:
+    return Proposal(
+        "Wiener", lambda rows, _, rng: starts.wiener(excerpt(rows, 2000), rng, order, 4), 60
+    )
 
 
 def nonlinear_models(search: Search) -> None:
-    outputs, driven = search.outputs, search.is_driven
-    parents = _parents(search, with_gain=True) + _parents(search, with_gain=False)
-    plans = [("general", 6), ("Hammerstein", 3), ("general", 3)][:: 1 if driven else 2]
-    general = [_featured(family, parent, units) for family, units in plans for parent in parents]
-    narx = [
-        Proposal("NARX", partial(starts.narx, lags=lags, units=5), 45)
-        for lags in (2, 1, 3)
-        if lags * outputs <= min(8, search.most_states)
+    """One of each form, and more given curvature, or if one beats the linear models of its size."""
+    outputs, driven, most = search.outputs, search.is_driven, search.most_states
+    errors = np.concatenate(min(search.tried, key=_NEAR).held_out.errors)[..., 0]
+    search.is_curved = is_curved(errors, search.folds.rows, search.folds.scored)
+    stepped, simulated = (_parents(search, with_gain) for with_gain in (True, False))
+    narx = [_narx(lags) for lags in (2, 1) if lags * outputs <= min(8, most)]
+    wiener = [_wiener(order) for order in (3, 2, 3) if driven and order + outputs <= most]
+    inputs = [
+        _featured(parent, 3, "Hammerstein") for parent in (stepped[:1] + simulated[:1]) * driven
     ]
-    wiener = [
-        Proposal("Wiener", partial(starts.wiener, order=order, units=4), 60)
-        for order in (3, 2, 3)
-        if driven and order + outputs <= search.most_states
-    ]
-    found = search.run(
-        proposal
-        for kind in (general, narx, wiener)
-        for proposal in islice(cycle(kind), math.ceil(len(kind) * search.effort**0.5))
+    general = [[_featured(parent, 6) for parent in own] for own in (stepped, simulated)]
+    large = best(c for c in search.tried if c.family == "linear" and c.system.order <= 8)
+    kinds = [*general, inputs, narx, wiener]
+    if large and large.system.order > outputs + 3 and outputs < 3:
+        kinds.append([_featured(large, 6)])
+    found = search.run(own for kind in kinds for own in kind[:1])
+    if not (search.is_curved or any(_beats_linear(search, c) for c in found)):
+        return
+    rest = [own for kind in kinds for own in kind[1:]] + [_featured(c, 3) for c in stepped[:1]]
+    found += search.run(islice(cycle(rest), math.ceil(len(rest) * search.effort**0.5)))
+    search.run(
+        map(by_simulation, sorted((c for c in found if c.system.has_gain), key=_NEAR)[: 2 * driven])
     )
-    best = sorted((c for c in found if c.system.has_gain), key=_NEAR)[:2]
-    search.run(map(by_simulation, best * driven))
+
+
+def _beats_linear(search: Search, own: Candidate) -> bool:
+    twin = best(
+        c for c in search.tried if not c.system.units and c.system.order <= own.system.order
+    )
+    return not twin or own.beats(twin, 0)
 
 
 def larger_models(search: Search) -> None:
-    """The best nonlinear model grows, in features or in states, for as long as it gains."""
-    best = min((c for c in search.tried if c.usable), key=_FAR, default=None)
+    """The best nonlinear model grows, in features or in states, for as long as it gains.
+
+    With no sign of curvature all of them then go, unless one beats the best linear model.
+    """
+    bent = [c for c in search.tried if c.usable and c.system.units and _beats_linear(search, c)]
+    leader = min(bent, key=_FAR, default=None)
     most_states = min(search.most_states, search.outputs + 8 * search.effort**0.5)
-    while best and (units := best.system.units):
-        wider = [_featured(best.family, best, max(3, units // 2))] * (units <= 8 * search.effort)
-        deeper = [Proposal(best.family, starts.with_states, 45, best)]
-        grown = search.run(wider + deeper * (best.system.order + 2 <= most_states))
-        best = min((c for c in grown if c.far < best.far - _PROGRESS), key=_FAR, default=None)
-
-
-def further_states(search: Search) -> None:
-    """A drift beside the best simulation."""
-    plain = [c for c in search.tried if not c.system.has_gain]
-    parent, proposals = min(plain, key=_FAR), []
-    room = search.most_states - parent.system.order
-    if search.outputs <= room:
-        drifting = partial(additions.with_drift, length=len(search.folds.rows.y))
-        proposals.append(Proposal("drift", partial(_without_rng, drifting), 18, parent))
-    search.run(proposals)
+    while leader:
+        units, far = leader.system.units, leader.far
+        wider = [_featured(leader, max(3, units // 2), leader.family)] * (
+            units <= 8 * search.effort
+        )
+        deeper = [
+            Proposal(leader.family, lambda _, old, rng: starts.with_states(old, rng), 45, leader)
+        ]
+        grown = search.run(wider + deeper * (leader.system.order + 2 <= most_states))
+        leader = min((c for c in grown if c.far < far - _PROGRESS), key=_FAR, default=None)
+    linear = [c for c in search.tried if not c.system.units]
+    twin = best(c for c in linear if c.usable)
+    if twin and not (search.is_curved or any(c.beats(twin) for c in search.tried)):
+        search.tried[:] = linear
 
 
 STAGES = (
     linear_models,
     unstable_models,
     short_memories,
+    slow_disturbances,
     nonlinear_models,
     larger_models,
-    further_states,
 )

@@ -18,21 +18,18 @@ def report(
     season: Season | None,
     warp: Warp | None,
 ) -> str:
-    """A line for each candidate that was chosen, and for the best of each family that was not."""
+    """What was found, and a line for each candidate that was chosen."""
     picks = [Counter(choice.candidates) for choice in choices]
-    ranked = sorted(search.tried, key=lambda c: c.far)
-    chosen = [c for c in ranked if any(c in counts for counts in picks)]
-    passed_over = {c.family: c for c in reversed(ranked)}
-    for candidate in chosen:
-        passed_over.pop(candidate.family, None)
+    chosen = sorted({c: c for counts in picks for c in counts}, key=lambda c: c.far)
     lines = [
-        f"Tried {len(ranked)} models" + (f", with input delays {list(delays)}." if delays else "."),
+        f"Tried {search.count} models"
+        + (f", with input delays {list(delays)}." if any(delays) else "."),
         *(f"y has a season of {period:.4g} rows." for period in (season.periods if season else ())),
         *[f"y is kept within {warp and torch.stack([warp.low, warp.high], 1).tolist()}."]
         * bool(warp),
         "Held-out error over the spread of y, in short and long forecasts; and places in the pool:",
     ]
-    for candidate in (*chosen, *(c for c in ranked if passed_over.get(c.family) is c)):
+    for candidate in chosen:
         errors = map(math.exp, (candidate.near, candidate.far))
         places = " ".join(f"{counts[candidate] or '-':>2}" for counts in picks)
         lines.append(f"{''.join(f'{error:9.3g}' for error in errors)}  {places}  {candidate}")

@@ -9,7 +9,7 @@ from torchgpssm.innovations.gauss_newton import LEAST_NOISE
 from torchgpssm.innovations.held_out import FOLDS, Folds
 
 # Of the lengths of forecast, the shortest and the longest.
-NEAR, FAR = slice(0, 3), slice(-3, None)
+NEAR, FAR = slice(0, 3), slice(4, None)
 # A model with over this many times the best one's error could help a pool only by luck.
 _TOLERATED = 2.0
 
@@ -23,6 +23,13 @@ def pooled(held_outs: list[HeldOut]) -> HeldOut:
     """Of the mean forecast."""
     errors = [np.mean(parts, 0) for parts in zip(*(v.errors for v in held_outs), strict=True)]
     return HeldOut(errors, np.mean([v.scatter for v in held_outs], 0))
+
+
+def log_errors(errors: Array, folds: Folds, fold: int) -> Array:
+    """(LENGTHS,) the log RMSE on one stretch, as a mean over the outputs."""
+    counts = folds.scored[slice(*folds.stretches[fold])].sum(0)
+    logs = 0.5 * np.log(np.square(errors).sum(0) / counts.clip(1)[:, None] + LEAST_NOISE)
+    return (counts > 0) @ logs / max(1, (counts > 0).sum())
 
 
 def score(held_out: HeldOut, folds: Folds, lengths: slice) -> float:

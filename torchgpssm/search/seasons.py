@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 
 from torchgpssm.compiled.jit import Array
-from torchgpssm.data.regressions import Rows, regress
+from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress, standardised
+from torchgpssm.innovations.evidence import persistence
 from torchgpssm.innovations.held_out import FOLDS
 
 # Sinusoids that a pool carries, and that a period may have to choose them from.
@@ -41,6 +42,9 @@ def find_season(
         if period is None or len(angles) == most:
             break
         new = _harmonics(rest, rows, period, most - len(angles), keep_one=given is not None)
+        if given is None and len(new) and (times := _repeats_within(rest, rows, period, new)) > 1:
+            period /= times
+            new = _harmonics(rest, rows, period, most - len(angles), keep_one=False)
         new = new[np.abs(new[:, None] - angles).min(1, initial=np.inf) * len(errors) > 3]
         if given is None and not (len(new) and (lenient or _repeats(rest, rows, new, period))):
             break
@@ -145,6 +149,13 @@ def _harmonics(errors: Array, rows: Rows, period: float, most: int, keep_one: bo
     return every.angles[clear][np.argsort(-sizes[clear])[:most]]
 
 
+def _repeats_within(errors: Array, rows: Rows, period: float, angles: Array) -> int:
+    """How often all but a hundredth of the pattern comes round within its `period`."""
+    sizes = fitted_season(errors, rows, (period,), angles).sizes.sum(1)
+    turns = np.round(angles * period / (2 * np.pi))
+    return max(m for m in range(1, 8) if sizes[turns % m > 0].sum() <= 0.01 * sizes.sum())
+
+
 def _repeats(errors: Array, rows: Rows, angles: Array, period: float) -> bool:
     """Whether each stretch is foreseen from the others, which a resonance's ringing is not.
 
@@ -164,4 +175,24 @@ def _repeats(errors: Array, rows: Rows, angles: Array, period: float) -> bool:
         foreseen = (waves @ _weights(waves, others))[held] * (errors[held] == errors[held])
         gains.append(np.nansum(errors[held] * foreseen) / (np.square(foreseen).sum() + 1e-300))
     explained = np.square(waves @ _weights(waves, errors)).sum() / np.nansum(errors**2)
-    return min(gains) > 0.5 and explained > 0.05
+    # A few slow turns are told from slow noise by the few independent errors that it leaves.
+    count = len(own) / persistence(np.nan_to_num(errors - waves @ _weights(waves, errors)))
+    if len(own) < 10 * period and -count * math.log(max(1 - explained, 1e-9)) < 4 + 2 * math.log(
+        count
+    ):
+        return False
+    return min(gains) > 0.5 and explained > 0.05 and _beats_coloured_noise(errors, waves)
+
+
+def _beats_coloured_noise(errors: Array, waves: Array) -> bool:
+    """Whether the first wave does, by more than the best of all periods would by chance."""
+    rows = Rows(filled(errors), waves[:, 2:], np.arange(len(errors)) == 0)
+    gain, known = 0.0, ~np.isnan(errors)
+    for column, seen in zip(standardised(rows.y).T[..., None], known.T, strict=True):
+        past = lagged(column, rows, range(1, 4))
+        plain, waved = (
+            np.square(column - design @ regress(design[seen], column[seen]))[seen].sum() + 1e-12
+            for design in (drive(rows, past), drive(rows, past, waves[:, :2]))
+        )
+        gain += seen.sum() / 2 * np.log(plain / waved) - 1
+    return bool(gain > math.log(len(errors)) + 4)

@@ -13,7 +13,7 @@ from torchgpssm.innovations.evidence import fit_system
 from torchgpssm.innovations.filtering import excerpt, run_filter
 from torchgpssm.innovations.held_out import Folds
 from torchgpssm.search import propose
-from torchgpssm.search.candidates import Search
+from torchgpssm.search.candidates import Proposal, Search
 from torchgpssm.search.hints import apparent_delays, long_delays
 from torchgpssm.search.prepare import with_delays, with_known_inputs
 from torchgpssm.search.seasons import MOST_WAVES, Season, find_season
@@ -48,22 +48,37 @@ def in_rows(
 
 
 def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
-    """Up to the apparent delays: the least with which a small linear model does as well."""
+    """Up to the apparent delays: the least that no longer one beats, with a small linear model.
+
+    A shorter delay gets further states, since a row or two of it may as well be a lag.
+    """
     seen, offsets = len(search.folds.rows.y), long_delays(rows)
 
     def delayed(delays: Any, longest: int) -> Rows:
         return excerpt(with_known_inputs(with_delays(rows, tuple(delays)), longest), seen)
 
-    apparent, least = offsets + apparent_delays(delayed(offsets, offsets.max(initial=0))), np.inf
+    apparent = offsets + apparent_delays(delayed(offsets, offsets.max(initial=0)))
     short = (apparent, (-(-apparent // 2)).clip(0, 8), (-(-apparent // 6)).clip(0, 2), 0)
     options = sorted({tuple((apparent - own).tolist()) for own in short})
-    best = options[0]
+    chosen, twin = options[0], None
     for delays in options if len(options) > 1 else ():
         trial = replace(search, folds=Folds(delayed(delays, apparent.max())), tried=[])
-        trial.run(map(propose.by_simulation, trial.run([propose.linear_model(search.outputs + 1)])))
-        if (found := propose.best_overall(trial.tried)) < least - propose.CHANCE:
-            least, best = found, delays
-    return best
+        order = search.outputs + 1 + min(2, (apparent - delays).max())
+        trial.run(map(propose.by_simulation, trial.run([propose.linear_model(order)])))
+        if (found := propose.best(trial.tried)) and (not twin or found.beats(twin, 2)):
+            chosen, twin = delays, found
+    return chosen
+
+
+def season_beats_its_twin(search: Search, rows: Rows) -> bool:
+    """Whether the best model does worse on the `rows` that still have the season in them."""
+    own = propose.best(search.tried)
+    assert own is not None
+    trial = replace(search, folds=Folds(rows), tried=[])
+    return all(
+        own.beats(twin)
+        for twin in trial.run([Proposal(own.family, lambda _, old, __: old, 24, own)])
+    )
 
 
 @np.errstate(all="ignore")
