@@ -113,13 +113,9 @@ def predict(
         return replace(parts, mean=mean.contiguous())
 
     found = [_joined([*map(outputs, _batches(group, rows * origins))]) for group in groups]
-    if start is not None:
-        next_step = {
-            group.member: parts.map(lambda values: values[:origins])
-            for group, parts in zip(groups[: allocation.starters], found, strict=False)
-        }
-        for parts, clipped in zip(found, mixture.clipped(next_step), strict=False):
-            parts.mean[:origins] = clipped.mean.where(steps[0] == 1, parts.mean[:origins])
+    for place in allocation.stages:
+        parts = {group.member: own for group, own in zip(groups[place], found[place], strict=True)}
+        found[place] = mixture.clipped(parts)
     return mixture.prediction(_mixed(mixture, allocation, found, each_step))
 
 

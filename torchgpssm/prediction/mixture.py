@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from torchgpssm.prediction.prediction import Prediction, SampledMixture, Warped
 Weights = dict[Member, float]
 # Unequal weights are rounded to this many equal parts.
 _RESOLUTION = 240
-# In robust standard deviations, how far a member's next step may lie from the others'.
+# In robust standard deviations, how far a member's mean may lie from the others'.
 _FARTHEST = 4.0
 
 
@@ -109,19 +109,28 @@ class Mixture:
             return parts
         center, factors = parts.mean.mean(1, keepdim=True), factors[:, None]
         squares = factors[..., None] * factors[..., None, :] if parts.full else factors.square()
-        return Normal(center + factors * (parts.mean - center), parts.spread * squares, parts.full)
+        return Normal(center.lerp(parts.mean, factors), parts.spread * squares, parts.full)
 
     def clipped(self, parts: dict[Member, Normal]) -> list[Normal]:
-        """Each member's parts (n, ·, P) of the next y, shifted to lie near the others' if far.
+        """Each member's parts (n, ·, P) of y, kept to within reach of the others' median.
 
-        All have seen the same rows, so one that is far from the rest has lost track of the state.
-        A model with little process noise can, where the data leaves what it was trained on.
+        All have seen the same rows, so one that is far from the rest has lost track of the state,
+        or has run away. A model can, where the data leaves what it was trained on.
         """
         if len(parts) < 3 or self.widths is None:
             return list(parts.values())
         means = torch.stack([own.mean.mean(1) for own in parts.values()], 1)
-        variances = [own.variance.mean(1) + own.mean.var(1, correction=0) for own in parts.values()]
-        index = in_proportion([self.weights[member] for member in parts], [1] * len(parts))
+        # On many rows, a few of a member's paths tell its variance well enough.
+        count = max(64, 2**14 // max(1, len(means)))
+        few = [own.map(lambda values: values[:, :count]) for own in parts.values()]
+        scatter = [
+            (own.mean - means[:, i, None]).square().mean(1) + 1e-30 for i, own in enumerate(few)
+        ]
+        variances = [own.variance.mean(1) + more for own, more in zip(few, scatter, strict=True)]
+        weights = self.weights.copy()
+        for handover in self.handovers:
+            weights |= handover.targets
+        index = in_proportion([weights[member] for member in parts], [1] * len(parts))
 
         def median(values: Tensor) -> Tensor:
             ordered = values[:, index].sort(1).values
@@ -129,10 +138,16 @@ class Mixture:
 
         center = median(means)
         spread = (1.48 * median((means - center).abs())) ** 2 + median(torch.stack(variances, 1))
-        reach = _FARTHEST * spread.sqrt()
-        shifts = (means.clamp(center - reach, center + reach) - means).split(1, 1)
-        pairs = zip(parts.values(), shifts, strict=True)
-        return [Normal(own.mean + shift, own.spread, own.full) for own, shift in pairs]
+        reach, own_spread = _FARTHEST * spread.sqrt(), torch.stack(scatter, 1).sqrt()
+        kept, scales = (
+            means.clamp(center - reach, center + reach),
+            (reach / own_spread).clamp_max(1),
+        )
+        found = []
+        for i, own in enumerate(parts.values()):
+            before, after, scale = (values[:, i, None] for values in (means, kept, scales))
+            found.append(replace(own, mean=torch.addcmul(after - scale * before, scale, own.mean)))
+        return found
 
 
 def in_proportion(weights: Sequence[float], sizes: Sequence[int]) -> slice | list[int]:
@@ -196,6 +211,11 @@ class Allocation:
                 place = slice(len(self.groups), len(self.groups) + len(groups))
                 self._moves.append((place, self._tensor(slots), self._tensor(since)))
                 self.groups += groups
+
+    @property
+    def stages(self) -> list[slice]:
+        """Of `groups`: those that start, and those of each handover."""
+        return [slice(self.starters), *(place for place, *_ in self._moves)]
 
     def merged(self, values: list[Tensor], steps: Tensor) -> Tensor:
         """(n, B, count, ·) from each group's (n, B, size, ·) at `steps` (n,), counted from 1."""
