@@ -35,7 +35,7 @@ def find_warp(record: Record, bounds: Any) -> Warp | None:
         if low > -np.inf or high < np.inf:
             warp.scale[i], warp.margin[i], _ = _likeliest(own, low, high)
         elif bounds is None and positive[i] and _errors_grow_with_the_level(own):
-            scale, margin, gain = _likeliest(own, 0.0, np.inf, grows=True)
+            scale, margin, gain = _likeliest(own, 0.0, np.inf, grows=not own.u.any())
             if gain > np.log(len(own.y)) + 0.02 * len(own.y):
                 warp.low[i], warp.scale[i], warp.margin[i] = 0.0, scale, margin
     return warp.to(record.y.device) if (warp.low.isfinite() | warp.high.isfinite()).any() else None
@@ -86,12 +86,18 @@ def _likeliest(
         else distances[inside].min() / 20
     )
     y, plain = torch.from_numpy(rows.y), np.log(np.square(_errors(rows)[inside]).mean() + 1e-300)
+    foreseen = (y - torch.from_numpy(_errors(rows))[:, None]).clamp(
+        np.nanmin(rows.y), np.nanmax(rows.y)
+    )
     for share in _SCALES:
         warp.low[0], warp.high[0], warp.scale[0], warp.margin[0] = low, high, share * usual, margin
-        errors = _errors(rows._replace(y=warp.inverse(y).numpy()))[inside]
-        gain = inside.sum() * (plain - np.log(np.square(errors).mean() + 1e-300)) / 2
+        # The plant may be linear before the warp or after it.
+        z = warp.inverse(y).numpy()
+        both = _errors(rows._replace(y=z)), (z - warp.inverse(foreseen).numpy())[:, 0]
+        least = min(np.square(errors[inside]).mean() for errors in both)
+        gain = inside.sum() * (plain - np.log(least + 1e-300)) / 2
         options.append((share * usual, margin, gain + warp.log_slope(y).numpy()[inside].sum()))
     # Any warp bends a linear plant, so take the mildest that does about as well as any.
-    # What `grows` with the level will do so beyond the record too, as under a logarithm.
+    # But a series that `grows` by itself will leave its range, where only a logarithm holds.
     good = [own for own in options if own[2] >= max(gain for *_, gain in options) - 2 - 2 * grows]
     return good[-grows]
