@@ -45,10 +45,24 @@ def test_a_pool_within_a_pool_keeps_its_members_and_its_handovers(tmp_path):
         assert own.filter(np.zeros(3)).one_step.mean[-1].item() == pytest.approx(4)
 
 
+def test_a_member_that_runs_away_takes_neither_the_mean_nor_the_band_along(two_by_two):
+    plant, pool = two_by_two[0], copy.deepcopy(two_by_two[1])
+    pool.others.extend(copy.deepcopy(pool.others[0]) for _ in range(3))
+    sound = pool.forecast(plant.y[:150], plant.u[:300])
+    stray = pool.others[-1].model
+    stray.mean.weight[:, : stray.state_dim] += 0.4 * torch.eye(stray.state_dim)
+    found = pool.forecast(plant.y[:150], plant.u[:300])
+    assert (found.mean - sound.mean).abs().max() < 2 * plant.noise
+    assert (found.variance < 9 * sound.variance).all()
+    pool.widths = None
+    with pytest.warns(tg.GPSSMWarning, match="unstable"):
+        pool.forecast(plant.y[:150], plant.u[:300])
+
+
 def test_a_member_that_has_lost_track_spoils_neither_filter_nor_forecast(two_by_two):
     plant, pool = two_by_two[0], copy.deepcopy(two_by_two[1])
-    pool.others.append(stray := copy.deepcopy(pool.others[0]))
-    stray.model.likelihood.function.bias.add_(40)
+    pool.others.extend(copy.deepcopy(pool.others[0]) for _ in range(3))
+    pool.others[-1].model.likelihood.function.bias.add_(40)
     one_step = pool.filter(plant.y[:151], plant.u[:151]).one_step
     ahead = pool.forecast(plant.y[:150], plant.u[:151], num_samples=8000)
     assert ((one_step.mean[-1] - ahead.mean[0]).abs() < 0.1 * one_step.variance[-1].sqrt()).all()

@@ -37,5 +37,9 @@ class Affine(nn.Module):
         return self.output_scale[:, None] * self.weight / self.input_scale
 
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
-        z = x if u is None else torch.cat([x, u], dim=-1)
-        return product(z - self.center, self.matrix.T) + self.output_scale * self.bias
+        size, slopes, offset = x.shape[-1], self.matrix.T, self.output_scale * self.bias
+        if u is None:
+            return product(x - self.center, slopes) + offset
+        # Many states may share one u.
+        offset = product(u - self.center[size:], slopes[size:]) + offset
+        return product(x - self.center[:size], slopes[:size]) + offset

@@ -34,7 +34,8 @@ class FunctionLikelihood(nn.Module):
         if self.function is None:
             return x[..., : self.output_dim]
         leading = x.shape[:-1]
-        value = self.function(x, u.expand(*leading, u.shape[-1]))
+        shared = type(self.function) is Affine
+        value = self.function(x, u if shared else u.expand(*leading, u.shape[-1]))
         if value.shape == leading and self.output_dim == 1:
             return value.unsqueeze(-1)
         if value.shape != (*leading, self.output_dim):

@@ -47,8 +47,7 @@ def forecast_record(
         if known:
             last = deque(passes(mixture, experiment.rows(0, known), how, state), 1)[0].state
         u = experiment.drive[known:]
-        steps = torch.arange(1, len(u) + 1, device=u.device)
-        steps = steps[picker(record, offset + known, offset + len(experiment))]
+        steps = picker(record, offset + known, offset + len(experiment))
         inputs = with_earlier_inputs(u, last, mixture)[:, None]
         pieces.append(predict(mixture, start_at(last, mixture), inputs, steps, count, generator))
         warn_of_extrapolation(experiment.u[known:], mixture)
@@ -84,18 +83,24 @@ def sample_states(
 
 
 def predict(
-    mixture: Mixture, start: Start, u: Tensor, steps: Tensor, count: int, generator: torch.Generator
+    mixture: Mixture,
+    start: Start,
+    u: Tensor,
+    picked: Tensor | slice,
+    count: int,
+    generator: torch.Generator,
 ) -> Prediction:
-    """y at some `steps` (m,) of B forecasts, as m · B rows; u is (memory + n, B, U)."""
+    """y at m `picked` rows of B forecasts, as m · B rows; u is (memory + n, B, U)."""
     members, (rows, origins) = len(mixture.weights), u.shape[:2]
     count, rows = -(-count // members) * members, rows - mixture.memory
     allocation = Allocation(mixture, count, rows, generator, at_random=False)
+    steps = torch.arange(1, rows + 1, device=u.device)[picked]
     groups, each_step = allocation.groups, steps.repeat_interleave(origins)
 
     def sampled(group: Group) -> tuple[Tensor, Tensor, Tensor]:
         inputs = group.member.delayed(u)[-rows - 1 :, :, None]
         x, processes = sample_states(group, start, inputs)
-        return x[steps - 1].flatten(0, 1), inputs[steps].flatten(0, 2), processes
+        return x[picked].flatten(0, 1), inputs[steps].flatten(0, 2), processes
 
     if not mixture.is_gaussian:
         distributions = [group.member.output_distribution(*sampled(group)[:2]) for group in groups]
@@ -128,6 +133,8 @@ def _batches(group: Group, rows: int) -> list[Group]:
 
 def _joined(batches: list[Normal]) -> Normal:
     """Outputs (n, ·, P) of one member, whose spread is its noise."""
+    if len(batches) == 1:
+        return batches[0]
     return replace(batches[0], mean=torch.cat([parts.mean for parts in batches], 1))
 
 
@@ -141,11 +148,13 @@ def _mixed(mixture: Mixture, allocation: Allocation, found: list[Normal], steps:
     for rows in (slice(start, start + size) for start in range(0, len(steps), size)):
         means = [parts.mean[rows, None] for parts in found]
         spreads = [
-            (parts.covariance if full else parts.spread).flatten().expand(*own.shape[:-1], -1)
+            (parts.covariance if full else parts.spread).flatten().expand(1, *own.shape[1:-1], -1)
             for parts, own in zip(found, means, strict=True)
         ]
         center, noise = (allocation.merged(own, steps[rows])[:, 0] for own in (means, spreads))
-        parts = mixture.widened(Normal(center, noise.view(spread[rows].shape), full), steps[rows])
+        parts = mixture.widened(
+            Normal(center, noise.view(-1, *spread.shape[1:]), full), steps[rows]
+        )
         mean[rows], spread[rows] = parts.mean, parts.spread
     return Normal(mean, spread, full)
 
@@ -173,7 +182,9 @@ def predict_after(
 
     ahead = torch.arange(1 - mixture.memory, max(steps) + 1, device=u.device)
     inputs = u[(done.start + origins + ahead[:, None]).clamp(0, len(u) - 1)]
-    return predict(mixture, start, inputs, torch.tensor(steps, device=u.device), count, generator)
+    return predict(
+        mixture, start, inputs, torch.tensor(steps, device=u.device) - 1, count, generator
+    )
 
 
 def warn_of_extrapolation(u: Tensor, mixture: Mixture) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.data.record import Record, column_moments, delayed, join
-from torchgpssm.linalg import evenly_spaced, matvec, piece_size, randn, require_finite
+from torchgpssm.linalg import evenly_spaced, piece_size, randn, require_finite
 from torchgpssm.model import checks
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import StateSpaceModel, gp_of, like_of
@@ -70,8 +70,10 @@ class GPMember(Member):
         basis = self.f.basis
         if self.feedthrough is None or not isinstance(basis, LayerBasis):
             return y
-        center = basis.layer.center[self.model.state_dim :]
-        return y + matvec(self.feedthrough[processes], u - center)
+        moves = u - basis.layer.center[self.model.state_dim :]
+        for slopes, move in zip(self.feedthrough.unbind(-1), moves.unbind(-1), strict=True):
+            y = torch.addcmul(y, slopes[processes], move[..., None])
+        return y
 
     def noise_free(self, x: Tensor, u: Tensor) -> Tensor:
         return super().noise_free(x if self.signal is None else x * self.signal, u)
