@@ -146,7 +146,10 @@ def _scale(kernel: kernels.ScaleKernel) -> BoundKernel:
 def _combination(
     kernel: kernels.Kernel, combine: Callable[[Tensor, Tensor], Tensor]
 ) -> BoundKernel:
-    parts = [bind(part) for part in kernel.kernels]
+    if isinstance(kernel, kernels.LCMKernel):
+        parts = [bind(part, as_factor=True) for part in kernel.covar_module_list]
+    else:
+        parts = [bind(part) for part in kernel.kernels]
     return BoundKernel(
         lambda a, b: reduce(combine, (part.cross(a, b) for part in parts)),
         lambda a: reduce(combine, (part.own(a) for part in parts)),
@@ -215,6 +218,7 @@ _BUILDERS: dict[type, Callable[..., BoundKernel]] = {
     kernels.ScaleKernel: _scale,
     kernels.AdditiveKernel: partial(_combination, combine=torch.add),
     kernels.ProductKernel: partial(_combination, combine=torch.mul),
+    kernels.LCMKernel: partial(_combination, combine=torch.add),
     kernels.MultitaskKernel: _multitask,
     FeatureKernel: _features,
 }
