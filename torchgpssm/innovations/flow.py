@@ -103,11 +103,26 @@ class Flow:
         x, u = z[:, : len(self.scale)], z[:, len(self.scale) :]
         if self.step.obstacle:
             return self.advance(x, u, self.theta[:1].expand(len(z), -1))
-        count = max(1, math.ceil(self.interval / self.substep - 1e-6))
-        for done in range(count):
-            timing = z.new_tensor([self.interval, count, done]).expand(z.shape[0], -1)
-            x = self.equations.step(x, torch.cat([u, u, timing], 1), self.theta[0])
+        for _ in range(self.substeps):
+            x = self.equations.step(x, self._held(u), self.theta[0])
         return x
+
+    @property
+    def substeps(self) -> int:
+        """Of one `interval`."""
+        return max(1, math.ceil(self.interval / self.substep - 1e-6))
+
+    def linear_substep(self, z: Tensor) -> Tensor:
+        """One of those from [x, u], in plain torch: the state, and its noise's covariance."""
+        inputs, theta = self._held(z[:, len(self.scale) :]), self.theta[0]
+        x, slope = jacobians(
+            lambda own: self.equations.step(own, inputs, theta), z[:, : len(self.scale)]
+        )
+        return torch.cat([x, self.equations.noise(slope, inputs, theta).flatten(1)], 1)
+
+    def _held(self, u: Tensor) -> Tensor:
+        timing = self.theta.new_tensor([self.interval, self.substeps, 0]).expand(u.shape[0], -1)
+        return torch.cat([u, u, timing], 1)
 
     def _flat(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         flat, size = z.expand(len(self), -1, -1).flatten(0, 1), len(self.scale)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -48,8 +49,18 @@ from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_r
 from torchgpssm.storage import archive, models
 from torchgpssm.tracing.recording import record_calls
 
-SAVED_BUFFERS = ("trajectories", "update_rate", "weights", "feedthrough_draws", "widths")
-SAVED_SETTINGS = ("report", "filter_method", "handover", "share")
+if TYPE_CHECKING:
+    from torchgpssm.control.export import Exported
+
+SAVED_BUFFERS = (
+    "trajectories",
+    "update_rate",
+    "weights",
+    "weight_root",
+    "feedthrough_draws",
+    "widths",
+)
+SAVED_SETTINGS = ("report", "filter_method", "handover", "share", "_weight")
 
 
 class Posterior(nn.Module):
@@ -379,6 +390,19 @@ class Posterior(nn.Module):
         return responses.linear_model(
             self._mixture(time), u0, state, tolerance, count, self._generator(seed)
         )
+
+    @guarded
+    @torch.no_grad()
+    def to_casadi(self, *, time: Data = None) -> Exported:
+        """The mean model and an observer as CasADi functions, in the units of y and u.
+
+        Raises:
+            ValueError: if a part of the model cannot be traced; it is named.
+        """
+        from torchgpssm.control.export import Exported  # CasADi is optional.
+
+        double = self if self.y.dtype == torch.float64 else deepcopy(self).double()
+        return Exported(double._mixture(time))
 
     @guarded
     def rollout(

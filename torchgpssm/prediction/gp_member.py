@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -112,6 +114,19 @@ class GPMember(Member):
 
     def function_draws(self, count: int, generator: torch.Generator) -> nn.Module:
         return FunctionDraws(self.model, self._finite_basis(generator), count, generator)
+
+    def mean_steps(self) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+        f, rows = self.markov.f, evenly_spaced(len(self.record), 64, self.states)
+        visited = join(self.states[0, rows], self.record.delayed(self.model.input_delays).u[rows])
+        # As in the filter, what is not known of f counts as noise.
+        steps = f.predict(visited[None], noise=True).map(lambda values: values.transpose(0, 1))
+        noise = steps.merged(1).covariance.mean(0).flatten()
+        each = [f.select(slice(i, i + 1)) for i in range(len(f))] if f.is_exact else [f]
+
+        def step(mean: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+            return join(mean(z), noise)
+
+        return [partial(step, own.mean_function()) for own in each], 1
 
     def _finite_basis(self, generator: torch.Generator) -> Regression:
         """f with weights that can be drawn: as it is, unless the prior is exact."""

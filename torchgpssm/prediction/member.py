@@ -23,7 +23,7 @@ from torchgpssm.model.base import Dynamics
 from torchgpssm.model.bounded import BoundedLikelihood, Warp, WarpedNormal
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import output_distribution
+from torchgpssm.model.observation import output_distribution, output_moments
 from torchgpssm.samplers.markov import Filtered, MarkovModel, Transition
 from torchgpssm.samplers.proposals import linear_slope
 
@@ -159,6 +159,18 @@ class Member(ABC):
     @abstractmethod
     def function_draws(self, count: int, generator: torch.Generator) -> nn.Module:
         """As `Posterior.sample_functions`."""
+
+    @abstractmethod
+    def mean_steps(self) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+        """Functions whose mean is the mean model's step, and how many such steps make a row.
+
+        Each maps z (n, d) to the next state and its noise's covariance, (n, D + D²).
+        """
+
+    def output_moments(self, z: Tensor) -> Tensor:
+        """The mean model's means and variances (n, 2P) of y, before any `warp`, at z (n, d)."""
+        size = self.model.state_dim
+        return output_moments(self.markov.likelihood, z[:, :size], z[:, size:])
 
     def every(self, time: Data) -> Member:
         """With that `interval`."""

@@ -6,6 +6,7 @@ its state. So a state stays with the parameters that it was filtered under, what
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -38,12 +39,14 @@ class PhysicalMember(Member):
     Attributes:
         flow: of all S + 1.
         first: (S + 1, experiments, D) their first states in training.
+        points: (S + 1, p) their places in the `PhysicalLikelihood`.
     """
 
     model: Physics
     f: Flow
     flow: Flow
     first: Tensor
+    points: Array
     draws_filter: DrawsFilter
 
     @staticmethod
@@ -55,7 +58,7 @@ class PhysicalMember(Member):
             states[0, len(record) // 2], record.u, flow.theta[0, : model.sizes[0] + 1]
         )
         parts = Parametric(equations.step, None, model.observed)
-        observed = InLanes(_observed, parts, example if likelihood.compiled else None)
+        in_lanes = InLanes(observed, parts, example if likelihood.compiled else None)
         best, size = flow.at(flow.theta[:1]), model.state_dim
 
         def seen(x: Tensor, u: Tensor) -> Tensor:
@@ -63,7 +66,7 @@ class PhysicalMember(Member):
                 return x[..., model.observe]
             rows = join(x, u[..., : model.input_dim]).flatten(0, -2)
             theta = flow.theta[:, : model.sizes[0] + 1][rows[:, size].detach().long()]
-            return observed(rows[:, :size], rows[:, size + 1 :], theta).view(*x.shape[:-1], -1)
+            return in_lanes(rows[:, :size], rows[:, size + 1 :], theta).view(*x.shape[:-1], -1)
 
         plain = likelihood_at(equations, flow.theta[0])
         markov = MarkovModel(Normal(first[0, 0], model.initial_variance), best, plain)
@@ -71,7 +74,9 @@ class PhysicalMember(Member):
         draws_filter = DrawsFilter(likelihood, flow, first, states[0], markov, labelled)
         y, u = Extent.of(record.measured), Extent.of(record.u)
         given = (flow.at(flow.theta[1:]), markov, labelled, best.mean_function, False)
-        return PhysicalMember(model, record, y, u, states, *given, flow, first, draws_filter)
+        return PhysicalMember(
+            model, record, y, u, states, *given, flow, first, points, draws_filter
+        )
 
     @property
     def interval(self) -> float:
@@ -141,13 +146,16 @@ class PhysicalMember(Member):
         offset = torch.randint(len(self.f), (), generator=generator, device=self.first.device)
         return _FlowDraws(self.f.at(self.f.theta[(self._in_turn(count) + offset) % len(self.f)]))
 
+    def mean_steps(self) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+        return [self.flow.linear_substep], self.flow.substeps
+
     def _in_turn(self, count: int) -> Tensor:
         """(count,) numbers of draws, with each beside its opposite."""
         turn = torch.arange(count, device=self.first.device) % len(self.f)
         return 1 + turn // 2 + turn % 2 * (len(self.f) // 2)
 
 
-def _observed(model: Parametric, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+def observed(model: Parametric, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
     return model.observe(x, inputs, theta)
 
 
