@@ -6,6 +6,7 @@ from torchgpssm.diagnostics.summary import Summary
 from torchgpssm.diagnostics.validation import Validation
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.learning.fit import Interrupted, fit, smooth
+from torchgpssm.learning.online.learner import Online
 from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.free import Free, Positive
@@ -36,6 +37,7 @@ __all__ = [
     "Interrupted",
     "LinearModel",
     "NumericalError",
+    "Online",
     "Physics",
     "PoissonLikelihood",
     "Positive",

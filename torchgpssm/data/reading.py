@@ -45,6 +45,7 @@ class Expected:
         time, after: for such a model, the caller's `time`, and that of the row before these.
         screen: how to look for bad readings; None takes every value as given.
         seasonal: lay the rows out by the wall clock, if y has a pattern that follows that.
+        streamed: later rows may say nothing of earlier ones, so all stay as given, with NaN in u.
     """
 
     like: Tensor
@@ -61,6 +62,7 @@ class Expected:
     after: Times | None = None
     screen: Screen | None = None
     seasonal: bool = False
+    streamed: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ def as_record(y: Data, u: Data, expected: Expected) -> Record:
         dated = len(stamps) == len(runs) < len(intervals) and stamps[0].are_stamps
         if dated and (even := find_clock(stamps, None)):
             schema = schema._replace(clock=even[0])
-    elif len(stamps) == len(runs):
+    elif len(stamps) == len(runs) and not expected.streamed:
         found, clock = grid.lay_out(stamps, schema.clock, runs[0].u.shape[1] > 0, notes)
         if (
             expected.seasonal
@@ -235,12 +237,12 @@ def _assembled(
         u = grid.on_grid(run.u, layout)
         edges = set(np.cumsum(layout.lengths))
         given[run.rows], ahead[run.rows] = sum(lengths) + layout.places, run.ahead
-        if not u.is_meta and u.isnan().any():
+        if lost := not (u.is_meta or expected.streamed) and bool(u.isnan().any()):
             y, more = _masked_where_inputs_are_lost(run, layout, y, u, expected, notes)
             edges |= more
         own = np.diff([0, *sorted(edges)]).tolist()
         held = schema.inputs.are_categories
-        us.append(u if u.is_meta or not u.isnan().any() else bridged(u, own, held))
+        us.append(bridged(u, own, held) if lost else u)
         ys.append(y)
         lengths += own
     record = record_from(torch.cat(ys), torch.cat(us), tuple(lengths))

@@ -82,7 +82,7 @@ class Estimates(Mapping[str, Estimate]):
     Attributes:
         noises: the same for the learned variances.
         correlation: (n, n) of the estimates, in their order.
-        log_likelihood: at the estimates.
+        log_likelihood: at the estimates; NaN if they were tracked by `Online`.
         log_evidence: with them integrated out, to compare models of the same data.
         warnings: what may be wrong, and what to do about it.
     """
@@ -126,6 +126,10 @@ class Estimates(Mapping[str, Estimate]):
     @guarded
     def profile(self, name: str) -> Profile:
         """The profile likelihood of one number: a fit of all the others at each of its values."""
+        if np.isnan(self.log_likelihood):
+            raise ValueError(
+                "A profile needs all the rows, and Online keeps none. Fit them instead."
+            )
         own, laplace = self.noises.get(name) or self[name], self._laplace
         i, shares = own._place, laplace.prior_shares
         problem = laplace.problem._replace(penalty=lambda at: laplace.problem.penalty(at) * shares)

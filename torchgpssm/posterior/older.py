@@ -28,7 +28,14 @@ def pickled_attributes(state: dict[str, Any]) -> dict[str, Any]:
         state |= {"_drawn_on": None, "times": None, "schema": schema}
         state["_lengths"] = state.pop("lengths")
     buffers, model = state["_buffers"], state["_modules"]["model"]
-    for name in ("weight_draws", "feedthrough_draws", "given_rows", "widths", "intervals"):
+    for name in (
+        "weight_draws",
+        "feedthrough_draws",
+        "given_rows",
+        "widths",
+        "intervals",
+        "weight_root",
+    ):
         buffers.setdefault(name, None)
     for name in ("others", "long_range"):
         state["_modules"].setdefault(name, nn.ModuleList())

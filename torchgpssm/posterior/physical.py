@@ -24,6 +24,7 @@ class PhysicalFit(nn.Module):
         learned: (p,) True for the q variables that `information` (q, q) is of.
         deviations: (S, p) of the draws from the optimum.
         notes: what the search had to say.
+        is_tracked: `Online` has moved it on, so the training record no longer speaks for it.
     """
 
     first_states: Tensor
@@ -31,19 +32,21 @@ class PhysicalFit(nn.Module):
     information: Tensor
     deviations: Tensor
 
-    def __init__(self, notes: tuple[str, ...], **buffers: Any) -> None:
+    def __init__(self, notes: tuple[str, ...], is_tracked: bool, **buffers: Any) -> None:
         super().__init__()
-        self.notes = tuple(notes)
+        self.notes, self.is_tracked = tuple(notes), is_tracked
         for name, values in buffers.items():
             self.register_buffer(name, torch.as_tensor(values))
 
     def contents(self) -> dict[str, Any]:
-        return {"notes": self.notes, **self._buffers}
+        return {"notes": self.notes, "is_tracked": self.is_tracked, **self._buffers}
 
     def estimates(self, model: Physics, record: Record) -> Estimates:
         likelihood = self._likelihood(model, record)
         arrays = (part.cpu().numpy() for part in (self.learned, self.information))
         laplace = laplace_of(likelihood, likelihood.point, *arrays)
+        if self.is_tracked:
+            return Estimates(laplace, np.nan, self.notes)
         return physical_estimates(likelihood, likelihood.point, laplace, self.notes)
 
     def member(

@@ -42,7 +42,7 @@ from torchgpssm.prediction.filtering import (
     require_state,
 )
 from torchgpssm.prediction.forecasting import forecast_record
-from torchgpssm.prediction.gp_member import from_trajectories, from_weights
+from torchgpssm.prediction.gp_member import from_gaussian, from_trajectories, from_weights
 from torchgpssm.prediction.member import Filtering, Member, frozen
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_row
@@ -93,11 +93,13 @@ class Posterior(nn.Module):
     inputs: Tensor
     intervals: Tensor | None
     physical: PhysicalFit | None
-    # A direct fit's draws of f and of dy/du; see `member.from_weights`.
+    # A direct fit's draws of f and of dy/du; see `gp_member.from_weights`.
     weights: Tensor | None
     feedthrough_draws: Tensor | None
+    weight_root: Tensor | None  # with it, `weights` is a Gaussian's mean; see `from_gaussian`
     widths: Tensor | None  # as in `Mixture`
     handover, share = 0, 1.0
+    _weight = 1.0  # a factor on its own model's share of a pool
 
     def __init__(
         self,
@@ -124,6 +126,7 @@ class Posterior(nn.Module):
         self._buffers.update(
             given_rows=given,
             weights=weights,
+            weight_root=None,
             feedthrough_draws=feedthrough_draws,
             trajectories=trajectories,
             update_rate=update_rate,
@@ -494,7 +497,9 @@ class Posterior(nn.Module):
 
     def _mixture(self, time: Data = None) -> Mixture:
         others = [other._mixture(time) for other in cast(list[Posterior], self.others)]
-        mixture = Mixture.pooled([Mixture({self._member().every(time): 1.0}), *others], self.widths)
+        mixture = Mixture.pooled(
+            [Mixture({self._member().every(time): self._weight}), *others], self.widths
+        )
         for later in cast(list[Posterior], self.long_range):
             mixture = mixture.handing_over(later._mixture(time), later.handover, later.share)
         return mixture
@@ -512,7 +517,12 @@ class Posterior(nn.Module):
         # A function of the user's own may read anything, so what it does speaks for it.
         z, functions = join(states[0, :3], self.u[:3]), model.own_functions()
         probes = [part for own in functions for part in record_calls(own, z.clone())]
-        draws = (self.weights, self.feedthrough_draws, *(self.physical or nn.Module()).buffers())
+        draws = (
+            self.weights,
+            self.weight_root,
+            self.feedthrough_draws,
+            *(self.physical or nn.Module()).buffers(),
+        )
         now = Fingerprint(model, [*probes, *draws, self._lengths], [states, self.y, self.u])
         if self._cached is None or not self._cached[0].matches(now):
             self._cached = now, {}
@@ -527,6 +537,8 @@ class Posterior(nn.Module):
             return cast(PhysicalFit, self.physical).member(model, data, states, self.estimates)
         if self.weights is None:
             return from_trajectories(model, data, states)
+        if self.weight_root is not None:
+            return from_gaussian(model, data, states, self.weights, self.weight_root)
         return from_weights(model, data, states, self.weights, self._stored("feedthrough_draws"))
 
     def _stored(self, name: str) -> Tensor:

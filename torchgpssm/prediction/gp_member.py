@@ -155,6 +155,16 @@ def from_trajectories(model: StateSpaceModel, record: Record, states: Tensor) ->
     return _member(model, record, states, (f, f, f.merged()))
 
 
+def from_gaussian(
+    model: StateSpaceModel, record: Record, states: Tensor, weights: Tensor, root: Tensor
+) -> GPMember:
+    """f from the `Regression` weights and root on the model's inducing points."""
+    model = frozen(model)
+    assert model.inducing_points is not None
+    basis = SparsePrior(backend_of(model).gp_of(model), model.inducing_points).basis
+    return _member(model, record, states, (Regression(basis, weights.double(), root.double()),) * 3)
+
+
 def from_weights(
     model: StateSpaceModel, record: Record, states: Tensor, weights: Tensor, feedthrough: Tensor
 ) -> GPMember:

@@ -49,10 +49,11 @@ class Mixture:
 
     @staticmethod
     def pooled(parts: Sequence[Mixture], widths: Tensor | None) -> Mixture:
-        """In which each of the parts has an equal share."""
+        """In which each of the parts has a share in proportion to the sum of its weights."""
         weights: Counter = Counter()
+        total = sum(w for part in parts for w in part.weights.values())
         for part in parts:
-            weights.update({member: w / len(parts) for member, w in part.weights.items()})
+            weights.update({member: w / total for member, w in part.weights.items()})
         return Mixture(dict(weights), sum((part.handovers for part in parts), ()), widths)
 
     def handing_over(self, later: Mixture, step: int, share: float) -> Mixture:

@@ -80,14 +80,23 @@ def record_contents(record: Record) -> dict[str, Any]:
         "clock": clock and tuple(clock),
         "screened": screened,
         "given": None if record.given is None else torch.from_numpy(record.given),
-        "times": record.times and _times_contents(record.times),
+        "times": record.times and times_contents(record.times),
     }
 
 
-def _times_contents(times: Times) -> dict[str, Any]:
-    """A time zone is not kept, so stamps are those on the wall clock."""
-    values = np.ascontiguousarray(times.on_the_wall)
-    return {"bytes": torch.from_numpy(values.view(np.uint8).copy()), "dtype": values.dtype.str}
+def times_contents(times: Times) -> dict[str, Any]:
+    """A time zone is kept by its name, if it has one."""
+    arrays = {"bytes": times.on_the_wall} | ({} if times.local is None else {"utc": times.values})
+    zone = times.zone if isinstance(times.zone, str) else getattr(times.zone, "key", None)
+    stored = {k: torch.from_numpy(np.array(v).view(np.uint8)) for k, v in arrays.items()}
+    return stored | {"dtype": times.values.dtype.str, "zone": zone, "numeric": times.numeric}
+
+
+def restore_times(saved: dict[str, Any]) -> Times:
+    wall = saved["bytes"].cpu().numpy().view(saved["dtype"])
+    if "utc" not in saved:
+        return Times(wall, zone=saved["zone"], numeric=saved["numeric"])
+    return Times(saved["utc"].cpu().numpy().view(saved["dtype"]), wall, saved["zone"] or "UTC")
 
 
 def restore_record(saved: dict[str, Any]) -> Record:
@@ -96,6 +105,6 @@ def restore_record(saved: dict[str, Any]) -> Record:
         *columns, saved["clock"] and Clock(*saved["clock"]), saved.get("screened", True)
     )
     given = None if saved["given"] is None else saved["given"].numpy()
-    times = saved["times"] and Times(saved["times"]["bytes"].numpy().view(saved["times"]["dtype"]))
+    times = saved["times"] and restore_times(saved["times"])
     arrays = {name: saved.get(name) for name in (*_ARRAYS, "intervals")}
     return Record(**arrays, schema=schema, given=given, times=times)  # type: ignore[arg-type]

@@ -28,7 +28,7 @@ def _pool(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _member(saved: dict[str, Any]) -> dict[str, Any]:
     absent = {"weight_draws": None, "feedthrough_draws": None, "widths": None}
-    saved = {"handover": 0, "share": 1.0, **absent} | saved
+    saved = {"handover": 0, "share": 1.0, "_weight": 1.0, "weight_root": None, **absent} | saved
     saved["made_by"] = maker(saved)
     record = saved["record"] = {"categories": (), "clock": None, "given": None} | saved["record"]
     delay, inputs = saved["model"]["structure"]["arguments"].get("input_delay", 0), record["u"]

@@ -104,7 +104,9 @@ def _fitted(
     posterior = Posterior(model, record, states, rate, history, made_by="physics")
     arrays = {"learned": free, "information": information, "deviations": deviations}
     first = likelihood.adopt(point)
-    posterior.physical = PhysicalFit(notes, first_states=first, **arrays).to(model.like.device)
+    posterior.physical = PhysicalFit(notes, False, first_states=first, **arrays).to(
+        model.like.device
+    )
     posterior.filter_method = (
         "gaussian" if rate is None or not model.has_process_noise else "particle"
     )

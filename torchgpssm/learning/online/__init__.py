@@ -1,0 +1,1 @@
+"""Learning online: one Gaussian over the state and the weights, updated row by row."""
