@@ -201,6 +201,25 @@ def test_an_old_pools_state_dict_loads_into_a_new_pool_of_the_same_data():
     torch.testing.assert_close(*forecasts)
 
 
+@pytest.mark.filterwarnings("ignore:A state dict does not say at which step")
+def test_a_state_dict_from_identify_loads_into_any_pool_of_the_same_data():
+    whole = torch.load(TESTS / "files" / "v3_pickled.pt", weights_only=False)
+    y, saved = whole["y"], whole["pool"]
+    first, second = (
+        tg.identify(y[:60], saved["u"][:60], input_delay=0, effort=effort, progress=False)
+        for effort in (0.01, 0.3)
+    )
+    first.load_state_dict(saved["state_dict"])
+    second.load_state_dict(first.state_dict())
+    for posterior in (first, second):
+        one_step = posterior.filter(y, saved["u"]).one_step
+        torch.testing.assert_close((one_step.mean, one_step.variance), tuple(saved["one_step"]))
+        forecasts = [
+            own.forecast(y[:30], saved["u"]).mean for own in (posterior, saved["posterior"])
+        ]
+        torch.testing.assert_close(*forecasts)
+
+
 def test_a_pickle_and_a_state_dict_of_format_2_keep_their_zero_mean_and_their_start():
     saved = torch.load(TESTS / "files" / "v2_pickled.pt", weights_only=False)
     fresh = quick_fit(tg.GPSSM(1, 1, inducing_points=5), Y + 100, U, num_samples=2)

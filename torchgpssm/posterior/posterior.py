@@ -30,7 +30,7 @@ from torchgpssm.model.base import gp_inputs, read_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, outside_transforms, plain_modes
-from torchgpssm.posterior import older
+from torchgpssm.posterior import older, state_dicts
 from torchgpssm.posterior.fingerprint import Fingerprint
 from torchgpssm.posterior.physical import PhysicalFit
 from torchgpssm.prediction import simulation
@@ -489,10 +489,18 @@ class Posterior(nn.Module):
             value = self._record().placed(torch.zeros_like(self.y[:, :1]), value[:, None])[:, 0]
         super().__setattr__(name, value)
 
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(state, prefix, *rest)
+        settings = (self.handover, self.share, self._weight, *self.model.input_delays)
+        state[prefix + "settings"] = torch.tensor(settings, dtype=torch.float64, device="cpu")
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if prefix + "u" in state:
-            with plain_modes():
+        with plain_modes():
+            state_dicts.make_room(state_dicts.under(state, prefix), self)
+            if prefix + "u" in state:
                 older.upgrade_state_dict(state, prefix, self)
+        if (settings := state.pop(prefix + "settings", None)) is not None:
+            self.handover, (self.share, self._weight) = int(settings[0]), settings[1:3].tolist()
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _mixture(self, time: Data = None) -> Mixture:
