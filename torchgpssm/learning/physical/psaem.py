@@ -132,9 +132,9 @@ def finish_by_psaem(
         likelihood.run(point[None], 1).states[0][:, 0]
     )
     units = likelihood.problem().sizes[free]
-    units = np.where(
-        units > 0, units, np.abs(point[free]) + filtered.diagonal().clip(1e-12) ** -0.5
-    )
+    # The filter is blind to what leaves y's moments alone, such as the weight of its tails.
+    errors = np.where(filtered.diagonal() > 1e-8, filtered.diagonal(), 1.0) ** -0.5
+    units = np.where(units > 0, units, np.abs(point[free]) + errors)
     for k in range(1, iterations + 1):
         moved = complete.sweep(x, point, particles, generator)
         changes.append((moved != x).any(-1).double().mean(0))
@@ -174,7 +174,8 @@ def finish_by_psaem(
 def _louis(complete: Array, scores: Array, filtered: Array, curvature: Array) -> Array:
     """The complete data's information less the covariance of its `scores` (draws, C, p).
 
-    In directions where little of it is left, that is all noise, and the filter's stands.
+    In directions where little of it is left, that is all noise, and the filter's stands
+    unless it has none.
     """
     if not len(complete):
         return complete
@@ -184,5 +185,6 @@ def _louis(complete: Array, scores: Array, filtered: Array, curvature: Array) ->
     shares, basis = linalg.eigh(scaled(filtered), scaled(curvature) + 1e-10 * np.eye(len(scale)))
     observed = basis.T @ scaled(complete - missing) @ basis
     resolved = (shares > _RESOLVED) & (observed.diagonal() > _RESOLVED)
+    shares = np.where(shares < 1e-6, observed.diagonal().clip(_RESOLVED / 3), shares)
     back = np.linalg.inv(basis) / scale
     return back.T @ np.diag(np.where(resolved, observed.diagonal(), shares)) @ back
