@@ -132,3 +132,17 @@ def test_em_that_has_not_converged_goes_on_or_says_so(monkeypatch):
     monkeypatch.setattr("torchgpssm.learning.fit._MOST", 6)
     with pytest.warns(tg.GPSSMWarning, match="not converged"):
         fit()
+
+
+def test_a_hidden_state_that_the_mean_leaves_undriven_keeps_its_size():
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-2, 2, 40).repeat(4)
+    speed = lfilter([0, 0.2], [1, -0.8], u)
+    y = lfilter([0, 0.2], [1, -1], speed) + 0.02 * rng.normal(size=160)
+
+    def kinematics(z):
+        return torch.stack([z[:, 0] + 0.2 * z[:, 1], z[:, 1]], dim=-1)
+
+    model = tg.GPSSM(2, 1, mean=kinematics, inducing_points=20)
+    posterior = tg.fit(model, y, u, num_iterations=20, num_samples=5, progress=False)
+    assert np.std(posterior.trajectories.mean(0)[:, 1].numpy() - speed) < 0.4 * speed.std()

@@ -74,8 +74,8 @@ class MeanFit:
         states = self._run(point[None], 1).states[0][:, 0]
         with np.errstate(all="ignore"):
             spread, early = states.std(0), states[: len(states) // 2].std(0)
-            # One that runs away, or that nothing drives, tells nothing.
-            told = (self.scale == 0) & (spread > 0) & (spread < 10 * early)
+            # One that runs away, or that nothing but that trace of noise drives, tells nothing.
+            told = (self.scale == 0) & (spread > 1e-40) & (spread < 10 * early)
         self.scale = np.where(told, spread, usual)
         return np.where(told, states.mean(0), center)
 
