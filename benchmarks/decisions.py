@@ -4,6 +4,7 @@ import json
 import time
 import warnings
 from argparse import SUPPRESS
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,54 +14,94 @@ from scipy.signal import lfilter
 import torchgpssm as tg
 from torchgpssm import systems
 
-DT = 0.2
+DT, HORIZON, LIMIT, PRICE = 0.2, 8, 3.0, 0.02
 
 
-def pendulum_posterior(bench: Bench) -> tuple[tg.Posterior, torch.Tensor, torch.Tensor]:
-    """As in the control notebook; and one of its experiments."""
+def pendulum(angle, speed, torque, rng: np.random.Generator) -> tuple:
+    push = 0.02 * rng.standard_normal(np.shape(torque))
+    speed = speed + DT * (torque - 3 * np.sin(angle) - 0.5 * speed) + push
+    return angle + DT * speed, speed
+
+
+def pendulum_posterior(bench: Bench) -> tg.Posterior:
+    """As in the control notebook."""
     rng = np.random.default_rng(0)
     u, y, angle, speed = rng.uniform(-2.5, 2.5, (8, 10)).repeat(4, 1), np.empty((8, 40)), 0.0, 0.0
     for t in range(40):
         y[:, t] = angle + 0.02 * rng.standard_normal(8)
-        speed += DT * (u[:, t] - 3 * np.sin(angle) - 0.5 * speed) + 0.02 * rng.standard_normal(8)
-        angle += DT * speed
+        angle, speed = pendulum(angle, speed, u[:, t], rng)
 
     def kinematics(z):
         return torch.stack([z[:, 0] + DT * z[:, 1], z[:, 1]], dim=-1)
 
     model = bench.prepared(tg.GPSSM(2, 1, mean=kinematics, inducing_points=40))
-    posterior = tg.fit(model, list(y), list(u), num_iterations=20, num_samples=20, progress=False)
-    return posterior, torch.tensor(y[0]), torch.tensor(u[0])
+    return tg.fit(model, list(y), list(u), num_samples=20, progress=False)
 
 
-def seconds_a_control_step(bench: Bench) -> float:
-    """A measurement, then 12 steps of Adam on a plan of 8 inputs under 16 paths."""
-    (posterior, y, u), state, times = pendulum_posterior(bench), None, []
-    for t in range(12):
-        started = time.perf_counter()
-        plan = torch.zeros(8, 1, dtype=torch.float64, requires_grad=True)
-        result = posterior.filter(y[t : t + 1], u[t : t + 1], state=state, method="gaussian")
-        optimiser, state = torch.optim.Adam([plan], lr=0.2), result.state
+class ThroughSimulate:
+    """A measurement, then 12 steps of Adam on the plan under 16 paths."""
+
+    def __init__(self, posterior: tg.Posterior) -> None:
+        self.posterior, self.state = posterior, None
+        self.plan = torch.zeros(HORIZON, 1, dtype=torch.float64)
+
+    def __call__(self, y: float, u: float, target: float) -> float:
+        self.state = self.posterior.filter([[y]], [[u]], state=self.state, method="gaussian").state
+        optimiser = torch.optim.Adam([self.plan.requires_grad_()], lr=0.08)
         for _ in range(12):
             optimiser.zero_grad()
-            if hasattr(posterior, "simulate"):
-                paths = posterior.simulate(3 * plan.tanh(), state=state, num_samples=16)
-            else:
-                paths = posterior.rollout(result.states.mean[-1], 3 * plan.tanh(), num_samples=16)
-            (paths[..., 0] - 0.8).square().mean().backward()
+            torques = LIMIT * self.plan.tanh()
+            angles = self.posterior.simulate(torques, state=self.state, num_samples=16)
+            changes = torques.diff(dim=0, prepend=torques.new_tensor([[u]]))
+            ((angles - target).square().mean() + PRICE * changes.square().mean()).backward()
             optimiser.step()
-        times.append(time.perf_counter() - started)
-    return float(np.median(times))
+        first, self.plan = self.plan[0].item(), torch.cat([self.plan[1:], self.plan[-1:]]).detach()
+        return LIMIT * np.tanh(first)
+
+
+class ThroughExport:
+    """The observer, then IPOPT on the plan, from the last one."""
+
+    def __init__(self, posterior: tg.Posterior) -> None:
+        import casadi
+
+        self.model, self.plan = posterior.to_casadi(), np.zeros(HORIZON)
+        self.x, self.P = self.model.start()
+        plan, given = casadi.SX.sym("plan", HORIZON), casadi.SX.sym("given", len(self.x) + 2)
+        x, cost = given[2:], PRICE * casadi.sumsqr(casadi.diff(casadi.vertcat(given[0], plan)))
+        for torque in casadi.vertsplit(plan):
+            cost += (self.model.output(x, torque) - given[1]) ** 2
+            x = self.model.step(x, torque)
+        options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-4}}
+        self.solver = casadi.nlpsol("plan", "ipopt", {"x": plan, "p": given, "f": cost}, options)
+
+    def __call__(self, y: float, u: float, target: float) -> float:
+        self.x, self.P = self.model.observe(self.x, self.P, y, u)
+        given = np.append([u, target], self.x.full())
+        plan = self.solver(x0=self.plan, p=given, lbx=-LIMIT, ubx=LIMIT)["x"].full()[:, 0]
+        self.plan = np.append(plan[1:], plan[-1])
+        return plan[0]
+
+
+def control(bench: Bench) -> None:
+    """Both steer the same noisy pendulum in turn. Their cost is that of its true angle."""
+    posterior = pendulum_posterior(bench)
+    for seed in range(bench.options.seeds):
+        for kind in (ThroughSimulate, ThroughExport):
+            rng, controller, times, cost = np.random.default_rng(seed), kind(posterior), [], 0.0
+            angle = speed = torque = 0.0
+            for target in [0.8] * 30 + [-0.5] * 30:
+                y = angle + 0.02 * rng.standard_normal()
+                seconds, following = bench.time(partial(controller, y, torque, target))
+                angle, speed = pendulum(angle, speed, torque, rng)
+                cost += ((angle - target) ** 2 + PRICE * (following - torque) ** 2) / 60
+                torque, times = following, [*times, seconds]
+            bench.add(case=kind.__name__, seed=seed, seconds=float(np.median(times)), cost=cost)
 
 
 def seconds_an_origin(posterior: tg.Posterior, y, u, first: int) -> float:
-    """Ten steps ahead from each of 500 rows. A checkout with no `state=` is timed on 5 of them."""
+    """Ten steps ahead from each of 500 rows."""
     started, state = time.perf_counter(), posterior.filter(y[:first], u[:first]).state
-    if not hasattr(posterior, "simulate"):
-        started = time.perf_counter()
-        for t in range(first + 50, first + 500, 100):
-            posterior.forecast(y[:t], u[: t + 10], 10)
-        return (time.perf_counter() - started) / 5
     for t in range(first, first + 500):
         posterior.forecast(None, u[t : t + 10], state=state)
         state = posterior.filter(y[t : t + 1], u[t : t + 1], state=state).state
@@ -74,8 +115,7 @@ def speeds(bench: Bench) -> dict[str, float]:
         "fit": tg.fit(model, y[:500], u[:500], num_iterations=20, progress=False),
         "identify": tg.identify(y[:500], u[:500], progress=False),
     }
-    found = {f"rolling, {name}": seconds_an_origin(p, y, u, 500) for name, p in posteriors.items()}
-    return found | {"control step": seconds_a_control_step(bench)}
+    return {f"rolling, {name}": seconds_an_origin(p, y, u, 500) for name, p in posteriors.items()}
 
 
 def responses(bench: Bench, seed: int) -> None:
@@ -150,8 +190,8 @@ def main() -> None:
     arguments.add_argument(
         "--only",
         nargs="+",
-        choices=("speed", "responses", "advice"),
-        default=("speed", "responses", "advice"),
+        choices=("speed", "control", "responses", "advice"),
+        default=("speed", "control", "responses", "advice"),
     )
     arguments.add_argument("--one", action="store_true", help=SUPPRESS)
     add_beside(arguments)
@@ -167,6 +207,8 @@ def main() -> None:
         )
         for name, seconds in speeds(bench).items():
             bench.add(case=name, seconds=seconds, **({"beside": other[name]} if other else {}))
+    if "control" in options.only:
+        control(bench)
     for case in (case for case in (responses, advice) if case.__name__ in options.only):
         for seed in range(options.seeds):
             case(bench, seed)
