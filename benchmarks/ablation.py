@@ -1,13 +1,8 @@
-"""`identify` with each family of candidates, and each rule, switched off in turn.
-
-A record is searched once. A family is then withheld from the pools; what was built on it stays.
-"""
+"""`identify` with each family of candidates, and each rule, switched off in turn."""
 
 import statistics
 import warnings
-import weakref
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -17,121 +12,62 @@ import records
 from common import Bench, parser
 
 import torchgpssm as tg
-from torchgpssm.innovations import starts
-from torchgpssm.search import members, pooling, propose, score
-from torchgpssm.search.candidates import Search
+from torchgpssm.search import candidates, pooling, propose, score
 
-FAMILIES = (
-    *("constant", "linear", "unstable", "short memory", "general", "Hammerstein"),
-    *("NARX", "Wiener", "drift", "season"),
-)
-DEEPENED = weakref.WeakSet()  # nonlinear models that were given further states, and their heirs
-WITHHELD = {
-    **{name: lambda c, name=name: c.family.startswith(name) for name in FAMILIES},
-    "orders above 8": lambda c: c.family == "linear" and c.system.order > 8,
-    "added states": lambda c: c in DEEPENED,
-    "more than 6 features": lambda c: c.system.units > 6,
+
+def without(*families: str):
+    def run(search, proposals, run=candidates.Search.run):
+        return run(search, (own for own in proposals if own.family not in families))
+
+    return mock.patch.object(candidates.Search, "run", run)
+
+
+VARIANTS = {
+    "nothing": nullcontext(),
+    **{
+        name: without(name) for name in ("short memory", "general", "Hammerstein", "NARX", "Wiener")
+    },
+    "slow disturbances": without("slow disturbance", "drift"),
+    "growth": mock.patch.object(propose, "_PROGRESS", np.inf),
+    "the test for curvature": mock.patch.object(propose, "is_curved", lambda *_: False),
+    "giving up early": mock.patch.object(candidates, "_MAY_LAG", ()),
+    "the bar on twice the error": mock.patch.object(score, "_TOLERATED", np.inf),
+    "a second pool": mock.patch.object(pooling, "_WORTH_A_POOL", np.inf),
 }
-RULES = {
-    "the bar on twice the error": (score, "_TOLERATED", np.inf),
-    "a second pool": (pooling, "_WORTH_A_POOL", np.inf),
-}
-VARIANTS = ("nothing", *WITHHELD, *RULES, "the continuation's variance", "calibration", "delays")
 
 
-def judged(search, proposal, rng, judge=Search._judge):
-    found = judge(search, proposal, rng)
-    if found and (proposal.start is starts.with_states or proposal.parent in DEEPENED):
-        DEEPENED.add(found)
-    return found
-
-
-class Ablation:
-    """Of one record. Members that are picked again are not finished again."""
-
-    def __init__(self, split, seed: int) -> None:
-        self.split, self.seed, self.finished, self.known = split, seed, {}, {}
-        self.choose, self.finish = pooling.choose, members.refit
-        with (
-            mock.patch.object(pooling, "choose", wraps=pooling.choose) as spy,
-            mock.patch.object(Search, "_judge", judged),
-        ):
-            self.posterior = self.identify()
-        self.search, self.size = spy.call_args.args
-
-    def identify(self) -> tg.Posterior:
-        def finish(fit, *rest):
-            if id(fit) not in self.finished:
-                self.finished[id(fit)] = fit, self.finish(fit, *rest)
-            return self.finished[id(fit)][1]
-
-        with mock.patch.object(members, "refit", finish):
-            return tg.identify(*self.split[:2], seed=self.seed, progress=False)
-
-    def without(self, variant: str) -> dict:
-        delays, tried = self.posterior.model.input_delays, self.search.tried
-        if variant == "delays" and any(delays):
-            with mock.patch.object(propose, "choose_delays", lambda _: (0,) * len(delays)):
-                return self.figures(self.identify())
-        tried = [c for c in tried if not WITHHELD.get(variant, lambda c: False)(c)]
-        if variant == "the continuation's variance":
-            tried = [
-                replace(c, held_out=c.held_out._replace(scatter=0 * c.held_out.scatter))
-                for c in tried
-            ]
-        with ExitStack() as stack:
-            if variant in RULES:
-                stack.enter_context(mock.patch.object(*RULES[variant]))
-            choices = self.choose(replace(self.search, tried=tried), self.size)
-            key = tuple(tuple(map(id, choice.fits())) for choice in choices)
-            key += (variant,) * (variant == "calibration")
-            if key not in self.known:
-                stack.enter_context(mock.patch.object(pooling, "choose", lambda *_: choices))
-                stack.enter_context(
-                    mock.patch.multiple(propose, STAGES=(), choose_delays=lambda _: delays)
-                )
-                posterior = self.identify()
-                posterior.widths = None if variant == "calibration" else posterior.widths
-                self.known[key] = self.figures(posterior)
-        return self.known[key]
-
-    def figures(self, posterior: tg.Posterior) -> dict:
-        split, truth = self.split, self.split.truth
-        forecast = posterior.forecast(split.y[: split.given], split.u, num_samples=300)
-        near = slice(split.given + 500)
-        one_step = posterior.filter(split.y[near], split.u[near]).one_step.mean[split.given :]
-        return {
-            "error": baselines.error(forecast.mean.numpy(), truth),
-            "interval_score": records.interval_scores(forecast, truth)[0],
-            "one_step": baselines.error(one_step.numpy(), truth[:500]),
-        }
+def figures(split, seed: int) -> dict:
+    posterior, truth = tg.identify(*split[:2], seed=seed, progress=False), split.truth
+    forecast = posterior.forecast(split.y[: split.given], split.u, num_samples=300)
+    near = slice(split.given + 500)
+    one_step = posterior.filter(split.y[near], split.u[near]).one_step.mean[split.given :]
+    return {
+        "error": baselines.error(forecast.mean.numpy(), truth),
+        "interval_score": records.interval_scores(forecast, truth)[0],
+        "one_step": baselines.error(one_step.numpy(), truth[:500]),
+    }
 
 
 def main() -> None:
     arguments = parser(__doc__, seeds=1)
     arguments.add_argument("--data", type=Path, help="the folder of measured records")
-    arguments.add_argument(
-        "--only", nargs="+", choices=records.GROUPS, default=["design", "plants"]
-    )
+    arguments.add_argument("--only", nargs="+", choices=records.GROUPS, default=["plants"])
     options = arguments.parse_args()
     bench, ratios = Bench("ablation", options), {}
     warnings.simplefilter("ignore", tg.GPSSMWarning)
-    for group in options.only:
-        for name in records.GROUPS[group]:
-            for seed in range(options.seeds):
-                ablation = Ablation(records.load(name, options, seed), seed)
-                whole = ablation.without("nothing")
-                for variant in VARIANTS:
-                    found = ablation.without(variant)
-                    bench.add(record=name, seed=seed, without=variant, **found)
-                    for key, value in found.items():
-                        ratios.setdefault(variant, {}).setdefault((group, key), []).append(
-                            value / whole[key]
-                        )
-    print("\nWithout | " + " | ".join(map(" ".join, ratios["nothing"])))
-    for variant, columns in ratios.items():
-        means = (f"{statistics.geometric_mean(values):.3f}" for values in columns.values())
-        print(" | ".join([variant, *means]))
+    for name in (name for group in options.only for name in records.GROUPS[group]):
+        for seed in range(options.seeds):
+            split, whole = records.load(name, options, seed), {}
+            for variant, change in VARIANTS.items():
+                with change:
+                    found = figures(split, seed)
+                bench.add(record=name, seed=seed, without=variant, **found)
+                whole = whole or found
+                for key, value in found.items():
+                    ratios.setdefault((variant, key), []).append((value / whole[key], name))
+    for (variant, key), own in ratios.items():
+        mean, (most, name) = statistics.geometric_mean(ratio for ratio, _ in own), max(own)
+        print(f"Without {variant}, {key}: {mean:.3f}, and {most:.2f} on {name}")
 
 
 if __name__ == "__main__":

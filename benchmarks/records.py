@@ -1,6 +1,7 @@
 """`identify` on measured records and simulated plants, beside other methods or another checkout."""
 
 import json
+import re
 import statistics
 import warnings
 from argparse import SUPPRESS, Namespace
@@ -60,6 +61,7 @@ def figures(bench: Bench, split: Split, seed: int, effort: float) -> dict:
         "rmse_of_50_steps": float(np.sqrt(np.square(mean - truth)[:50].mean())),
         "seconds": seconds,
         "forecast_seconds": forecast_seconds,
+        "structure": " ".join(re.findall(r"season|drift|delays \[[^]]*[1-9]", posterior.report)),
         "peak_GiB": peak_memory(bench.device),
     }
 

@@ -1,6 +1,7 @@
 """`identify` at low effort, on systems whose best possible error is known."""
 
 import re
+import threading
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy.signal import lfilter
 import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.data.record import delayed
+from torchgpssm.search.progress import Progress
 
 
 def identify(y, u=None, **options):
@@ -201,7 +203,9 @@ def test_a_long_record_is_searched_in_part_and_fitted_whole():
     errors = []
     for spoiled in (y, y + 2 * (np.arange(12_000) > 10_000)):
         errors.append(
-            identify(spoiled, u, effort=0.02).forecast(None, u[:300], steps=300).mean[50:]
+            identify(spoiled, u, effort=0.02, screen=False)
+            .forecast(None, u[:300], steps=300)
+            .mean[50:]
         )
     assert np.std(errors[0][:, 0].numpy() - y[50:300]) < 0.11
     assert not torch.allclose(errors[0], errors[1], atol=0.01)
@@ -305,3 +309,40 @@ def test_without_a_compiler_identify_names_the_setting(monkeypatch):
     monkeypatch.setattr("numba.config.DISABLE_JIT", 1)
     with pytest.raises(RuntimeError, match="Unset NUMBA_DISABLE_JIT"):
         tg.identify(np.sin(np.arange(50.0)), progress=False)
+
+
+@pytest.mark.slow
+def test_plants_with_slow_noise_or_slow_inputs_get_no_season_drift_or_dead_time():
+    reports = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        u = lfilter(*signal.butter(2, 0.03 if seed % 2 else 0.5), 5 * rng.normal(size=400))
+        y = lfilter([0, 0.1], [1, -0.9], u) + lfilter([0.03], [1, -0.93], rng.normal(size=400))
+        reports.append(identify(y, u, effort=0.3).report)
+    assert sum(bool(re.search("season|drift|delay", report)) for report in reports) <= 1, reports
+
+
+def test_the_band_of_a_quiet_plant_is_as_wide_as_its_errors_need():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=200).repeat(4)
+    y = np.sinh(lfilter([0, 0.3], [1, -0.7], np.tanh(u))) + 0.002 * rng.normal(size=800)
+    forecast = identify(y[:500], u[:500], effort=0.3).forecast(y[:500], u)
+    low, high = forecast.interval()
+    assert 0.7 < (high - low).mean() / 3.92 / np.std(forecast.mean[:, 0].numpy() - y[500:]) < 1.5
+
+
+def test_ctrl_c_stops_every_thread_within_a_step(monkeypatch):
+    steps, tick = [], Progress.tick
+
+    def interrupted(self):
+        tick(self)
+        steps.append(len(steps))
+        if steps[-1] > 600 and threading.current_thread() is threading.main_thread():
+            stopped.append(len(steps))
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "tick", interrupted)
+    stopped = []
+    with using_threads(2), pytest.raises(KeyboardInterrupt):
+        identify(*plant(bend=np.abs), effort=1)
+    assert len(steps) - stopped[0] <= 3

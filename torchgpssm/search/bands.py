@@ -17,8 +17,8 @@ from torchgpssm.search.pooling import Choice, squares_by_octave
 from torchgpssm.search.prepare import Units
 
 _MOST_ROWS = 4096
-# In logs. Both gave the least interval score on simulated plants and measured records.
-_HELD_OUT_SHARE, _MOST_OF_THE_WAY = 0.3, 0.8
+# In logs. This and the shares in `widths` are near the least interval score on simulated plants.
+_MOST_OF_THE_WAY = 0.8
 # From this ratio on, one band is far too wide on one side or too narrow on the other.
 _UNEVEN = 3.0
 
@@ -28,8 +28,8 @@ def widths(
 ) -> Tensor:
     """(n, P) factors that take the pool's spread most of the way to its errors, by octave.
 
-    Errors on the training rows are too small. Held-out ones are too large, as those fits had less
-    data, and the more so if the search saw only part of the record.
+    Errors on the training rows are too small, above all if few are independent. Held-out ones are
+    too large, as those fits had less data, above all if the search saw only part of the record.
     """
     held_out = _held_out_squares(choices, folds)
     longest = max(record.experiments(), key=len).rows(0, _MOST_ROWS)
@@ -39,16 +39,14 @@ def widths(
     means = [both[:, torch.from_numpy(octave == i)].nanmean(1) for i in np.unique(octave)]
     found, fitted = torch.stack(means, 1).numpy()
     held_out = (held_out[: len(found)] @ units.loadings.T**2 + units.rest) * units.y_scale**2
-    share = _HELD_OUT_SHARE * len(folds.rows.y) / len(record)
+    errors = np.concatenate(choices[-1].held_out.errors)[..., -1] @ units.loadings.T
+    independent = len(errors) / np.array([persistence(own[:, None]) for own in errors.T])
+    share = (0.2 + 0.5 / (1 + independent / 10)) * len(folds.rows.y) / len(record)
     fitted = np.maximum.accumulate(np.where(fitted > 0, fitted, held_out))
     factors = (held_out**share * fitted ** (1 - share) / found) ** (_MOST_OF_THE_WAY / 2)
     # As in Student's t: few independent errors may well have been smaller than the next ones.
-    errors = np.concatenate(choices[-1].held_out.errors)[..., -1] @ units.loadings.T
-    lasting = np.minimum(
-        [persistence(own[:, None]) for own in errors.T],
-        2.0 ** np.arange(1, len(found) + 1)[:, None],
-    )
-    return torch.from_numpy(factors * (1 + 2 * lasting / len(errors)).clip(max=1.7)).to(record.y)
+    counts = np.maximum(independent, len(errors) / 2.0 ** np.arange(1, len(found) + 1)[:, None])
+    return torch.from_numpy(factors * (1 + 2 / counts).clip(max=1.7)).to(record.y)
 
 
 def _held_out_squares(choices: list[Choice], folds: Folds) -> Array:

@@ -109,6 +109,10 @@ class Search:
         self.count += len(wanted)
         return found
 
+    def drop(self, candidates: Iterable[Candidate]) -> None:
+        for candidate in list(candidates):
+            self.tried.remove(candidate)
+
     def iterations(self, usual: int) -> int:
         return max(min(usual, 9), round(usual * min(self.effort**0.5, 3.0)))
 

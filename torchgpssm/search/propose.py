@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import cycle, islice
 from operator import attrgetter
 
@@ -18,6 +19,8 @@ _MEMORIES = (2, 4, 8, 16, 32, 64)
 # In nats a row: a larger model goes on being tried while it gains the first, and the second is
 # within what chance gives.
 _PROGRESS, _CHANCE = 0.02, 0.05
+# In nats a row of long forecasts, those beyond the record included.
+_TRENDING = 0.15
 _NEAR, _FAR, _OVERALL = map(attrgetter, ("near", "far", "overall"))
 
 
@@ -50,7 +53,7 @@ def linear_models(search: Search) -> None:
         found += search.run(by_simulation(c)._replace(races=not small) for c in wanted)
         gains = [c for c in found if not leader or c.beats(leader)]
         if not (small or gains):
-            del search.tried[len(search.tried) - len(found) :]
+            search.drop(found)
         leader, stale = best(search.tried), 0 if gains else stale + 1
         if stale >= 2 and order >= outputs + 2:
             break
@@ -94,37 +97,31 @@ def _short_memories(parent: Candidate, order: int, memory: int) -> list[Proposal
 
 def slow_disturbances(search: Search) -> None:
     """Fitted by simulation alone, a model takes a slow disturbance for slow dynamics."""
-    plain, length = best(search.tried), len(search.folds.rows.y)
-    parents = [c for c in search.tried if not c.system.has_gain and c.family == "linear"]
-    parent = best(
-        c
-        for c in parents or search.tried[:1]
-        if c.system.order + search.outputs <= search.most_states
-    )
-    if not (plain and parent):
+    length, room = len(search.folds.rows.y), search.most_states - search.outputs
+    simulated = [c for c in search.tried if c.family == "linear" and not c.system.has_gain]
+    parents = [c for c in simulated or search.tried[:1] if c.system.order <= room]
+    if not parents:
         return
-    name = "slow disturbance"
-    for found in search.run(
-        [
-            Proposal(
-                name,
-                lambda rows, old, _: additions.with_disturbance(old, rows, 1, True),
-                15,
-                parent,
-            )
-        ]
-    ):
-        size = parent.system.order
-        lasting = radius(found.system.dynamics[size:, size:]) > math.exp(-40 / length)
-        if not (lasting or found.beats(parent)):
-            search.tried.remove(found)
-        if lasting:
-            drift = Proposal(
-                "drift", lambda _, old, __: additions.with_drift(old, length), 18, parent
-            )
-            for own in search.run([drift]):
-                if not own.beats(plain, 0):
-                    search.tried.remove(own)
+    # The first that does about as well as any has no spare mode to spend on the disturbance.
+    parent = next(c for c in parents if c.far <= min(map(_FAR, parents)) + _CHANCE)
+    disturbed = Proposal(
+        "slow disturbance",
+        lambda rows, old, _: additions.with_disturbance(old, rows, 1, True),
+        15,
+        parent,
+    )
+    drift = Proposal("drift", lambda _, old, __: additions.with_drift(old, length), 18, parent)
+    for found in search.run([disturbed._replace(races=False)]):
+        size, twin = parent.system.order, best(search.tried) or found
+        if radius(found.system.dynamics[size:, size:]) < math.exp(-40 / length):
+            search.drop([found] * (not found.beats(parent)))
+            return
+        least = min(map(_FAR, search.tried))
+        for own in search.run([drift._replace(races=False)]):
+            if not own.beats(twin):
+                search.drop([own])
+                # Where the others would carry the disturbance on as a trend, it is still of use.
+                search.tried += [replace(own, family=found.family)] * (own.far < least - _TRENDING)
 
 
 def _parents(search: Search, with_gain: bool) -> list[Candidate]:
@@ -208,10 +205,9 @@ def larger_models(search: Search) -> None:
         ]
         grown = search.run(wider + deeper * (leader.system.order + 2 <= most_states))
         leader = min((c for c in grown if c.far < far - _PROGRESS), key=_FAR, default=None)
-    linear = [c for c in search.tried if not c.system.units]
-    twin = best(c for c in linear if c.usable)
+    twin = best(c for c in search.tried if c.usable and not c.system.units)
     if twin and not (search.is_curved or any(c.beats(twin) for c in search.tried)):
-        search.tried[:] = linear
+        search.drop(c for c in search.tried if c.system.units)
 
 
 STAGES = (

@@ -61,7 +61,7 @@ def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
     short = (apparent, (-(-apparent // 2)).clip(0, 8), (-(-apparent // 6)).clip(0, 2), 0)
     options = sorted({tuple((apparent - own).tolist()) for own in short})
     chosen, twin = options[0], None
-    for delays in options if len(options) > 1 else ():
+    for delays in options if apparent.max(initial=0) > 1 else ():
         trial = replace(search, folds=Folds(delayed(delays, apparent.max())), tried=[])
         order = search.outputs + 1 + min(2, (apparent - delays).max())
         trial.run(map(propose.by_simulation, trial.run([propose.linear_model(order)])))
