@@ -65,6 +65,16 @@ def prediction_calls(posterior, y, u, folder):
         model = posterior.linear_model(num_samples=8)
         return model.gain, model.noise, model.frequency_response([0.1, 1.0])
 
+    def online():
+        if posterior.model.inducing_points is None:
+            return ()
+        learner = tg.Online(posterior, memory=20)
+        return *moments(learner.update(y[:3], u[:3])), learner.posterior()(x, u[:4])
+
+    def exported():
+        model = posterior.to_casadi()
+        return torch.from_numpy(model.step(model.start()[0], 0.5).full())
+
     def saved():
         posterior.save(folder / "fit.pt")
         return tg.load(folder / "fit.pt", device=y.device)(x, u[:4])
@@ -84,6 +94,8 @@ def prediction_calls(posterior, y, u, folder):
         "linear_model": linear,
         "sample_functions": lambda: posterior.sample_functions(2)(x, u[:4]),
         "summary": lambda: tuple(posterior.summary().hyperparameters.values()),
+        "Online": online,
+        "to_casadi": exported,
         "save and load": saved,
     }
 

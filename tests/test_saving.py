@@ -171,7 +171,7 @@ def test_a_file_of_format_2_still_opens_whole():
     assert forecast.tolist() == pytest.approx([0, 2, 0.75 * 2 + 0.25 * 10], abs=0.05)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_pool_from_identify_predicts_as_it_did(version):
     posterior = tg.load(TESTS / "files" / f"v{version}_identify.pt")
     saved = torch.load(TESTS / "files" / f"v{version}_expected.pt", weights_only=True)
