@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -113,7 +114,7 @@ def test_rows_one_at_a_time_at_once_and_resumed_are_the_same(kind, tmp_path):
     y[207:209] = np.nan
     whole, single, resumed = (tg.Online(posterior, memory=50) for _ in range(3))
     expected = whole.update(y[200:230], u[200:230], **told)
-    rows = [single.update(y[t : t + 1], u[t : t + 1], **told) for t in range(200, 215)]
+    rows = [single.update(y[t], u[t], **told) for t in range(200, 215)]
     torch.save(single.state_dict(), tmp_path / "learner.pt")
     resumed.load_state_dict(torch.load(tmp_path / "learner.pt", weights_only=True))
     rows.append(resumed.update(y[215:230], u[215:230], **told))
@@ -180,6 +181,15 @@ def test_absent_timestamps_are_gaps_and_earlier_ones_are_refused():
     assert ahead.to_frame().index.equals(later.index)
     with pytest.raises(ValueError, match="Give each row once and in order"):
         learner.update(later.y, later.u)
+
+
+def test_a_pickled_learner_goes_on_with_rows_that_are_vectors(two_by_two):
+    plant, posterior = two_by_two
+    learner = tg.Online(posterior, memory=50)
+    learner.update(plant.y[500:510], plant.u[500:510])
+    again = pickle.loads(pickle.dumps(learner))
+    rows = [again.update(plant.y[t], plant.u[t].tolist()).mean for t in (510, 511)]
+    assert torch.equal(torch.cat(rows), learner.update(plant.y[510:512], plant.u[510:512]).mean)
 
 
 def test_the_kink_is_learned_in_one_pass():

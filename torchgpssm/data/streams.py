@@ -1,6 +1,7 @@
 """Rows that come one after another, of which none may depend on a later one."""
 
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,20 @@ class Stream(NamedTuple):
     given: np.ndarray  # the places of the caller's rows
     time: Times | None  # of the last
     notes: list[str]
+
+
+def as_rows(values: Any, columns: int) -> Any:
+    """With an axis of rows, if it is a single row: a number, or a vector over the `columns`."""
+    if isinstance(values, Real) or (
+        isinstance(values, list) and all(isinstance(v, Real) for v in values)
+    ):
+        values = np.array(values)
+    shape = tuple(getattr(values, "shape", [-1]))
+    if shape not in ((), (columns,)) or shape == (1,):
+        return values
+    if hasattr(values, "iloc"):
+        return values.to_frame().T.infer_objects()
+    return values.reshape(1, -1) if hasattr(values, "reshape") else values
 
 
 def streamed(

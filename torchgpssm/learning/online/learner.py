@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.compiled.jit import Array
-from torchgpssm.data.streams import Stream, streamed
+from torchgpssm.data.streams import Stream, as_rows, streamed
 from torchgpssm.data.tables import Data
 from torchgpssm.data.times import Times
 from torchgpssm.errors import NumericalError, warn
@@ -90,16 +90,8 @@ class Online:
         for own in _parts(self._fitted):
             if isinstance(own.model, GPSSM) and own._made_by == "fit" and own.weights is None:
                 loosen(own.model, own._member())
-        self._mixture = mixture = self._fitted._mixture()
-        if (
-            len(mixture.members) > 1
-            and any(m.warp for m in mixture.members)
-            and not mixture.is_gaussian
-        ):
-            raise ValueError("The pooled models have different bounds. Give each its own Online.")
-        self._owners = [mixture.members.index(own._member()) for own in _parts(self._fitted)]
-        self._trackers = [_tracker_for(_parts(self._fitted)[i]) for i in np.argsort(self._owners)]
-        self._shares = np.array([mixture.weights.get(member, 0.0) for member in mixture.members])
+        self._follow_fitted()
+        mixture = self._mixture
         state = self._after_training() if state is None else state
         require_state(state, mixture)
         pairs, outputs = zip(self._trackers, state.points, strict=False), posterior.y.shape[1]
@@ -111,10 +103,14 @@ class Online:
     def update(self, y: Data, u: Data = None, *, time: Data = None) -> Prediction:
         """Take in the next rows, y (n, output_dim) and u (n, input_dim): all, or on an error none.
 
+        One row may also come as numbers, or as vectors.
+
         Returns:
             The prediction of each row, made before that row was seen.
         """
         fitted, first, before = self._fitted, self._mixture.first, self._progress
+        y = as_rows(y, fitted.y.shape[1])
+        u = as_rows(u, len(fitted.schema.inputs.names) or fitted.u.shape[1])
         reading: dict[str, Any] = {"schema": fitted.schema, "unmeasured": True, "streamed": True}
         record = read_record(fitted.model, y, u, time=time, after=before.time, **reading)
         usual = first.usual if fitted.schema.screened else None
@@ -200,6 +196,24 @@ class Online:
             beliefs, time=state["time"] and restore_times(state["time"]), **own
         )
         self.memory = state["memory"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("memory", "_dtype", "_fitted", "_progress")}
+
+    @guarded
+    @torch.no_grad()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._follow_fitted()
+
+    def _follow_fitted(self) -> None:
+        self._mixture = mixture = self._fitted._mixture()
+        members, parts = mixture.members, _parts(self._fitted)
+        if len(members) > 1 and any(own.warp for own in members) and not mixture.is_gaussian:
+            raise ValueError("The pooled models have different bounds. Give each its own Online.")
+        self._owners = [members.index(own._member()) for own in parts]
+        self._trackers = [_tracker_for(parts[i]) for i in np.argsort(self._owners)]
+        self._shares = np.array([mixture.weights.get(member, 0.0) for member in members])
 
     def _after_training(self) -> FilterState:
         record, fitted = self._fitted._record(), self._fitted
