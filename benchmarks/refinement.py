@@ -71,8 +71,11 @@ def refined_member(bench: Bench, name: str, split: Split, seed: int) -> None:
     options = {"num_iterations": 20, "num_samples": 10, "seed": seed, "progress": False}
     refined = tg.fit(model, *split[:2], initial_trajectory=start, **options)
     for method, posterior in (("engine", member), ("PSAEM", refined)):
-        forecast = posterior.forecast(split.y[: split.given], split.u, method="gaussian")
-        error = baselines.error(forecast.mean.numpy(), split.truth)
+        try:
+            forecast = posterior.forecast(split.y[: split.given], split.u, method="gaussian")
+            error = baselines.error(forecast.mean.numpy(), split.truth)
+        except tg.NumericalError:
+            error = np.inf
         bench.add(
             record=name,
             method=method,

@@ -2,6 +2,7 @@
 
 import re
 import threading
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -346,3 +347,12 @@ def test_ctrl_c_stops_every_thread_within_a_step(monkeypatch):
     with using_threads(2), pytest.raises(KeyboardInterrupt):
         identify(*plant(bend=np.abs), effort=1)
     assert len(steps) - stopped[0] <= 3
+
+
+def test_fit_goes_on_from_a_member_by_raising_its_noise_and_not_its_kernel():
+    y, u = plant(200, bend=np.abs)
+    member = identify(y, u)
+    start = {"initial_trajectory": member.trajectories[0], "num_samples": 2, "progress": False}
+    with warnings.catch_warnings(action="ignore", category=tg.GPSSMWarning):  # The chain is stuck.
+        tg.fit(member.model, y, u, num_iterations=20, **start)
+    assert member.model.kernel.outputscale.max() < 300

@@ -1,6 +1,7 @@
 """Getting a chain and its model ready for the first sweep."""
 
 import torch
+from torch import Tensor
 
 from torchgpssm.data.arrays import as_trajectory
 from torchgpssm.data.record import join
@@ -63,6 +64,8 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
         if first_values.revive_inputs(model, record, chain.x):
             minimise(loss, coordinates_of(model, record, x[0], moved), _FIRST_M_STEP, share)
         keep_noise_resolvable(chain)
+    elif learning and given is not None:
+        _fit_tiny_noise(chain)
     chain.follow_states(generator)
     if learning and not untuned and given is None:
         # The hyper-parameters are the user's or an earlier fit's: let the states catch up first.
@@ -70,11 +73,31 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
             chain.advance(generator)
 
 
+def _fit_tiny_noise(chain: Chain) -> None:
+    """Or the kernel would grow until its jitter explained what is rough in the given states."""
+    model, record, share = chain.model, chain.record, chain.share
+    noise = model.process_covariance
+    if (
+        noise.log_variance.requires_grad
+        and (noise.variances < 1e-8 * _kernel_variance(chain)).any()
+    ):
+        keep_noise_resolvable(chain)
+        q = RunningQ().updated(chain.x, 1)
+        loss = bind_loss(q, model, q.complete(record, share), backend_of(model))
+        moved = coordinates_of(model, record, chain.x[0], [noise.log_variance])
+        minimise(loss, moved, 2 * _FIRST_M_STEP, share)
+
+
+def _kernel_variance(chain: Chain) -> Tensor:
+    gp, z = gp_of(chain.model), join(chain.x[0], chain.record.u)
+    return gp.normal(chain.x[0], gp.own(z)).variance.amax(0)
+
+
 @torch.no_grad()
 def keep_noise_resolvable(chain: Chain) -> None:
     """Hold a learned Q above the kernel's rounding error, which noise-free data would push past."""
     noise = chain.model.process_covariance
     if noise.log_variance.requires_grad:
-        gp, z = gp_of(chain.model), join(chain.x[0], chain.record.u)
-        variance = gp.normal(chain.x[0], gp.own(z)).variance.amax(0)
-        noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * variance))
+        noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * _kernel_variance(chain)))
+        # Far under its floor Q has no gradient, and the kernel would grow to raise the floor.
+        noise.log_variance.clamp_(min=noise.floor.log())
