@@ -73,7 +73,7 @@ def prediction_calls(posterior, y, u, folder):
 
     def exported():
         model = posterior.to_casadi()
-        return torch.from_numpy(model.step(model.start()[0], 0.5).full())
+        return torch.tensor(model.step(model.start()[0], 0.5).full(), device=y.device)
 
     def saved():
         posterior.save(folder / "fit.pt")

@@ -121,7 +121,7 @@ def test_a_dead_time_of_a_fifth_of_the_record_is_found_or_taken_as_given():
 
 def office(index):
     hours = index.hour + index.minute / 60
-    return np.asarray(np.exp(-(((hours - 13) / 3) ** 2)) * (1 - 0.7 * (index.dayofweek > 4)))
+    return np.asarray(np.exp(-(((hours - 13) / 3) ** 2)) * (1 - 0.7 * (index.day_of_week > 4)))
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
+from torchgpssm.compiled import jit
 from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.tape import evaluate
 from torchgpssm.data.record import join
@@ -92,8 +93,8 @@ class Tracker(ABC):
     def on_arrays(
         self, function: Callable[[Tensor], Tensor], examples: Tensor
     ) -> Callable[[Array], Array]:
-        """On a tape, if the model's back end and the function allow."""
+        """On a tape if it can be, even from a GPU: a row is far too little work for one."""
         with suppress(Untraceable):
-            if self.member.model.chosen_backend().name == "compiled":
+            if self.member.model.backend != "torch" and not jit.is_disabled():
                 return partial(evaluate, trace(function, examples, longest=np.inf))
         return lambda z: array(function(self.like.new_tensor(z)))
