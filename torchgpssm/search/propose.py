@@ -29,7 +29,8 @@ def best(candidates: Iterable[Candidate]) -> Candidate | None:
 
 
 def linear_model(order: int) -> Proposal:
-    return Proposal("linear", lambda rows, *_: starts.subspace(rows, order), 18, None, True, False)
+    own = Proposal("linear", lambda rows, *_: starts.subspace(rows, order), 18)
+    return own._replace(shares_start=True, races=False)
 
 
 def by_simulation(parent: Candidate) -> Proposal:
@@ -64,13 +65,11 @@ def unstable_models(search: Search) -> None:
     for order in {min(search.outputs + more, search.most_states) for more in (0, 1)}:
         growth = radius(starts.subspace(search.folds.rows, order, False).dynamics)
         if growth > 5 ** (1 / search.folds.lengths[-1]):
-            search.run(
-                [
-                    Proposal(
-                        "unstable", lambda rows, *_, n=order: starts.subspace(rows, n, False), 18
-                    )
-                ]
-            )
+            search.run([_unstable(order)])
+
+
+def _unstable(order: int) -> Proposal:
+    return Proposal("unstable", lambda rows, *_: starts.subspace(rows, order, stable=False), 18)
 
 
 def short_memories(search: Search) -> None:
