@@ -134,7 +134,8 @@ def test_em_that_has_not_converged_goes_on_or_says_so(monkeypatch):
         fit()
 
 
-def test_a_hidden_state_that_the_mean_leaves_undriven_keeps_its_size():
+@pytest.mark.parametrize("inputs", [0, 1])
+def test_a_hidden_state_that_the_mean_leaves_undriven_keeps_its_size(inputs):
     rng = np.random.default_rng(0)
     u = rng.uniform(-2, 2, 40).repeat(4)
     speed = lfilter([0, 0.2], [1, -0.8], u)
@@ -143,6 +144,8 @@ def test_a_hidden_state_that_the_mean_leaves_undriven_keeps_its_size():
     def kinematics(z):
         return torch.stack([z[:, 0] + 0.2 * z[:, 1], z[:, 1]], dim=-1)
 
-    model = tg.GPSSM(2, 1, mean=kinematics, inducing_points=20)
-    posterior = tg.fit(model, y, u, num_iterations=20, num_samples=5, progress=False)
+    model = tg.GPSSM(2, inputs, mean=kinematics, inducing_points=20)
+    posterior = tg.fit(
+        model, y, u if inputs else None, num_iterations=20, num_samples=5, progress=False
+    )
     assert np.std(posterior.trajectories.mean(0)[:, 1].numpy() - speed) < 0.4 * speed.std()

@@ -9,7 +9,7 @@ from gpytorch.means import Mean, ZeroMean
 from torch import Tensor
 
 from torchgpssm.arguments import spawn_seed
-from torchgpssm.data.record import Record, column_moments
+from torchgpssm.data.record import Record, column_moments, join
 from torchgpssm.learning.direct_start import direct_states
 from torchgpssm.learning.mean_start import MeanFit
 from torchgpssm.learning.regressions import lagged, regress, with_constant
@@ -44,7 +44,8 @@ def first_states(
     if defined and len(record.sources) >= 10 and (fit := _fitted_mean(model, record, learning)):
         fit.adopt()
         # Where y shows every state, a black box may explain it better, and so the GP must.
-        if direct is None or direct.log_likelihood < fit.log_likelihood:
+        better = direct is None or direct.log_likelihood < fit.log_likelihood
+        if better and not _leaves_the_inputs_to_the_gp(model, record):
             drawn = fit.states(rng)
     shows_states = isinstance(likelihood, NoisyLikelihood) and likelihood.function is None
     if drawn is not None and (
@@ -72,6 +73,14 @@ def _mean_defines_the_states(model: GPSSM) -> bool:
     if isinstance(mean, (Mean, Affine, Level)):
         return free == 0 and not isinstance(mean, (ZeroMean, Level))
     return free <= MOST_PARAMETERS
+
+
+def _leaves_the_inputs_to_the_gp(model: GPSSM, record: Record) -> bool:
+    """Such a mean would take their effect for noise on hidden states, and be a row out of step."""
+    if not model.input_dim or model.state_dim <= record.y.shape[1] or own_parameters(model):
+        return False
+    x, mean = record.u.new_full((len(record), model.state_dim), 0.5), gp_of(model).mean
+    return torch.equal(mean(join(x, record.u)), mean(join(x, record.u.flip(0))))
 
 
 def _fitted_mean(model: GPSSM, record: Record, learning: bool) -> MeanFit | None:
