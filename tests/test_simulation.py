@@ -50,7 +50,9 @@ def test_simulate_is_the_forecast_without_measurement_noise(delayed):
     assert (
         paths.shape == (3000, 40, 2) and ((paths.mean(0) - ahead.mean).abs() < 0.15 * spread).all()
     )
-    noise = [0.05**2] * 2 if posterior.report else posterior.model.likelihood.noise.tolist()
+    noise = posterior.model.likelihood.noise.tolist()
+    if posterior.report:  # Its states hold the noise, which is scaled along with the band.
+        noise = (0.05 * posterior.widths[-1]).square().tolist()
     left_out = (ahead.variance - paths.var(0)).mean(0)
     assert left_out.tolist() == pytest.approx(noise, rel=0.3, abs=3e-4)
     assert (paths.mean(0) - y[350:390]).std() < 0.25 * y.std()

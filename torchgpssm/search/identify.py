@@ -99,7 +99,8 @@ def _searched(
 ) -> Posterior:
     rows, units = in_units(replace(record, y=warp.inverse(record.y)) if warp else record)
     seen = round(_SEARCH_VALUES * max(effort, 1 / 3) / min(rows.y.shape[1], 8))
-    size = _POOL_SIZE * min(effort**0.5, 2) * max(0.25, min(1, 2 * seen / len(record)))
+    # It takes three models to outvote one that runs away.
+    size = _POOL_SIZE * min(max(effort**0.5, 0.5), 2) * max(0.25, min(1, 2 * seen / len(record)))
 
     with closing(Progress(len(propose.STAGES) + 2, torch.get_num_threads(), shown)) as progress:
         search = Search(Folds(excerpt(rows, seen)), state_dim or 2**30, effort, progress, rng)

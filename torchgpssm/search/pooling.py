@@ -48,7 +48,7 @@ def choose(search: Search, size: int) -> list[Choice]:
         Choice(
             [usable[i] for i in greedy_picks([c.held_out for c in usable], folds, lengths, count)]
         )
-        for lengths, count in ((NEAR, max(1, size // 3)), (FAR, size))
+        for lengths, count in ((NEAR, max(size // 3, min(2, size - 1))), (FAR, size))
     )
     if score(far.held_out, folds, NEAR) - score(near.held_out, folds, NEAR) < _WORTH_A_POOL:
         return [far]

@@ -112,7 +112,8 @@ def slow_disturbances(search: Search) -> None:
     drift = Proposal("drift", lambda _, old, __: additions.with_drift(old, length), 18, parent)
     for found in search.run([disturbed._replace(races=False)]):
         size, twin = parent.system.order, best(search.tried) or found
-        if radius(found.system.dynamics[size:, size:]) < math.exp(-40 / length):
+        lasts = radius(found.system.dynamics[size:, size:]) > math.exp(-40 / length)
+        if not (lasts and found.overall < parent.overall - _PROGRESS):
             search.drop([found] * (not found.beats(parent)))
             return
         least = min(map(_FAR, search.tried))

@@ -65,7 +65,10 @@ def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
         trial = replace(search, folds=Folds(delayed(delays, apparent.max())), tried=[])
         order = search.outputs + 1 + min(2, (apparent - delays).max())
         trial.run(map(propose.by_simulation, trial.run([propose.linear_model(order)])))
-        if (found := propose.best(trial.tried)) and (not twin or found.beats(twin, 2)):
+        if not (found := propose.best(trial.tried)):
+            continue
+        # Once there is a dead time, a longer one that does as well saves states.
+        if not twin or found.beats(twin, 2) or (any(chosen) and not twin.beats(found, 0)):
             chosen, twin = delays, found
     return chosen
 
