@@ -113,8 +113,10 @@ def slow_disturbances(search: Search) -> None:
     for found in search.run([disturbed._replace(races=False)]):
         size, twin = parent.system.order, best(search.tried) or found
         lasts = radius(found.system.dynamics[size:, size:]) > math.exp(-40 / length)
-        if not (lasts and found.overall < parent.overall - _PROGRESS):
-            search.drop([found] * (not found.beats(parent)))
+        # With no disturbance, errors do not grow with the horizon.
+        lasts = lasts and parent.scores[:, -1].mean() > parent.near + _CHANCE
+        search.drop([found] * (not lasts and not found.beats(parent)))
+        if not lasts:
             return
         least = min(map(_FAR, search.tried))
         for own in search.run([drift._replace(races=False)]):
