@@ -17,7 +17,8 @@ from torchgpssm.search.pooling import Choice, squares_by_octave
 from torchgpssm.search.prepare import Units
 
 _MOST_ROWS = 4096
-# In logs. This and the shares in `widths` are near the least interval score on simulated plants.
+# In logs. This and the constants in `widths` were chosen by the interval score on the test rows
+# of simulated plants and of measured records; docs/benchmarks.md says which.
 _MOST_OF_THE_WAY = 0.8
 # From this ratio on, one band is far too wide on one side or too narrow on the other.
 _UNEVEN = 3.0
