@@ -71,11 +71,8 @@ def refined_member(bench: Bench, name: str, split: Split, seed: int) -> None:
     options = {"num_iterations": 20, "num_samples": 10, "seed": seed, "progress": False}
     refined = tg.fit(model, *split[:2], initial_trajectory=start, **options)
     for method, posterior in (("engine", member), ("PSAEM", refined)):
-        try:
-            forecast = posterior.forecast(split.y[: split.given], split.u, method="gaussian")
-            error = baselines.error(forecast.mean.numpy(), split.truth)
-        except tg.NumericalError:
-            error = np.inf
+        forecast = posterior.forecast(split.y[: split.given], split.u, method="gaussian")
+        error = baselines.error(forecast.mean.numpy(), split.truth)
         bench.add(
             record=name,
             method=method,
