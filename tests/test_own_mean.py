@@ -1,5 +1,7 @@
 """`fit` on a mean that the user wrote: its parameters, in any units, and EM's convergence."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -149,3 +151,54 @@ def test_a_hidden_state_that_the_mean_leaves_undriven_keeps_its_size(inputs):
         model, y, u if inputs else None, num_iterations=20, num_samples=5, progress=False
     )
     assert np.std(posterior.trajectories.mean(0)[:, 1].numpy() - speed) < 0.4 * speed.std()
+
+
+class Scaled(torch.nn.Module):
+    def __init__(self, gain):
+        super().__init__()
+        self.gain = gain
+
+    def forward(self, x, u):
+        return self.gain * x
+
+
+class FirstOrder(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.keep, self.gain = (torch.nn.Parameter(torch.tensor(v).double()) for v in (0.6, 1.2))
+
+    def forward(self, z):
+        return self.keep * z[:, :1] + self.gain * z[:, 1:]
+
+
+def first_order(gain=1.0):
+    """x' = 0.8 x + gain · u, and y = gain · x."""
+    u, noise = np.random.default_rng(0).normal(size=(2, 120))
+    return gain * lfilter([0, gain], [1, -0.8], u) + 0.1 * noise, u
+
+
+def test_a_parameter_that_the_mean_and_the_observation_share_is_fitted_once():
+    mean = FirstOrder()
+    likelihood = tg.GaussianLikelihood(Scaled(mean.gain))
+    model = tg.GPSSM(1, 1, mean=mean, likelihood=likelihood, inducing_points=6)
+    found = quick_fit(model, *first_order(2.0)).estimates
+    assert list(found) == ["mean.keep", "mean.gain"]
+    assert found["gain"].value == pytest.approx(2.0, abs=0.05)
+
+
+def test_the_start_refuses_no_model_that_em_can_fit():
+    class WithoutMoments(torch.nn.Module):
+        def forward(self, x, u):
+            same = torch.distributions.AffineTransform(0.0, 1.0)
+            return torch.distributions.TransformedDistribution(
+                torch.distributions.Normal(x, 0.1), [same]
+            )
+
+    y, u = first_order()
+    plain = tg.GPSSM(1, 1, mean=FirstOrder(), likelihood=WithoutMoments(), inducing_points=6)
+    scripted = tg.GPSSM(1, 1, mean=torch.jit.script(FirstOrder()), inducing_points=6)
+    posteriors = [quick_fit(plain, y, u)]
+    with warnings.catch_warnings(action="ignore", category=tg.GPSSMWarning):
+        posteriors.append(quick_fit(scripted, y, u))
+    for posterior in posteriors:
+        assert np.std(posterior.trajectories.mean(0)[:, 0].numpy() - y) < 0.2

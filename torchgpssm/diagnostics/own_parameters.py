@@ -24,7 +24,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover
 from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.observation import output_moments
-from torchgpssm.model.own import MOST_PARAMETERS, OwnParameters, own_parameters
+from torchgpssm.model.own import MOST_PARAMETERS, OwnParameters, own_parameters, trainable
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.prediction.member import Member, frozen
 
@@ -33,12 +33,11 @@ _POINTS, _DRAWS = 32, 8
 
 
 def own_estimates(given: GPSSM, member: Member) -> Estimates:
-    names = [*own_parameters(given)]
+    named = [*own_parameters(given).items()]
     if not isinstance(given.likelihood, FunctionLikelihood):
-        named = given.likelihood.named_parameters("likelihood")
-        names += [name for name, parameter in named if parameter.requires_grad]
+        named += given.likelihood.named_parameters("likelihood")
     model = frozen(given).double()
-    own = OwnParameters(model, {name: model.get_parameter(name) for name in names})
+    own = OwnParameters(model, {name: model.get_parameter(name) for name in trainable(named)})
     if member.black_box or not 0 < own.size <= MOST_PARAMETERS:
         raise ValueError(
             f"estimates is for a Physics, or for a mean or likelihood with 1 to {MOST_PARAMETERS} "

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgpssm.arguments import spawn_seed
 from torchgpssm.data.record import Record, column_moments, join
+from torchgpssm.errors import warn
 from torchgpssm.learning.direct_start import direct_states
 from torchgpssm.learning.mean_start import MeanFit
 from torchgpssm.learning.regressions import lagged, regress, with_constant
@@ -20,7 +21,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import observation_log_prob
+from torchgpssm.model.observation import NoMoments, observation_log_prob
 from torchgpssm.model.own import MOST_PARAMETERS, own_parameters
 from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.blocks import sweep_blocks
@@ -84,10 +85,17 @@ def _leaves_the_inputs_to_the_gp(model: GPSSM, record: Record) -> bool:
 
 
 def _fitted_mean(model: GPSSM, record: Record, learning: bool) -> MeanFit | None:
+    """None where a Kalman filter cannot follow the model. It asks more of one than PSAEM does."""
     try:
         fit = MeanFit(model, record, learning)
-    except NotImplementedError:
-        return None  # The likelihood has no mean or variance for a Kalman filter.
+    except NoMoments:
+        return None
+    except Exception as error:
+        warn(
+            f"The mean's parameters could not be fitted directly ({type(error).__name__}: {error})"
+            ", so EM starts from their present values. It moves them slowly: start them well."
+        )
+        return None
     return fit if np.isfinite(fit.log_likelihood) else None
 
 

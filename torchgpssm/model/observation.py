@@ -14,6 +14,10 @@ from torchgpssm.model.normal import Normal
 from torchgpssm.randomness import GLOBAL_STATE
 
 
+class NoMoments(ValueError):
+    """A likelihood does not give the mean and covariance of y."""
+
+
 def output_distribution(likelihood: nn.Module, x: Tensor, u: Tensor) -> distributions.Distribution:
     """p(y | x, u), whose draws are (..., output_dim), for x (..., D) and a u that broadcasts."""
     result = likelihood(x, u.expand(*x.shape[:-1], u.shape[-1]))
@@ -43,9 +47,9 @@ def output_moments(likelihood: nn.Module, x: Tensor, u: Tensor) -> Tensor:
     try:
         return torch.cat([found.mean, found.variance], -1)
     except NotImplementedError:
-        raise ValueError(
-            f"A {type(found).__name__} has no mean and variance, which the filter that starts the "
-            "fit needs. Give the distribution those two properties."
+        raise NoMoments(
+            f"A {type(found).__name__} has no mean and variance, which a Kalman filter needs. "
+            "Give the distribution those two properties."
         ) from None
 
 

@@ -1,6 +1,6 @@
 """The parameters of a user's modules as one vector, whose values a direct fit can swap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -18,13 +18,21 @@ MOST_PARAMETERS = 64
 def own_parameters(model: StateSpaceModel, with_ours: bool = True) -> dict[str, nn.Parameter]:
     """The trainable ones of the mean and the likelihood's function, or of the user's own alone."""
     parts = {"mean": model.mean, "likelihood.function": getattr(model.likelihood, "function", None)}
-    return {
-        name: parameter
+    return trainable(
+        named
         for path, part in parts.items()
         if isinstance(part, nn.Module) and (with_ours or not isinstance(part, (Mean, Affine)))
-        for name, parameter in part.named_parameters(path)
-        if parameter.requires_grad
-    }
+        for named in part.named_parameters(path)
+    )
+
+
+def trainable(named: Iterable[tuple[str, nn.Parameter]]) -> dict[str, nn.Parameter]:
+    """Each once, under its first name: several modules may share one."""
+    first: dict[int, tuple[str, nn.Parameter]] = {}
+    for name, parameter in named:
+        if parameter.requires_grad:
+            first.setdefault(id(parameter), (name, parameter))
+    return dict(first.values())
 
 
 class OwnParameters:
@@ -32,7 +40,9 @@ class OwnParameters:
 
     def __init__(self, model: nn.Module, named: dict[str, nn.Parameter]) -> None:
         self.named, self.size = named, sum(parameter.numel() for parameter in named.values())
-        self._holder = _Holder({name: model.get_submodule(name) for name in _roots(named)})
+        # A shared parameter gets its value in every part that holds it.
+        parts = {name: getattr(model, name, None) for name in ("mean", "likelihood")}
+        self._holder = _Holder({k: v for k, v in parts.items() if isinstance(v, nn.Module)})
 
     def flat(self) -> list[Tensor]:
         return [parameter.detach().flatten() for parameter in self.named.values()]
@@ -51,10 +61,6 @@ class OwnParameters:
     def assign(self, values: Tensor) -> None:
         for name, value in self.split(values).items():
             self.named[name].copy_(value)
-
-
-def _roots(named: dict[str, nn.Parameter]) -> set[str]:
-    return {name.partition(".")[0] for name in named}
 
 
 class _Holder(nn.ModuleDict):
