@@ -58,7 +58,5 @@ def penalties(variables: list[Variable], bounds: Bounds, like: Tensor, points: A
             found[:, i] = points[:, i] ** 2 / 2
         elif given is not None and given.prior is not None:
             values = torch.from_numpy(bounds[i].values(points[:, i])).to(like.device)
-            inside = given.allows(values)
-            density = given.prior.log_prob(values.where(inside, given.start)).reshape(-1)
-            found[:, i] = -density.where(inside, -torch.inf).detach().cpu().numpy()
+            found[:, i] = -given.log_prior(values).cpu().numpy()
     return found

@@ -26,6 +26,7 @@ from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.start import keep_noise_resolvable, start_chain
 from torchgpssm.model.base import gp_of, like_of, training_record
 from torchgpssm.model.exact import require_memory
+from torchgpssm.model.followers import release_followers
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, renew_inference_tensors
@@ -110,6 +111,7 @@ class PSAEM:
         task = (record.digest, self._chain.chosen, self.burn_in, resumed)
         require_same(self._share, repr(task), record.y.device)
         if state is None:
+            release_followers(model)
             start_chain(self._chain, initial_trajectory, self._generator, learning=True)
         else:
             self.load_state_dict(state)
@@ -122,6 +124,8 @@ class PSAEM:
             maximize: False leaves the M-step to an optimiser of your own on `loss()`.
             y, u: fresh values for the same rows, which the learner keeps from here on.
         """
+        if maximize:
+            release_followers(self.model)
         with self._all_or_nothing():
             chain = self._chain
             self._take_values(y, u)
@@ -205,6 +209,7 @@ class PSAEM:
             self.model, y, u, (schema := self._record.schema).screened, schema=schema
         )
         self._check_memory(whole := self._record.extended(new))
+        release_followers(self.model)
         with self._all_or_nothing():
             self._chain.extend(new.delayed(self.model.input_delays), self._generator)
         self._record = whole

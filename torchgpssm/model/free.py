@@ -43,6 +43,14 @@ class Free:
         support = None if self.prior is None else self.prior.support
         return values.isfinite() if support is None else support.check(values)
 
+    def log_prior(self, values: torch.Tensor) -> torch.Tensor:
+        """(n,) at values (n,): zero with no prior, and −inf outside its support."""
+        if self.prior is None:
+            return torch.zeros_like(values)
+        inside = self.allows(values)
+        density = self.prior.log_prob(values.where(inside, self.start)).reshape(-1)
+        return density.where(inside, -torch.inf).detach()
+
     @property
     def bounds(self) -> tuple[float, float]:
         low, high = self.low, self.high

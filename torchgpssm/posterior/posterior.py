@@ -27,6 +27,7 @@ from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.errors import warn
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs, read_record
+from torchgpssm.model.followers import follow
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, outside_transforms, plain_modes
@@ -67,7 +68,8 @@ class Posterior(nn.Module):
     """Learned hyper-parameters, smoothing draws, and the predictions that follow from them.
 
     Made by `fit`, `smooth`, `identify`, `PSAEM.posterior` and `load`. Predictions carry gradients
-    in x and u, not in the hyper-parameters, and follow any later change to `model`.
+    in x and u, not in the hyper-parameters, and follow your later changes to `model`. Before a
+    later fit changes that model, they get a copy of it.
 
     For a `Physics`, each call that takes rows takes their `time`, as `fit` does. The others step
     by the median interval of training, or by a `time` that is one number.
@@ -480,6 +482,7 @@ class Posterior(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state if "_made_by" in state else older.pickled_attributes(state))
+        follow(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "trajectories":
@@ -488,6 +491,8 @@ class Posterior(nn.Module):
         elif name == "update_rate":
             value = self._record().placed(torch.zeros_like(self.y[:, :1]), value[:, None])[:, 0]
         super().__setattr__(name, value)
+        if name == "model":
+            follow(self)
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         super()._save_to_state_dict(state, prefix, *rest)
@@ -497,6 +502,7 @@ class Posterior(nn.Module):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         with plain_modes():
             state_dicts.make_room(state_dicts.under(state, prefix), self)
+            follow(self)
             if prefix + "u" in state:
                 older.upgrade_state_dict(state, prefix, self)
         if (settings := state.pop(prefix + "settings", None)) is not None:

@@ -47,6 +47,13 @@ class Mixture:
     handovers: tuple[Handover, ...] = ()
     widths: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        if len({member.model.continuous for member in self.members}) > 1:
+            raise ValueError(
+                "A pool cannot hold both a Physics, which steps by time, and a GPSSM, which steps "
+                "by rows. Forecast with each by itself."
+            )
+
     @staticmethod
     def pooled(parts: Sequence[Mixture], widths: Tensor | None) -> Mixture:
         """In which each of the parts has a share in proportion to the sum of its weights."""

@@ -12,6 +12,8 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgpssm.model.base import gp_of, like_of
+from torchgpssm.model.followers import release_followers
+from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.kernels import has_moving_grid
@@ -50,6 +52,7 @@ def restore_model(saved: dict[str, Any], model: Model | None) -> Model:
             raise ValueError(
                 f"model does not match the file: {difference}. Build it as for the fit."
             )
+        release_followers(model)
         return _filled(saved, model)
     try:
         # Some GPyTorch constructors draw their starting values.
@@ -135,6 +138,7 @@ def _probe(model: Model) -> dict[str, Tensor]:
             f"derivative of {name}": each[0][:, i] for i, name in enumerate(model.state_names)
         }
         values["observation"], outputs = each[1], model.example_output()
+        values |= _prior_densities(model)
     else:
         gp, outputs = gp_of(model), output_distribution(model.likelihood, z[:, :size], z[:, size:])
         values = {"mean": gp.mean(z)}
@@ -152,3 +156,13 @@ def _probe(model: Model) -> dict[str, Tensor]:
         parameter.add_(0.5)
     values |= {f"prior {i} nearby": value for i, value in enumerate(log_priors(model)())}
     return {name: value.nan_to_num(0.0, 0.0, 0.0).cpu() for name, value in values.items()}
+
+
+def _prior_densities(model: Physics) -> dict[str, Tensor]:
+    """Of each learned number, at and near its value; zeros where it has no prior."""
+    found = {}
+    for (name, given), value in zip(model.quantities.items(), model.values.cpu(), strict=True):
+        if isinstance(given, Free):
+            points = value * value.new_tensor([0.9, 1.0, 1.1])
+            found[f"prior of {name}"] = given.log_prior(points.to(model.like.device))
+    return found

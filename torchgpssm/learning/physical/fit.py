@@ -23,6 +23,7 @@ from torchgpssm.learning.physical.search import best_optimum
 from torchgpssm.learning.physical.start import start_values
 from torchgpssm.learning.physical.unknown import with_unknown_terms
 from torchgpssm.linalg import evenly_spaced
+from torchgpssm.model.followers import release_followers
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import renew_inference_tensors
 from torchgpssm.posterior.physical import PhysicalFit
@@ -48,6 +49,7 @@ class Settings(NamedTuple):
 def fit_physics(model: Physics, record: Record, settings: Settings) -> Posterior:
     """If it fails or is interrupted, the model is as it was."""
     renew_inference_tensors(model)
+    release_followers(model)
     before = deepcopy(model.state_dict())
     try:
         with tqdm(desc="Fitting", unit=" steps", delay=1, disable=not settings.progress) as bar:
