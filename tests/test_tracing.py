@@ -1,6 +1,7 @@
 """Tapes against torch: values and derivatives, and all the ways in which a trace could be wrong."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch.nn import functional
 
 from torchgpssm.compiled.tape import evaluate
 from torchgpssm.linalg import jacobians
+from torchgpssm.model.user_functions import FiniteSlopes
 from torchgpssm.tracing.graph import Untraceable
 from torchgpssm.tracing.trace import LONGEST_TAPE, example_rows, trace
 
@@ -95,6 +97,99 @@ def test_random_expressions_have_torchs_values_and_derivatives():
         assert_agrees(random_expression(np.random.default_rng(seed), 4), 1e-8)
 
 
+def written(how):
+    def function(a, b):
+        out = torch.zeros(a.shape, dtype=a.dtype) if how % 2 else a.clone()
+        if how < 2:
+            out[:, 1] += b[:, 0]
+            out[:, :2].mul_(a[:, 1:].tanh())
+        elif how < 4:
+            out[:, 2].copy_(b[:, 2])
+            out.view(-1, 3).T[0].sub_(a[:, 1])
+        else:
+            other = out.float()
+            other += b.sign()
+            out = out.clamp_(max=300.0) + (other != 12345.0)
+        return out
+
+    return function
+
+
+def into_a_mask(a, b):
+    mask = a > 0
+    mask[:, 0] = b[:, 0].relu()
+    mask += b > 200
+    return mask * a
+
+
+# These switch at 0 and at 200, and a tape is checked below 30. All are exact at their kinks.
+MASKS = [
+    *(lambda a, b, f=f: f(a > 0, b > 200) for f in (torch.add, torch.mul, torch.maximum, torch.ne)),
+    *(lambda a, b: (a > 200) | (b > 200), lambda a, b: (a > 0) ^ ~(b > 200)),
+    *(lambda a, b, f=f: f((a - 200).relu(), b) for f in (torch.logical_and, torch.logical_xor)),
+    lambda a, b: torch.logical_or((a - 200).relu(), (b - 200).relu()),
+    lambda a, b: (a - 200).relu().logical_not() + b.bool(),
+    lambda a, b: (a - 200).relu().any(-1, keepdim=True) + (b - 200).relu().all(-1, keepdim=True),
+    lambda a, b: (a > 200).sum(-1, keepdim=True) * (b > 0),
+    lambda a, b: (200 - a.detach()).sqrt().isnan() + (1 / (b.detach() - 200)).isinf(),
+]
+KINKED = [
+    *(lambda a, b, mask=mask: mask(a, b) * a + b for mask in MASKS),
+    *(written(how) for how in range(6)),
+    *(into_a_mask, torch.maximum, torch.minimum),
+    lambda a, b: (a - 200).abs() + b.clamp(0, 200) - functional.hardtanh(a, 0.0, 200.0),
+    lambda a, b: (a - 200).relu() - functional.leaky_relu(b, 0.25) + a.clamp(min=b),
+]
+
+
+def random_kinks(rng, depth):
+    if depth == 0:
+        return rng.choice([lambda z: z, lambda z: z.flip(1), lambda z: 2 * z.roll(1, 1)])
+    a, b = (random_kinks(rng, rng.integers(depth)) for _ in range(2))
+    combine = rng.choice(KINKED)
+    return lambda z: combine(a(z), b(z))
+
+
+def test_masks_logic_kinks_and_writes_hold_far_from_where_the_tape_was_checked():
+    far = torch.from_numpy(100.0 * np.random.default_rng(0).integers(-2, 6, (200, 3)))
+    singly = [lambda z, f=f: f(z, z.roll(1, 1)) for f in KINKED]
+    for function in singly + [random_kinks(np.random.default_rng(seed), 4) for seed in range(80)]:
+        torch.testing.assert_close(traced(function, far), function(far))
+        slopes = partial(slopes_of, function)
+        try:
+            expected = slopes(far)
+        except RuntimeError:
+            continue  # Autograd refuses some writes in place, and then so does a trace.
+        torch.testing.assert_close(traced(slopes, far), expected)
+
+
+def slopes_of(function, z):
+    return jacobians(function, z)[1].flatten(1)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda z: z.clamp(min=0).sqrt(),
+        lambda z: z.relu() ** 0.3,
+        lambda z: z.relu() * z.relu().sqrt(),
+        lambda z: (0.5 * z.relu().log()).exp(),
+        lambda z: torch.where(z > 0, z.sqrt(), 0.0),
+    ],
+)
+def test_a_slope_of_zero_times_infinity_is_zero_on_a_tape_and_in_torch(function):
+    def with_finite_slopes(z):
+        with FiniteSlopes():
+            return function(z)
+
+    z = torch.tensor([[0.0, -1.0, 4.0]], dtype=torch.float64)
+    expected = torch.zeros(1, 9, dtype=torch.float64)
+    expected[0, 8] = (function(z + 1e-6) - function(z - 1e-6))[0, 2] / 2e-6
+    slopes = partial(slopes_of, with_finite_slopes)
+    torch.testing.assert_close(traced(slopes, z), expected)
+    torch.testing.assert_close(slopes(z), expected)
+
+
 def test_small_and_extreme_values_keep_their_digits_and_their_nan():
     z = torch.tensor([[1e-12, -800.0, 800.0], [math.nan, math.inf, -1.0]], dtype=torch.float64)
     for function in (torch.tanh, torch.exp, torch.log, torch.sigmoid, torch.relu, torch.sqrt):
@@ -135,10 +230,24 @@ def test_a_tape_follows_every_value_that_changes_between_calls():
         torch.testing.assert_close(traced(function, far), function(far).detach())
 
 
+def beyond(z):
+    """Zero wherever a tape is checked."""
+    return torch.relu(z - 100.0)
+
+
+SCRIPTED = torch.jit.script(beyond)
+
+
 def through_an_earlier_view(z):
-    out = torch.zeros(len(z), 2, dtype=z.dtype)
-    out[:, 0].copy_(z[:, 0])
-    return out
+    out = torch.zeros(len(z), 3, dtype=z.dtype)
+    column = out[:, :1]
+    out += beyond(z)
+    return z + column
+
+
+def through_detach(z):
+    z.detach().add_(beyond(z))
+    return z
 
 
 def counting(z, calls=[]):  # noqa: B006
@@ -157,8 +266,17 @@ def counting(z, calls=[]):  # noqa: B006
         ("indexes by a value", lambda z: z[z > -1e9].view(-1, 3)),
         ("calls long", lambda z: MATRIX[z.clamp(0, 2).long(), 0]),
         ("converts a value", lambda z: z.to(torch.int32) + z),
-        ("other values", lambda z: z - z.mean(0)),
-        ("other values", through_an_earlier_view),
+        ("converts a value", lambda z: z.to(torch.float16) + z),
+        ("converts a value", lambda z: (z > 0).sum(1, keepdim=True).copy_(z[:, :1].relu())),
+        ("bits of an integer", lambda z: z * ((z > 0).sum(1, keepdim=True) & 1)),
+        ("mixes its rows", lambda z: z - z.mean(0)),
+        ("mixes its rows", lambda z: z + beyond(z).sum()),
+        ("another view of a constant", through_an_earlier_view),
+        ("shared in another way", through_detach),
+        ("out of sight", lambda z: z + torch.func.vmap(beyond)(z)),
+        ("out of sight", lambda z: z + torch.func.grad(lambda a: beyond(a).square().sum())(z)),
+        ("out of sight", lambda z: z + SCRIPTED(z).sin()),
+        ("out of sight", lambda z: SCRIPTED(z)),
         ("other values", counting),
         ("calls dropout", lambda z: functional.dropout(z, 1e-9)),
         (f"may have {LONGEST_TAPE}", lambda z: (z @ randn(3, 70)).tanh() @ randn(70, 70)),

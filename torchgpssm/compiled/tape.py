@@ -26,8 +26,10 @@ from torchgpssm.compiled.vectors import (
 
 # The operands a, b and c are registers, but in the first three c is a place among the constants.
 # SCALE is c · a, and ADD_SCALED is c · a + b. Comparisons give 0 or 1, and WHERE is b if a else c.
+# CHAIN is the product of the chain rule: a · b, but zero if either is, whatever the other may be.
 CONSTANT, SCALE, ADD_SCALED, ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, AT_MOST, WHERE = range(10)
-SQRT, EXP, LOG, TANH, SIN, COS, ATAN2, POWER, LOG1P, EXPM1, ERF, LGAMMA, FLOOR = range(10, 23)
+CHAIN, SQRT, EXP, LOG, TANH, SIN, COS, ATAN2, POWER, LOG1P, EXPM1, ERF, LGAMMA = range(10, 23)
+FLOOR = 23
 
 
 class Tape(NamedTuple):
@@ -58,6 +60,10 @@ def run(tape: Tape, r: Array, lanes: int) -> None:
         elif kind == ADD:
             for j in range(0, lanes, WIDTH):
                 store(r, out, j, load(r, a, j) + load(r, b, j))
+        elif kind == CHAIN:
+            for j in range(0, lanes, WIDTH):
+                left, right = load(r, a, j), load(r, b, j)
+                store(r, out, j, _unless_zero(left, _unless_zero(right, left * right)))
         elif kind == ADD_SCALED:
             for j in range(0, lanes, WIDTH):
                 store(r, out, j, entry(constants, 0, c) * load(r, a, j) + load(r, b, j))
@@ -76,6 +82,11 @@ def run(tape: Tape, r: Array, lanes: int) -> None:
         else:
             for j in range(lanes):
                 r[out, j] = _of_scalars(kind, r[a, j], r[b, j])
+
+
+@inlined
+def _unless_zero(factor: Vector, product: Vector) -> Vector:
+    return if_at_most(factor, 0.0, if_at_most(0.0, factor, 0.0, product), product)
 
 
 @inlined

@@ -23,18 +23,33 @@ try:
 except ImportError:
     raise ImportError('to_casadi needs CasADi: pip install "torchgpssm[casadi]".') from None
 
+
+def _at_most(a: Any, b: Any) -> Any:
+    """CasADi simplifies a <= a and 0 <= a² to 1, though both are false for NaN."""
+    found = casadi.le(a, b)
+    return found * casadi.le(a, np.inf) * casadi.le(b, np.inf) if found.is_constant() else found
+
+
+def _power(a: Any, b: Any) -> Any:
+    """With no slope at zero unless that is finite, as in `FiniteSlopes`; and so for the root."""
+    smooth = casadi.logic_or(a != 0, b == casadi.floor(b))
+    return casadi.if_else(smooth, casadi.power(a, b), casadi.if_else(b > 0, 0, np.inf))
+
+
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     op.ADD: casadi.plus,
     op.SUBTRACT: casadi.minus,
     op.MULTIPLY: casadi.times,
     op.DIVIDE: casadi.rdivide,
     op.LESS: casadi.lt,
-    op.AT_MOST: casadi.le,
+    op.AT_MOST: _at_most,
+    op.CHAIN: lambda a, b: casadi.if_else((a != 0) * (b != 0), a * b, 0),
     op.ATAN2: casadi.atan2,
-    op.POWER: casadi.power,
+    op.POWER: _power,
+    op.SQRT: lambda a, _: casadi.if_else(a != 0, casadi.sqrt(a), 0),
     **{
         getattr(op, name.upper()): lambda a, _, name=name: getattr(casadi, name)(a)
-        for name in ("sqrt", "exp", "log", "tanh", "sin", "cos", "log1p", "expm1", "erf", "floor")
+        for name in ("exp", "log", "tanh", "sin", "cos", "log1p", "expm1", "erf", "floor")
     },
 }
 

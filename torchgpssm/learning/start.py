@@ -14,6 +14,7 @@ from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss
 from torchgpssm.learning.outliers import without_suspects
 from torchgpssm.learning.running_q import RunningQ
+from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.samplers.backends import backend_of
@@ -35,7 +36,7 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
         x = as_trajectory(given, "initial_trajectory", record, model.state_dim).detach().clone()
         x = x.reshape(-1, *x.shape[-2:])
     chain.chosen.check(model, record, 1 if given is None else len(x))
-    gp_of(model).mean(record.y.new_zeros(1, model.state_dim + model.input_dim))
+    checks.check_functions(gp_of(model).mean, model.likelihood, model.state_dim, record)
 
     # States that start on an outlier stay there: Q grows to explain them, heavy tails or not.
     robust = isinstance(model.likelihood, StudentTLikelihood)

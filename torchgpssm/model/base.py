@@ -19,6 +19,7 @@ from torchgpssm.model.backend import Choice, choose_backend
 from torchgpssm.model.gp import GP
 from torchgpssm.model.inducing import InducingPoints
 from torchgpssm.model.noise import Covariance, InitialState
+from torchgpssm.model.user_functions import is_users
 
 
 class Dynamics(nn.Module):
@@ -104,8 +105,7 @@ class StateSpaceModel(Dynamics):
         return checks.example_output(self.likelihood, self.initial.mean, self.input_dim)
 
     def own_functions(self) -> list[Callable[[Tensor], Tensor]]:
-        ours = type(self.mean).__module__.startswith(("torchgpssm", "gpytorch"))
-        return [] if ours else [self.mean]
+        return [self.mean] if is_users(self.mean) else []
 
     @property
     def process_noise(self) -> Tensor:

@@ -1,15 +1,23 @@
 """Checks that a model's parts fit each other and the data."""
 
+from collections.abc import Callable
+
 import torch
 from gpytorch.kernels import Kernel, LCMKernel, MultitaskKernel, RBFKernel, ScaleKernel
 from torch import Tensor, distributions, nn
 
-from torchgpssm.data.record import Record
+from torchgpssm.data.record import Record, join
 from torchgpssm.errors import warn
+from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.kernels import has_moving_grid
 from torchgpssm.model.likelihoods import FunctionLikelihood
-from torchgpssm.model.observation import output_distribution, splits_by_channel
+from torchgpssm.model.observation import (
+    observation_log_prob,
+    output_distribution,
+    splits_by_channel,
+)
+from torchgpssm.model.user_functions import mixes_rows, mixing_message
 
 
 def check_parts(
@@ -117,6 +125,22 @@ def example_output(
     """The likelihood at a few copies of `state` (D,), shaped so that wrong indexing shows."""
     x = state.expand(len(state) + 1, len(state) + 2, -1).clone()
     return output_distribution(likelihood, x, state.new_ones(input_dim))
+
+
+def check_functions(
+    mean: Callable[[Tensor], Tensor], likelihood: nn.Module, state_dim: int, record: Record
+) -> None:
+    """Refuse a user's function that is too long, and warn of one whose rows affect each other."""
+    rows = evenly_spaced(len(record), 4, record.y)
+    z = join(record.y.new_ones(len(rows), state_dim), record.u[rows])
+
+    def log_density(z: Tensor) -> Tensor:
+        x, u, y = z[:, :state_dim], z[:, state_dim:], record.y[:1].expand(len(z), -1)
+        return observation_log_prob(likelihood, x, u, y, y == y)
+
+    for name, function in (("The mean", mean), ("The likelihood", log_density)):
+        if mixes_rows(function, z, name):
+            warn(f"{mixing_message(name)} Until then the fit is wrong.")
 
 
 def check_outputs(example: distributions.Distribution, record: Record) -> None:

@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 
 from torchgpssm.data.record import delayed, join
 from torchgpssm.model.likelihoods import GaussianLikelihood, ObservationFunction
-from torchgpssm.model.observation import observation_log_prob, output_moments
+from torchgpssm.model.observation import observation_log_prob, output_distribution, output_moments
 from torchgpssm.model.own import OwnParameters
 from torchgpssm.model.physics import Physics
 
@@ -133,4 +133,4 @@ class _Composed(nn.Module):
         self.likelihood, self.seen, self.input_dim = likelihood, seen, input_dim
 
     def forward(self, x: Tensor, u: Tensor) -> Distribution:
-        return self.likelihood(self.seen(x, u), u[..., : self.input_dim])
+        return output_distribution(self.likelihood, self.seen(x, u), u[..., : self.input_dim])

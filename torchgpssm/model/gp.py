@@ -16,6 +16,7 @@ from torch import Tensor
 from torchgpssm.linalg import identity
 from torchgpssm.model.kernels import BoundKernel, bind, unsupported_part
 from torchgpssm.model.normal import Normal
+from torchgpssm.model.user_functions import copy_for
 
 
 class GP:
@@ -67,7 +68,7 @@ class GP:
         # trace for any n.
         if torch.compiler.is_exporting() or count == size > 1:
             flat = torch.cat([flat, flat[:1].expand(size, -1)])
-        value, rows = self.mean_module(flat), flat.shape[0]
+        value, rows = self.mean_module(copy_for(self.mean_module, flat)), flat.shape[0]
         if value.ndim == 1 and value.shape[0] == rows:
             value = value[:, None].expand(rows, size)
         elif value.shape == (size, rows):

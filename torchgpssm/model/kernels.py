@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchgpssm.compiled.kernels import DEEPEST_DECAY
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.user_functions import copy_for
 from torchgpssm.randomness import GLOBAL_STATE
 
 
@@ -51,7 +52,7 @@ def _through_gpytorch(kernel: kernels.Kernel, as_factor: bool) -> BoundKernel:
 
     def cross(a: Tensor, b: Tensor) -> Tensor:
         like = next(kernel.parameters(), a)
-        a, b = a.to(like), b.to(like)
+        a, b = copy_for(kernel, a.to(like)), copy_for(kernel, b.to(like))
         batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2], kernel.batch_shape)
         # GPyTorch's settings belong to the whole process, and its own calls change them too.
         with GLOBAL_STATE, gpytorch.settings.lazily_evaluate_kernels(False):

@@ -34,8 +34,10 @@ class FunctionLikelihood(nn.Module):
         if self.function is None:
             return x[..., : self.output_dim]
         leading = x.shape[:-1]
-        shared = type(self.function) is Affine
-        value = self.function(x, u if shared else u.expand(*leading, u.shape[-1]))
+        if type(self.function) is not Affine:
+            # It may change its arguments in place.
+            x, u = x.clone(), u.expand(*leading, u.shape[-1]).clone()
+        value = self.function(x, u)
         if value.shape == leading and self.output_dim == 1:
             return value.unsqueeze(-1)
         if value.shape != (*leading, self.output_dim):

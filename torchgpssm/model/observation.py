@@ -11,6 +11,7 @@ from torchgpssm.linalg import LOG_2PI, matvec, rand, randn
 from torchgpssm.model.bounded import BoundedLikelihood
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
+from torchgpssm.model.user_functions import copy_for
 from torchgpssm.randomness import GLOBAL_STATE
 
 
@@ -20,7 +21,8 @@ class NoMoments(ValueError):
 
 def output_distribution(likelihood: nn.Module, x: Tensor, u: Tensor) -> distributions.Distribution:
     """p(y | x, u), whose draws are (..., output_dim), for x (..., D) and a u that broadcasts."""
-    result = likelihood(x, u.expand(*x.shape[:-1], u.shape[-1]))
+    u = u.expand(*x.shape[:-1], u.shape[-1])
+    result = likelihood(copy_for(likelihood, x), copy_for(likelihood, u))
     if not isinstance(result, distributions.Distribution):
         raise TypeError(
             f"likelihood(x, u) returned a {type(result).__name__}; it must return a "

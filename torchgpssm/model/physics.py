@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -14,12 +15,15 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.data.record import join
+from torchgpssm.errors import warn
 from torchgpssm.model import checks
 from torchgpssm.model.base import Dynamics
 from torchgpssm.model.free import Free, Positive
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
 from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.unknown import UnknownTerm
+from torchgpssm.model.user_functions import FiniteSlopes, TooLong, mixes_rows, mixing_message
 from torchgpssm.modes import guarded, plain_modes, renew_inference_tensors, require_supported
 
 Quantity = float | Free
@@ -69,6 +73,7 @@ class Physics(Dynamics):
     continuous = True
     substep: Tensor
     initial_variance: Tensor
+    _row_by_row: tuple[str, ...] = ()  # the functions whose rows would affect each other
 
     def __init__(
         self,
@@ -149,21 +154,29 @@ class Physics(Dynamics):
 
     def slopes(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
         """The user's dx/dt (n, D) at x (n, D), u (n, U) and parameters (p,)."""
-        value = self.derivative(x, u, Parameters(self.parameter_names, parameters))
-        return _as_rows(value, x, "derivative", self.state_dim)
+        return self._call("derivative", x, u, parameters, self.state_dim)
 
     def observed(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
         """What `observe` gives, (n, ·)."""
         if not callable(self.observe):
             return x[:, self.observe]
-        value = self.observe(x, u, Parameters(self.parameter_names, parameters))
-        return _as_rows(value, x, "observe", None)
+        return self._call("observe", x, u, parameters, None)
+
+    def _call(
+        self, name: str, x: Tensor, u: Tensor, parameters: Tensor, width: int | None
+    ) -> Tensor:
+        """The function gets copies, which it may change in place."""
+        if name in self._row_by_row and len(x) > 1:
+            rows = zip(x.split(1), u.split(1), strict=True)
+            return torch.cat([self._call(name, *row, parameters, width) for row in rows])
+        p = Parameters(self.parameter_names, parameters.clone())
+        with FiniteSlopes() if torch.is_grad_enabled() else nullcontext():
+            value = getattr(self, name)(x.clone(), u.clone(), p)
+        return _as_rows(value, x, name, width)
 
     def own_functions(self) -> list[Callable[[Tensor], Tensor]]:
-        def call(function: Callable[..., Tensor], z: Tensor) -> Tensor:
-            return function(z[:, : self.state_dim], z[:, self.state_dim :], self.values.detach())
-
-        return [partial(call, self.slopes), partial(call, self.observed)]
+        given = (self.state_dim, self.values.detach())
+        return [partial(_of_z, function, *given) for function in (self.slopes, self.observed)]
 
     def example_output(self) -> Distribution:
         if self.likelihood is None:
@@ -196,9 +209,16 @@ class Physics(Dynamics):
         if isinstance(self.likelihood, nn.Module):
             self.likelihood.double()
         try:
+            for name, function in (("derivative", self.slopes), ("observe", self.observed)):
+                if mixes_rows(
+                    partial(_of_z, function, self.state_dim, parameters), join(x, u), name
+                ):
+                    warn(f"{mixing_message(name)} Until then it is called row by row.")
+                    self._row_by_row += (name,)
             with torch.no_grad():
-                self.slopes(x, u, parameters)
                 seen = self.observed(x, u, parameters)
+        except TooLong:
+            raise
         except (IndexError, RuntimeError, ValueError) as error:
             raise ValueError(
                 f"The model's functions fail on x of shape {tuple(x.shape)} and u of shape "
@@ -247,6 +267,10 @@ class Physics(Dynamics):
             super()._apply(fn, *args, **kwargs)
             follow_dtype(self, fn)
         return self
+
+
+def _of_z(function: Callable[..., Tensor], size: int, parameters: Tensor, z: Tensor) -> Tensor:
+    return function(z[:, :size], z[:, size:], parameters)
 
 
 def _named(given: Any, what: str) -> dict[str, Quantity]:

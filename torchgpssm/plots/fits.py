@@ -27,7 +27,10 @@ def history(
     """Hyper-parameters against iteration: by default those that moved and are not large tensors."""
     recorded = posterior.history
     if not recorded:
-        raise ValueError("posterior has no history. It comes from fit or PSAEM, not from smooth.")
+        raise ValueError(
+            "posterior has no history, since PSAEM did not run: smooth learns nothing, and a "
+            "Physics is fitted directly. For that one, use plots.estimates."
+        )
     if names is None:
         names = [k for k, v in recorded.items() if v[0].numel() <= 12 and (v != v[0]).any()]
     elif unknown := set(names) - set(recorded):

@@ -530,7 +530,7 @@ class Posterior(nn.Module):
         model, states = self.model, self._stored("trajectories")
         # A function of the user's own may read anything, so what it does speaks for it.
         z, functions = join(states[0, :3], self.u[:3]), model.own_functions()
-        probes = [part for own in functions for part in record_calls(own, z.clone())]
+        probes = [part for own in functions for part in record_calls(own, z.clone())[:3]]
         draws = (
             self.weights,
             self.weight_root,

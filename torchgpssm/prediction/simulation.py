@@ -53,7 +53,7 @@ def roll_out(
     stepper, states = member.stepper(count, generator), [member.path_states(x.expand(count, size))]
     for t in range(whole_number(steps, "steps", 1) if u is None else u.shape[-2]):
         x = states[-1][:, :size]
-        inputs = _decide(policy, x) if policy else u if u is None else u[..., t, :]
+        inputs = _decide(policy, x.clone()) if policy else u if u is None else u[..., t, :]
         states.append(stepper.step(join(states[-1], gp_inputs(model, x, inputs)[:, size:])))
     paths = torch.stack(states, dim=1)[..., :size]
     require_finite(paths, "The roll-out")

@@ -14,8 +14,9 @@ from torchgpssm.compiled import tape as op
 from torchgpssm.compiled.tape import Tape
 
 # Nodes that are not operations. A leaf is a number that the function reads, such as a parameter.
+# OTHER_ROW is anything that depends on another row of the arguments than the one that is traced.
 # The last two equal their operand; derivatives can be taken in the first, and stop at the second.
-INPUT, LEAF, VARIABLE, DETACHED = range(-4, 0)
+INPUT, LEAF, OTHER_ROW, VARIABLE, DETACHED = range(-5, 0)
 _MOST_NODES = 400_000
 _FOLDED = {op.ADD: operator.add, op.SUBTRACT: operator.sub, op.MULTIPLY: operator.mul}
 
@@ -64,6 +65,8 @@ class Graph:
         self.nodes: list[Node] = []
         self._known: dict[tuple, Node] = {}
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
+        self.other_row = self.node(OTHER_ROW, ())
+        self.booleans = {self.zero, self.one, self.other_row}  # they need no conversion to one
 
     def constant(self, value: float) -> Node:
         return self.node(op.CONSTANT, (), float(value))
@@ -83,6 +86,8 @@ def apply(kind: int, *given: Any) -> Node:
     graph = next(value.graph for value in given if type(value) is Node)
     operands = tuple(value if type(value) is Node else graph.constant(value) for value in given)
     a, b, zero, one = operands[0], operands[-1], graph.zero, graph.one
+    if graph.other_row in operands:
+        return graph.other_row
     if kind in _FOLDED and a.kind == b.kind == op.CONSTANT:
         return graph.constant(_FOLDED[kind](a.value, b.value))
     if kind in (op.ADD, op.MULTIPLY):
@@ -138,30 +143,29 @@ def _chain(node: Node, slopes: list[Node]) -> Node:
         VARIABLE: lambda: da,
         op.ADD: lambda: da + db,
         op.SUBTRACT: lambda: da - db,
-        op.MULTIPLY: lambda: da * b + a * db,
-        op.DIVIDE: lambda: (da - node * db) / b,
+        op.MULTIPLY: lambda: _times(da, b) + _times(a, db),
+        op.CHAIN: lambda: _times(da, b) + _times(a, db),
+        op.DIVIDE: lambda: _times(da - _times(node, db), 1.0 / b),
         op.SQRT: lambda: _times(da, 0.5 / node),
-        op.EXP: lambda: da * node,
+        op.EXP: lambda: _times(da, node),
         op.LOG: lambda: _times(da, 1.0 / a),
-        op.TANH: lambda: da * (1.0 - node * node),
+        op.TANH: lambda: _times(da, 1.0 - node * node),
         op.SIN: lambda: da * apply(op.COS, a),
         op.COS: lambda: -da * apply(op.SIN, a),
-        op.ATAN2: lambda: (da * b - a * db) / (a * a + b * b),
+        op.ATAN2: lambda: _times(_times(da, b) - _times(a, db), 1.0 / (a * a + b * b)),
         op.POWER: lambda: (
-            _times(da, b * apply(op.POWER, a, b - 1.0)) + db * _times(node, apply(op.LOG, a))
+            _times(da, _times(b, apply(op.POWER, a, b - 1.0)))
+            + _times(db, _times(node, apply(op.LOG, a)))
         ),
-        op.LOG1P: lambda: da / (1.0 + a),
-        op.EXPM1: lambda: da * (1.0 + node),
-        op.ERF: lambda: da * (2 / math.sqrt(math.pi)) * apply(op.EXP, -a * a),
+        op.LOG1P: lambda: _times(da, 1.0 / (1.0 + a)),
+        op.EXPM1: lambda: _times(da, 1.0 + node),
+        op.ERF: lambda: _times(da, (2 / math.sqrt(math.pi)) * apply(op.EXP, -a * a)),
     }[kind]()
 
 
-def _times(factor: Node, other: Node) -> Node:
-    """Zero where `factor` is, even if `other` is infinite: the root of a clamped value is flat."""
-    if factor.kind == op.CONSTANT:
-        return factor * other
-    is_zero = apply(op.AT_MOST, factor, 0.0) * apply(op.AT_MOST, 0.0, factor)
-    return where(is_zero, 0.0, factor * other)
+def _times(a: Node, b: Node) -> Node:
+    """Zero where either is, even if the other is infinite: the root of a clamped value is flat."""
+    return a * b if op.CONSTANT in (a.kind, b.kind) else apply(op.CHAIN, a, b)
 
 
 def to_tape(outputs: Sequence[Node], inputs: int, leaves: int) -> Tape:

@@ -19,9 +19,11 @@ REARRANGING = {
     *("squeeze", "unsqueeze", "expand", "expand_as", "broadcast_to", "broadcast_tensors"),
     *("repeat", "repeat_interleave", "tile", "permute", "transpose", "swapaxes", "movedim"),
     *("t", "T", "mT", "flip", "roll", "diag", "diagonal", "diag_embed", "tril", "triu"),
-    *("atleast_1d", "atleast_2d", "clone", "contiguous", "copy"),
+    *("atleast_1d", "atleast_2d", "clone", "contiguous"),
 }
-CONVERTING = {"to", "type", "type_as", "double", "float", "cpu", "as_tensor", "positive", "pos"}
+CONVERTING = {
+    *("to", "type", "type_as", "double", "float", "bool", "cpu", "as_tensor", "positive", "pos")
+}
 
 exp, log, sqrt, tanh, sin, cos, log1p, expm1, erf, floor, less, at_most, atan2 = (
     partial(apply, kind)
@@ -32,24 +34,62 @@ exp, log, sqrt, tanh, sin, cos, log1p, expm1, erf, floor, less, at_most, atan2 =
 )
 
 
+def _boolean(node: Node) -> Node:
+    node.graph.booleans.add(node)
+    return node
+
+
+def truth(a: Node) -> Node:
+    """As torch converts a number to a boolean: 0 for zero, and 1 for any other, NaN too."""
+    if a.kind in (op.LESS, op.AT_MOST) or a in a.graph.booleans:
+        return a
+    return a.graph.constant(a.value != 0) if a.kind == op.CONSTANT else _not(_equal(a, 0.0))
+
+
+def _not(a: Node) -> Node:
+    return _boolean(1.0 - truth(a))
+
+
+def _and(a: Node, b: Any) -> Node:
+    return _boolean(truth(a) * truth(a.graph.zero + b))
+
+
+def _or(a: Node, b: Any) -> Node:
+    return _not(_and(_not(a), _not(a.graph.zero + b)))
+
+
+def _xor(a: Node, b: Any) -> Node:
+    return _not(_equal(truth(a), truth(a.graph.zero + b)))
+
+
 def _equal(a: Any, b: Any) -> Node:
-    return at_most(a, b) * at_most(b, a)
+    return _and(at_most(a, b), at_most(b, a))
 
 
+# At a kink these take the slope that torch takes, so that the two back ends agree there too.
 def _maximum(a: Any, b: Any) -> Node:
-    return where(less(a, b), b, where(at_most(b, a), a, math.nan))
+    return where(less(a, b), b, where(less(b, a), a, 0.5 * a + 0.5 * b))
 
 
 def _minimum(a: Any, b: Any) -> Node:
-    return where(less(b, a), b, where(at_most(a, b), a, math.nan))
+    return where(less(b, a), b, where(less(a, b), a, 0.5 * a + 0.5 * b))
 
 
 def _clamp(a: Node, min: Any = None, max: Any = None) -> Node:
-    a = a if min is None else _maximum(a, min)
-    return a if max is None else _minimum(a, max)
+    a = a if min is None else where(less(a, min), min, where(at_most(min, a), a, math.nan))
+    return a if max is None else where(less(max, a), max, where(at_most(a, max), a, math.nan))
+
+
+def _hardtanh(a: Node, min_val: float = -1.0, max_val: float = 1.0) -> Node:
+    return where(at_most(a, min_val), min_val, where(at_most(max_val, a), max_val, a))
 
 
 def _abs(a: Node) -> Node:
+    return a * _sign(a)
+
+
+def _mirrored(a: Node) -> Node:
+    """The same with a slope of 1 at zero, for a smooth function that is computed by halves."""
     return where(less(a, 0.0), -a, a)
 
 
@@ -66,7 +106,7 @@ def _power(a: Any, exponent: Any) -> Node:
 
 
 def _sigmoid(a: Node) -> Node:
-    small = exp(-_abs(a))
+    small = exp(-_mirrored(a))
     return where(less(a, 0.0), small, 1.0) / (1.0 + small)
 
 
@@ -81,7 +121,7 @@ def _gelu(a: Node, approximate: str = "none") -> Node:
 
 
 def _asinh(a: Node) -> Node:
-    size = log1p(_abs(a) + a * a / (1.0 + sqrt(1.0 + a * a)))
+    size = log1p(_mirrored(a) + a * a / (1.0 + sqrt(1.0 + a * a)))
     return where(less(a, 0.0), -size, size)
 
 
@@ -96,13 +136,15 @@ def _by_names(table: dict[str, Callable[..., Any]]) -> dict[str, Callable[..., A
     return {name: function for names, function in table.items() for name in names.split()}
 
 
+# On integers these work bit by bit, which a tape cannot.
+BITWISE = {"and", "or", "xor", "invert", "bitwise_and", "bitwise_or", "bitwise_xor", "bitwise_not"}
 # On single nodes and numbers. The keywords are torch's.
 ELEMENTWISE = _by_names(
     {
         "add radd": lambda a, other, alpha=1: a + alpha * other,
         "sub subtract": lambda a, other, alpha=1: a - alpha * other,
         "rsub": lambda a, other: other - a,
-        "mul rmul multiply and logical_and bitwise_and": operator.mul,
+        "mul rmul multiply": operator.mul,
         "div truediv divide true_divide": operator.truediv,
         "rdiv rtruediv": lambda a, other: other / a,
         "pow": _power,
@@ -150,9 +192,9 @@ ELEMENTWISE = _by_names(
         "elu": lambda a, alpha=1.0: where(less(0.0, a), a, alpha * expm1(a)),
         "silu": lambda a: a * _sigmoid(a),
         "gelu": _gelu,
-        "hardtanh": lambda a, min_val=-1.0, max_val=1.0: _clamp(a, min_val, max_val),
+        "hardtanh": _hardtanh,
         "clamp clip clamp_min": _clamp,
-        "clamp_max": lambda a, max: _minimum(a, max),
+        "clamp_max": lambda a, max: _clamp(a, None, max),
         "maximum": _maximum,
         "minimum": _minimum,
         "lt less": less,
@@ -160,11 +202,14 @@ ELEMENTWISE = _by_names(
         "gt greater": lambda a, b: less(b, a),
         "ge": lambda a, b: at_most(b, a),
         "eq": _equal,
-        "ne": lambda a, b: 1.0 - _equal(a, b),
-        "or logical_or bitwise_or": lambda a, b: a + b - a * b,
-        "invert logical_not bitwise_not": lambda a: 1.0 - a,
-        "isnan": lambda a: 1.0 - at_most(a, a),
-        "isfinite": lambda a: less(_abs(a), math.inf),
+        "ne": lambda a, b: _not(_equal(a, b)),
+        "and logical_and bitwise_and": _and,
+        "or logical_or bitwise_or": _or,
+        "xor logical_xor bitwise_xor": _xor,
+        "invert logical_not bitwise_not": _not,
+        "isnan": lambda a: _not(at_most(a, a)),
+        "isinf": lambda a: _equal(_mirrored(a), math.inf),
+        "isfinite": lambda a: less(_mirrored(a), math.inf),
         "nan_to_num": _nan_to_num,
         "where": where,
         "masked_fill": lambda a, mask, value: where(mask, value, a),
@@ -275,8 +320,8 @@ WHOLE = _by_names(
         "sum": _sum,
         "mean": _mean,
         "prod": partial(_reduced, operator.mul),
-        "all": partial(_reduced, operator.mul),
-        "any": partial(_reduced, _maximum),
+        "all": partial(_reduced, _and),
+        "any": partial(_reduced, _or),
         "amax": partial(_reduced, _maximum),
         "amin": partial(_reduced, _minimum),
         "max": partial(_extreme, _maximum),

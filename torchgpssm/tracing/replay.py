@@ -13,22 +13,30 @@ import torch
 from torch import Tensor
 
 from torchgpssm.tracing.graph import INPUT, LEAF, Graph, Node, Untraceable
-from torchgpssm.tracing.operations import CONVERTING, ELEMENTWISE, REARRANGING, WHOLE
-from torchgpssm.tracing.recording import Recording, Step, tensors_in
+from torchgpssm.tracing.operations import (
+    BITWISE,
+    CONVERTING,
+    ELEMENTWISE,
+    REARRANGING,
+    WHOLE,
+    truth,
+)
+from torchgpssm.tracing.recording import AUGMENTED, Recording, SharedMemory, Step, tensors_in
 
-_AUGMENTED = {f"__i{name}__": name for name in ("add", "sub", "mul", "div", "truediv", "pow")}
-# The places of the arguments that are indexes.
-_INDEXES = {
-    "getitem": [1],
-    "setitem": [1],
-    "index_select": [2],
-    "gather": [2],
-    "repeat_interleave": [1],
+# The further arguments of these hold values. Those of the others that rearrange are indexes.
+_OF_SEVERAL = {
+    "broadcast_tensors",
+    "atleast_1d",
+    "atleast_2d",
+    "view_as",
+    "reshape_as",
+    "expand_as",
 }
+_DTYPES = (None, torch.float64, torch.float32, torch.bool, torch.int64)
 
 
 class Replay:
-    """Every row of an argument (n, width) stands for the same inputs, so any row is the function.
+    """The first row of each argument (n, width) holds the inputs, and must alone give the outputs.
 
     Attributes:
         inputs, leaves: how many there are.
@@ -40,33 +48,54 @@ class Replay:
             raise Untraceable(recording.obstacle)
         self.graph, self.inputs, self.leaves = Graph(), 0, 0
         self._results: list[Tensor] = []
+        self._dtypes: list[torch.dtype | None] = [torch.float64] * len(recording.shapes)
+        self._memory = SharedMemory(self._results)
         for rows, width in recording.shapes:
-            self._results.append(self._new(INPUT, self.inputs, width).repeat(rows, 1))
+            self._results.append(self._numbers(np.full((rows, width), self.graph.other_row)))
+            self._results[-1][0] = self._new(INPUT, self.inputs, width)
             self.inputs += width
         for step in recording.steps:
             try:
                 with np.errstate(all="ignore"):
-                    self._results += self._repeat(step)
+                    made = self._repeat(step)
+                self._results += made
+                self._dtypes += [step.dtype] * len(made)
+                if step.written and step.written != self._memory.with_tensor(self._results[-1]):
+                    raise Untraceable(f"calls {step.name} on memory that is shared in another way")
             except Untraceable:
                 raise
             except Exception as error:
                 raise Untraceable(f"calls {step.name} in a way that no tape covers") from error
         self.outputs: list[Node] = [*self._nodes(self._value(recording.result))[:1].flat]
+        if self.graph.other_row in self.outputs:
+            raise Untraceable("mixes its rows")
 
     def _repeat(self, step: Step) -> list[Tensor]:
-        name = _AUGMENTED.get(step.name, step.name).strip("_")
+        name = AUGMENTED.get(step.name, step.name).strip("_")
         name = name.removeprefix("linalg_").removeprefix("special_")
-        if name not in (*REARRANGING, *CONVERTING, *ELEMENTWISE, *WHOLE):
+        if name not in (*REARRANGING, *CONVERTING, *ELEMENTWISE, *WHOLE, "copy"):
             raise Untraceable(f"calls {step.name}, which no tape covers")
-        indexes = _INDEXES.get(name, [])
-        args = [self._value(arg, i in indexes) for i, arg in enumerate(step.args[1:])]
-        kwargs = dict(self._value(step.kwargs, bool(indexes)))
-        trailing = step.name.endswith("_") and not step.name.endswith("__")
-        in_place = kwargs.pop("inplace", False) or trailing or step.name in _AUGMENTED
+        is_rounded = step.dtype == torch.int64 and self._holds_floats((step.args, step.kwargs))
+        if step.dtype not in _DTYPES or is_rounded:
+            raise Untraceable(f"converts a value to {step.dtype}")
+        if name in BITWISE and step.dtype != torch.bool:
+            raise Untraceable("works on the bits of an integer")
+        made = self._computed(name, step)
+        if step.dtype == torch.bool and (name not in REARRANGING or step.written is not None):
+            made[0].copy_(self._numbers(np.vectorize(truth, "O")(self._nodes(made[0]))))
+        return made
+
+    def _computed(self, name: str, step: Step) -> list[Tensor]:
+        indexed = name in REARRANGING and name not in _OF_SEVERAL
+        values = (0, 2) if name == "setitem" else (0,)
+        args = [self._value(a, indexed and i not in values) for i, a in enumerate(step.args[1:])]
+        kwargs = dict(self._value(step.kwargs, indexed))
+        kwargs.pop("inplace", None)
         if name in CONVERTING:
-            return args[:1]
-        if name == "setitem":
-            args[0][args[1]] = self._numbers(self._nodes(args[2]))
+            return [args[0].clone() if step.is_new else args[0]]
+        if name in ("setitem", "copy"):
+            place, value = args[1:] if name == "setitem" else (..., args[1])
+            args[0][place] = self._numbers(self._nodes(value))
             return args[:1]
         if name in REARRANGING:
             return tensors_in(step.function(*args, **kwargs))
@@ -75,7 +104,14 @@ class Replay:
         function: Callable[..., Any] = WHOLE.get(name) or np.vectorize(ELEMENTWISE[name], "O")
         result = function(*self._nodes(args), **{k: self._nodes(v) for k, v in kwargs.items()})
         made = [self._numbers(own) for own in (result if isinstance(result, tuple) else [result])]
-        return [args[0].copy_(made[0])] if in_place else made
+        return made if step.written is None else [args[0].copy_(made[0])]
+
+    def _holds_floats(self, described: Any) -> bool:
+        if not isinstance(described, tuple) or not described:
+            return isinstance(described, float)
+        if described[0] == "result":
+            return self._dtypes[described[1]] in (torch.float64, torch.float32)
+        return described[0] == "leaf" or any(map(self._holds_floats, described))
 
     def _value(self, described: Any, as_index: bool = False) -> Any:
         if not isinstance(described, tuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgpssm.compiled.tape import Tape, evaluate
 from torchgpssm.tracing.graph import Untraceable, to_tape
-from torchgpssm.tracing.recording import Recording, record_calls
+from torchgpssm.tracing.recording import Provenance, Recording, record_calls
 from torchgpssm.tracing.replay import Replay
 
 # Beyond this many operations, torch's matrix products are faster than a tape for many particles.
@@ -31,23 +31,38 @@ def trace(
     """
     try:
         with torch.no_grad():
-            recording, leaves, _ = record_calls(
-                function, *(e[:_RECORDED_ROWS].clone() for e in examples)
-            )
-            expected = function(*(example.clone() for example in examples))
+            recorded = record_calls(function, *(e[:_RECORDED_ROWS].clone() for e in examples))
+            copies = [example.clone() for example in examples]
+            with Provenance(copies, recorded) as provenance:
+                expected = function(*copies)
+            provenance.check(expected)
     except Exception as error:
         raise Untraceable(f"raises {type(error).__name__} at the points that test it") from error
-    tape = _tape_of(recording)
+    if not (provenance.is_known or recorded.recording.obstacle):
+        raise Untraceable("makes a tensor out of sight, as TorchScript and torch.func do")
+    tape = _tape_of(recorded.recording)
     if isinstance(tape, str):
         raise Untraceable(tape)
     if len(tape.code) > longest:
         raise Untraceable(f"has {len(tape.code)} operations, and a tape may have {longest}")
-    values = [leaf.cpu().numpy() for leaf in leaves]
+    values = [leaf.cpu().numpy() for leaf in recorded.leaves]
     tape = tape._replace(constants=np.concatenate([*values, tape.constants[0]])[None])
     found = evaluate(tape, torch.cat(examples, 1).double().cpu().numpy())
     if not _agree(found, expected):
-        raise Untraceable("gives other values than its tape, as one that mixes rows or keeps state")
+        raise Untraceable("gives other values than its tape, as one that keeps state")
     return tape
+
+
+@torch.no_grad()
+def is_wrong_at(function: Callable[[Tensor], Tensor], examples: Tensor, z: Tensor) -> bool:
+    """Whether the function has a tape that holds at the `examples`, but not at points z (n, d)."""
+    try:
+        tape = trace(function, examples)
+    except Untraceable:
+        return False
+    expected = function(z.clone())
+    found = evaluate(tape, z.double().cpu().numpy())
+    return bool(expected.isfinite().any()) and not _agree(found, expected)
 
 
 @functools.lru_cache(maxsize=64)

@@ -23,6 +23,7 @@ from torchgpssm.learning.physical.search import best_optimum
 from torchgpssm.learning.physical.start import start_values
 from torchgpssm.learning.physical.unknown import with_unknown_terms
 from torchgpssm.linalg import evenly_spaced
+from torchgpssm.model.arrays.functions import warn_of_wrong_tapes
 from torchgpssm.model.followers import release_followers
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import renew_inference_tensors
@@ -57,6 +58,7 @@ def fit_physics(model: Physics, record: Record, settings: Settings) -> Posterior
     except BaseException:
         model.load_state_dict(before)
         raise
+    warn_of_wrong_tapes(model, posterior.trajectories[0], record)
     for text in posterior.estimates.warnings:
         warn(text)
     return posterior

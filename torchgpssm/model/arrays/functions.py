@@ -1,16 +1,22 @@
 """A user's mean and likelihood as tapes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor, nn
 
 from torchgpssm.compiled.tape import NO_TAPE, Tape
+from torchgpssm.data.record import Record, join
+from torchgpssm.errors import warn
 from torchgpssm.linalg import evenly_spaced
+from torchgpssm.model.base import Dynamics, StateSpaceModel
 from torchgpssm.model.gp import GP
+from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.tracing.graph import Untraceable
-from torchgpssm.tracing.trace import CHECKED_ROWS, example_rows, trace
+from torchgpssm.tracing.trace import CHECKED_ROWS, example_rows, is_wrong_at, trace
+
+_VISITED_ROWS = 256
 
 
 def trace_mean(gp: GP) -> Tape:
@@ -29,6 +35,23 @@ def trace_log_density(likelihood: nn.Module, size: int, u: Tensor, y: Tensor) ->
     widths = [size, u.shape[1], y.shape[1]]
     x, inputs, observed = example_rows(sum(widths), y).split(widths, 1)
     return trace(log_density, x, inputs, y[rows], observed)
+
+
+def warn_of_wrong_tapes(model: Dynamics, x: Tensor, record: Record) -> None:
+    """A tape is checked near where a fit starts. Check it again on the states x (T, D) visited."""
+    if model.chosen_backend().name != "compiled":
+        return
+    rows = evenly_spaced(len(x), _VISITED_ROWS, x)
+    z, functions = join(x[rows], record.u[rows]), model.own_functions()
+    if isinstance(model, StateSpaceModel) and callable(getattr(model.likelihood, "function", None)):
+        size, seen = model.state_dim, cast(FunctionLikelihood, model.likelihood).location
+        functions = [*functions, lambda z: seen(z[:, :size], z[:, size:])]
+    near_start = z[:1].repeat(CHECKED_ROWS, 1)
+    if any(is_wrong_at(function, near_start, z) for function in functions):
+        warn(
+            "A function of yours gives other values on the fitted states than its compiled form "
+            'did, so this fit is wrong. Set model.backend = "torch", and fit again.'
+        )
 
 
 def tape_or_none(tracer: Callable[..., Tape], *arguments: Any) -> Tape:

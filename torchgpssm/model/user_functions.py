@@ -1,0 +1,95 @@
+"""What holds for every function that a user writes: its length, its rows, and its slopes."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchgpssm.limits import LIMITS
+
+_ROOTS_AND_LOGS = {"sqrt", "rsqrt", "log", "log2", "log10"}
+
+
+def is_users(function: object) -> bool:
+    return not type(function).__module__.startswith(("torchgpssm", "gpytorch"))
+
+
+def copy_for(function: object, values: Tensor) -> Tensor:
+    """A user's function may change its arguments in place, so it gets copies of ours."""
+    return values.clone() if is_users(function) else values
+
+
+class FiniteSlopes(TorchFunctionMode):
+    """A root, power or logarithm has no slope at zero, where it would be infinite, nor below.
+
+    Values stay as they are. An empty tank under Torricelli's law is such a point, and a filter
+    would multiply its slope by a variance of zero.
+    """
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(func, "__name__", "")
+        is_power = name in ("pow", "__pow__") and len(args) == 2
+        if (is_power or name in _ROOTS_AND_LOGS) and args and isinstance(base := args[0], Tensor):
+            # A whole power is smooth everywhere.
+            is_whole = args[1] % 1 == 0 if is_power else False
+            if isinstance(is_whole, Tensor):
+                args = torch.where((base > 0) | is_whole, base, base.detach()), *args[1:]
+            elif not is_whole:
+                args = torch.where(base > 0, base, base.detach()), *args[1:]
+        return func(*args, **(kwargs or {}))
+
+
+class _Counting(TorchFunctionMode):
+    def __init__(self, what: str) -> None:
+        super().__init__()
+        self.what, self.calls = what, 0
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        self.calls += 1
+        if self.calls > LIMITS["calls"]:
+            raise TooLong(
+                f"{self.what} makes over {LIMITS['calls']:,} torch calls, which is the limit. "
+                "Write its loops as operations on whole tensors."
+            )
+        return func(*args, **(kwargs or {}))
+
+
+class TooLong(ValueError):
+    """A function makes more torch calls than the limit."""
+
+
+@torch.no_grad()
+def mixes_rows(function: Callable[[Tensor], Tensor], z: Tensor, what: str) -> bool:
+    """Whether a row's result depends on the other rows, near the points z (n, d) or far from them.
+
+    Raises:
+        TooLong: if the function is past the limit on its length.
+    """
+    with _Counting(what):
+        function(z)
+    rng = np.random.default_rng(0)
+    for spread in (0.1, 100.0):
+        factors = z.new_tensor(1 + spread * rng.uniform(-1, 1, (2, *z.shape)))
+        points, others = (z + (z == 0)) * factors
+        # Points far away may lie outside what the function accepts.
+        with suppress(ValueError, RuntimeError, IndexError, ArithmeticError):
+            alone, among = function(points), function(torch.cat([others, points]))[len(z) :]
+            size = float(alone.nan_to_num(0.0, 0.0, 0.0).abs().max()) if alone.numel() else 0.0
+            if not torch.allclose(alone, among, 1e-4, 1e-6 * size, equal_nan=True):
+                return True
+    return False
+
+
+def mixing_message(what: str) -> str:
+    return (
+        f"{what} gives a row another result when it is called with other rows. Reduce over the "
+        "last axis only, as in x.sum(-1), and put dropout and batch normalisation in eval() mode."
+    )
