@@ -5,16 +5,22 @@ from numbers import Integral
 
 import torch
 
+from torchgpssm.limits import require_within_limit
+
 # An int, a generator to draw from, or None for a seed from the system.
 Seed = int | torch.Generator | None
 
 
 def whole_number(value: object, name: str, minimum: int) -> int:
-    """Return `value` as an int, or say why it is not a whole number of at least `minimum`."""
+    """Return `value` as an int, or say why it is not a whole number of at least `minimum`.
+
+    If `name` has a limit, that holds too.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an int, got {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    require_within_limit(int(value), name)
     return int(value)
 
 

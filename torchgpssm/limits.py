@@ -14,6 +14,11 @@ LIMITS = {
 }
 
 
+def require_room(rows: int, samples: int) -> None:
+    """For a result that holds so many samples or particles of each row."""
+    require_within_limit(rows * samples, "rows times samples", "Take fewer, or work in pieces.")
+
+
 def require_within_limit(size: float, name: str, mend: str = "") -> None:
     if name in LIMITS and size > LIMITS[name]:
         raise ValueError(

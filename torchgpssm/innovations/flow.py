@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgpssm.innovations.lanes import Examples, InLanes, Parametric
 from torchgpssm.innovations.parametric import carried
 from torchgpssm.linalg import identity, jacobians
-from torchgpssm.model.equations import Equations, with_substeps
+from torchgpssm.model.equations import Equations, require_few_substeps, with_substeps
 from torchgpssm.model.normal import Normal
 
 # Of each state's spread. A sampler needs a density, even for a state that no noise reaches.
@@ -110,6 +110,7 @@ class Flow:
     @property
     def substeps(self) -> int:
         """Of one `interval`."""
+        require_few_substeps(self.interval / self.substep, self.substep)
         return max(1, math.ceil(self.interval / self.substep - 1e-6))
 
     def linear_substep(self, z: Tensor) -> Tensor:
@@ -128,7 +129,7 @@ class Flow:
         flat, size = z.expand(len(self), -1, -1).flatten(0, 1), len(self.scale)
         return flat[:, :size], flat[:, size:], self.theta.repeat_interleave(z.shape[-2], 0)
 
-    def _substeps(self, inputs: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _substeps(self, inputs: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each one's inputs, and which rows (n, 1) take it."""
         if inputs.shape[1] == self.equations.model.input_dim:
             inputs = torch.cat(
@@ -136,10 +137,8 @@ class Flow:
             )
         rows = with_substeps(inputs, self.substep)
         counts = rows[:, -1:].detach()
-        return [
-            (torch.nn.functional.pad(rows, (0, 1), value=done), counts > done)
-            for done in range(int(counts.max()))
-        ]
+        for done in range(int(counts.max())):
+            yield torch.nn.functional.pad(rows, (0, 1), value=done), counts > done
 
 
 def _step(model: Parametric, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torchgpssm.data.record import Record
 from torchgpssm.diagnostics.summary import STUCK_BELOW, stuck_message
 from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
+from torchgpssm.limits import require_room
 from torchgpssm.model.arrays.functions import warn_of_wrong_tapes
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.samplers.backends import backend_of
@@ -30,6 +31,7 @@ def draw_posterior(
     chains = len(chain.x)
     each = -(-whole_number(num_samples, "num_samples", 1) // chains)
     sweeps = each * whole_number(thin, "thin", 1)
+    require_room(len(record), num_samples)
     draws = chain.x.new_empty(chains, each, *chain.x.shape[1:])
     changes = chain.x.new_zeros(len(chain.record))
     for sweep in trange(sweeps, desc="Sampling", disable=not progress or chain.share.rank > 0):

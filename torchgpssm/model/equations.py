@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchgpssm.data.record import delayed, join
+from torchgpssm.limits import require_within_limit
 from torchgpssm.model.likelihoods import GaussianLikelihood, ObservationFunction
 from torchgpssm.model.observation import observation_log_prob, output_distribution, output_moments
 from torchgpssm.model.own import OwnParameters
@@ -34,7 +35,14 @@ def spans(drive: Tensor, delays: tuple[int, ...], starts: Tensor | int = 0) -> T
 
 def with_substeps(rows: Tensor, substep: float) -> Tensor:
     """Rows of `spans`, and then the count of substeps that each takes."""
-    return torch.cat([rows, (rows[..., -1:].detach() / substep - 1e-6).ceil().clamp_min(1)], -1)
+    counts = (rows[..., -1:].detach() / substep - 1e-6).ceil().clamp_min(1)
+    require_few_substeps(float(counts.max()), substep)
+    return torch.cat([rows, counts], -1)
+
+
+def require_few_substeps(count: float, substep: float, limit: str = "substeps") -> None:
+    mend = f"Rows are {count * substep:.3g} apart, and a substep is {substep:.3g}."
+    require_within_limit(count, limit, f"{mend} Check the units of time.")
 
 
 class Equations:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data.arrays import as_trajectory
 from torchgpssm.data.tables import Data
+from torchgpssm.limits import require_room
 from torchgpssm.linalg import randn, require_finite
 from torchgpssm.model import checks
 from torchgpssm.model.base import (
@@ -158,6 +159,7 @@ class GPSSM(StateSpaceModel):
         record = read_record(self, None, u, future=True, steps=steps).delayed(self.input_delays)
         if len(record.lengths) > 1:
             raise ValueError("u holds several experiments, or a long gap. Give one stretch.")
+        require_room(len(record), count)
         generator = make_generator(seed, like.device)
         with torch.no_grad():
             start = self.initial().draw(randn((count, self.state_dim), like, generator))

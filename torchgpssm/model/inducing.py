@@ -45,6 +45,7 @@ def checked_points(given: Data, width: int) -> Tensor:
         raise ValueError(
             f"inducing_points has shape {tuple(points.shape)}. Give a count or (M, {width}) points."
         )
+    whole_number(len(points), "inducing_points", 1)
     return points.detach().clone()
 
 

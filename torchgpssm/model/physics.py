@@ -103,7 +103,8 @@ class Physics(Dynamics):
         if hold not in HOLDS:
             raise ValueError(f"hold must be one of {HOLDS}, got {hold!r}.")
         self.state_names, self.parameter_names, self.hold = tuple(first), tuple(given), hold
-        self.state_dim, self.input_dim = len(first), whole_number(input_dim, "input_dim", 0)
+        self.state_dim = whole_number(len(first), "state_dim", 1)
+        self.input_dim = whole_number(input_dim, "input_dim", 0)
         self.input_delay = input_delay
         self.derivative = _checked_function(derivative, "derivative")
         self._set_observation(observe, likelihood, noise)

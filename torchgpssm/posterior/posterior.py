@@ -25,6 +25,7 @@ from torchgpssm.diagnostics.own_parameters import own_estimates
 from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
 from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.errors import warn
+from torchgpssm.limits import require_room
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs, read_record
 from torchgpssm.model.followers import follow
@@ -369,6 +370,7 @@ class Posterior(nn.Module):
             ValueError: if the model does not come to rest under u0, and no `state` is given.
         """
         steps, count = whole_number(steps, "steps", 1), whole_number(num_samples, "num_samples", 2)
+        require_room(steps, count)
         return responses.step_response(
             self._mixture(time), u0, state, size, steps, count, self._generator(seed)
         )

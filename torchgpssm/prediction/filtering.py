@@ -15,6 +15,7 @@ from torch import Tensor
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.times import Times, joined
 from torchgpssm.errors import NumericalError, warn
+from torchgpssm.limits import require_room
 from torchgpssm.linalg import piece_size, product, randn
 from torchgpssm.model.normal import Normal, concatenate
 from torchgpssm.prediction.member import Filtering, Member
@@ -142,6 +143,8 @@ def passes(
     members, memory, size = mixture.members, mixture.memory, len(record)
     if how.method == "gaussian":
         size = piece_size(sum(m.numbers_a_row for m in members), record.y, 2**22)
+    else:
+        require_room(size, how.particles)
     done = 0 if state is None else state.rows
     anew = {m: max(m.model.input_delays, default=0) - done for m in members if m.black_box}
     restarts = (row for row in anew.values() if 0 < row < len(record))

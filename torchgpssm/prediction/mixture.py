@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator, spawn_seed
+from torchgpssm.limits import require_room
 from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.member import Member
 from torchgpssm.prediction.prediction import Prediction, SampledMixture, Warped
@@ -198,6 +199,7 @@ class Allocation:
     def __init__(
         self, mixture: Mixture, count: int, steps: int, generator: torch.Generator, at_random: bool
     ) -> None:
+        require_room(steps, count)
         self._members, self._device = mixture.members, mixture.first.states.device
         self._seed = spawn_seed(generator)
         rng = np.random.default_rng(self._seed)

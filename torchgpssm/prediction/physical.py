@@ -23,7 +23,7 @@ from torchgpssm.innovations.lanes import Examples, InLanes, Parametric
 from torchgpssm.innovations.physical import PhysicalLikelihood
 from torchgpssm.linalg import randn
 from torchgpssm.model.base import gp_inputs
-from torchgpssm.model.equations import likelihood_at, spans
+from torchgpssm.model.equations import likelihood_at, require_few_substeps, spans
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded
@@ -147,6 +147,7 @@ class PhysicalMember(Member):
         return _FlowDraws(self.f.at(self.f.theta[(self._in_turn(count) + offset) % len(self.f)]))
 
     def mean_steps(self) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+        require_few_substeps(self.flow.substeps, self.flow.substep, "exported substeps")
         return [self.flow.linear_substep], self.flow.substeps
 
     def _in_turn(self, count: int) -> Tensor:

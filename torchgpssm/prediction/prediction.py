@@ -21,6 +21,7 @@ from torchgpssm.data.columns import Columns
 from torchgpssm.data.record import Record, numbered
 from torchgpssm.data.tables import Data
 from torchgpssm.data.times import Clock, Times, joined
+from torchgpssm.limits import require_room
 from torchgpssm.linalg import identity, piece_size, product, randn
 from torchgpssm.model.bounded import Warp, warped_moments
 from torchgpssm.model.normal import Normal
@@ -86,6 +87,7 @@ class Prediction(ABC):
         has repeat them with new measurement noise. Other draws are right row by row only.
         """
         count = whole_number(num_samples, "num_samples", 1)
+        require_room(len(self.mean), count)
         return self._sample(count, make_generator(seed, self.mean.device))
 
     @guarded

@@ -14,6 +14,7 @@ from torchgpssm.data.arrays import as_points, as_tensor, with_width
 from torchgpssm.data.intervals import refuse_time
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
+from torchgpssm.limits import require_room
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs
 from torchgpssm.prediction.filtering import FilterState, require_state, with_earlier_inputs
@@ -50,8 +51,10 @@ def roll_out(
                 f"Give either u of shape (steps, {width}) or a policy; got u of shape "
                 f"{tuple(u.shape)}, steps={steps} and policy={policy!r}."
             )
+    length = whole_number(steps, "steps", 1) if u is None else u.shape[-2]
+    require_room(length, count)
     stepper, states = member.stepper(count, generator), [member.path_states(x.expand(count, size))]
-    for t in range(whole_number(steps, "steps", 1) if u is None else u.shape[-2]):
+    for t in range(length):
         x = states[-1][:, :size]
         inputs = _decide(policy, x.clone()) if policy else u if u is None else u[..., t, :]
         states.append(stepper.step(join(states[-1], gp_inputs(model, x, inputs)[:, size:])))
