@@ -1,4 +1,4 @@
-"""Learning online: the kink in one pass, a plant whose gain doubles, speed, and a million rows."""
+"""Learning online: one pass, a plant whose gain doubles, speed, and a million rows."""
 
 import time
 import warnings
@@ -13,19 +13,30 @@ import torchgpssm as tg
 from torchgpssm import systems
 
 
-def kink(bench: Bench) -> None:
+def streams(bench: Bench) -> None:
+    """The MSE of f after a fit to 50 rows and after 550 more; on the kink's usual grid, or else on
+    the states of a new record.
+    """
     grid = torch.linspace(-3.15, 1.15, 100, dtype=torch.float64)[:, None]
-    for noise in (0.008, 0.08, 0.8):
+    named = {f"kink, R = {noise}": systems.kink(noise) for noise in (0.008, 0.08, 0.8)}
+    named["piecewise linear"] = systems.piecewise_linear()
+    named["driven sine"] = systems.System(
+        lambda x, u: 0.6 * x + (2 * x).sin() + u, lambda x, u: x, 0.05, 0.05, input_frequency=0.7
+    )
+    for name, system in named.items():
+        x, _, u = system.simulate(500, 99)
+        x, u = (grid, u[:100]) if name.startswith("kink") else (x, u)
         for seed in range(bench.options.seeds):
-            system, known = systems.kink(noise), tg.GaussianLikelihood(noise=noise)
-            model = tg.GPSSM(1, likelihood=known.requires_grad_(False), inducing_points=15)
-            y, truth = system.simulate(600, seed).y, system.transition(grid, None)
-            first = tg.fit(bench.prepared(model), y[:50], seed=seed, progress=False)
-            (learner := tg.Online(first)).update(y[50:])
+            known = tg.GaussianLikelihood(noise=system.observation_noise).requires_grad_(False)
+            _, y, inputs = system.simulate(600, seed)
+            model = tg.GPSSM(1, u.shape[1], likelihood=known, inducing_points=15)
+            first = tg.fit(bench.prepared(model), y[:50], inputs[:50], seed=seed, progress=False)
+            (learner := tg.Online(first)).update(y[50:], inputs[50:])
             before, after = (
-                rmse(own.transition(grid).mean, truth) ** 2 for own in (first, learner.posterior())
+                rmse(own(x, u), system.transition(x, u)) ** 2
+                for own in (first, learner.posterior())
             )
-            bench.add(what=f"kink, R = {noise}", seed=seed, mse_after_50_rows=before, mse=after)
+            bench.add(what=name, seed=seed, mse_after_50_rows=before, mse=after)
 
 
 def lag(rows: int, seed: int, change: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +121,7 @@ def long_run(bench: Bench) -> None:
             )
 
 
-SECTIONS = {run.__name__: run for run in (kink, change, speed, long_run)}
+SECTIONS = {run.__name__: run for run in (streams, change, speed, long_run)}
 
 if __name__ == "__main__":
     arguments = parser(__doc__, seeds=5)

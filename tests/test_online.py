@@ -6,11 +6,13 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 from examples import linear_model, quick_fit, same_state
 from references import Kalman, moments
 from scipy.signal import lfilter
+from scipy.stats import multivariate_normal
 
 import torchgpssm as tg
 from torchgpssm import systems
@@ -192,18 +194,129 @@ def test_a_pickled_learner_goes_on_with_rows_that_are_vectors(two_by_two):
     assert torch.equal(torch.cat(rows), learner.update(plant.y[510:512], plant.u[510:512]).mean)
 
 
-def test_the_kink_is_learned_in_one_pass():
-    system, grid = systems.kink(0.008), torch.linspace(-3.15, 1.15, 100).double()[:, None]
-    errors = []
-    for seed in range(3):
-        known, y = tg.GaussianLikelihood(noise=0.008), system.simulate(600, seed).y
-        model = tg.GPSSM(1, likelihood=known.requires_grad_(False), inducing_points=15)
-        first = tg.fit(model, y[:50], progress=False)
-        (learner := tg.Online(first)).update(y[50:])
-        both = torch.stack([first(grid), learner.posterior()(grid)])
-        errors.append((both - system.transition(grid, None)).square().mean((1, 2)))
-    before, after = torch.stack(errors).mean(0)
-    assert after < min(0.0099, before / 2)
+def test_the_kink_and_a_steep_fall_are_known_better_after_one_pass():
+    for system in (systems.kink(0.008), systems.piecewise_linear()):
+        errors, (x, _, u) = [], system.simulate(300, 9)
+        for seed in range(3):
+            known, y = (
+                tg.GaussianLikelihood(noise=system.observation_noise),
+                system.simulate(600, seed).y,
+            )
+            model = tg.GPSSM(1, likelihood=known.requires_grad_(False), inducing_points=15)
+            first = tg.fit(model, y[:50], num_iterations=60, num_samples=10, progress=False)
+            (learner := tg.Online(first)).update(y[50:])
+            both = torch.stack([first(x), learner.posterior()(x)])
+            errors.append((both - system.transition(x, u)).square().mean((1, 2)))
+        before, after = torch.stack(errors).mean(0)
+        assert after < before / 2
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "short"])
+def test_with_no_new_rows_a_learner_is_its_posterior(kind):
+    (posterior, told), (y, u) = trained("fit" if kind == "short" else kind), lag()
+    if kind == "short":
+        model = tg.GPSSM(1, 1, inducing_points=15, input_delay=2)
+        posterior = quick_fit(model, y[:50], u[:50], num_iterations=40, num_samples=10)
+    now = tg.Online(posterior, memory=50).posterior()
+    torch.testing.assert_close(now.model.hyperparameters(), posterior.model.hyperparameters())
+    before, after = (
+        own.forecast(y[:50], u[:80], num_samples=4000, **told) for own in (posterior, now)
+    )
+    assert ((after.mean - before.mean).abs() < 0.15 * before.variance.sqrt()).all()
+    assert float((after.variance / before.variance).mean()) == pytest.approx(1, abs=0.1)
+
+
+def correlated(kind):
+    """Two sensors of one state, whose noise mostly cancels; and the same as a Kalman filter."""
+    keep, noise = np.exp(-0.5), 0.5 * np.array([[1.0, 0.95], [0.95, 1.0]])
+    kalman = Kalman(
+        [[keep]], [[1 - keep]], [[1.0], [-1.0]], 0.1 * (1 - keep**2), noise, [0.0], np.eye(1)
+    )
+    u = np.random.default_rng(0).normal(size=(50, 1))
+    y = kalman.simulate(u, 1)
+    y[41, 0] = np.nan
+    if kind == "gp":
+        posterior = tg.smooth(linear_model(kalman, 5), y[:40], u[:40], num_samples=2)
+        posterior.filter_method = "gaussian"
+        return kalman, posterior, y, u, {}
+    model = tg.Physics(
+        lambda x, u, p: (u - x) / 2,
+        {"x": 0.0},
+        input_dim=1,
+        observe=lambda x, u, p: torch.cat([x, -x], -1),
+        likelihood=tg.GaussianLikelihood(None, 2, noise).requires_grad_(False),
+        process_noise={"x": 0.1},
+        initial_variance=1.0,
+    )
+    return kalman, tg.fit(model, y[:40], u[:40], time=1.0), y, u, {"time": 1.0}
+
+
+@pytest.mark.parametrize("kind", ["gp", "physics"])
+def test_it_and_the_export_keep_correlations_in_the_noise(kind):
+    kalman, posterior, y, u, told = correlated(kind)
+    predicted = kalman.filter(y, u)[0]
+    expected = multivariate_normal(*kalman.outputs(predicted)[40]).logpdf(y[40])
+    found = tg.Online(posterior).update(y[40], u[40], **told).log_prob(y[40:41])
+    assert float(found) == pytest.approx(expected, abs=0.01)
+    exported = posterior.to_casadi()
+    x, P = exported.start(posterior.filter(y[:40], u[:40], **told).state)
+    for t in range(40, 49):
+        x, P = exported.observe(x, P, y[t], u[t])
+    assert [float(x), float(P)] == pytest.approx([v.item() for v in predicted[49]], rel=0.02)
+
+
+def test_one_row_comes_as_people_have_it():
+    y, u = lag(32)
+    stamps = pd.date_range("2024", periods=32, freq="min", tz="Europe/Berlin")
+    log = pd.DataFrame({"level": y, "a": u, "b": u**2}, stamps)
+    model, inputs = tg.GPSSM(1, 2, inducing_points=5), log[["a", "b"]]
+    posterior = quick_fit(model, log[["level"]][:30], inputs[:30])
+    with pytest.warns(tg.GPSSMWarning, match="1 timestamps are absent"):
+        expected = tg.Online(posterior).update(log[["level"]][31:], inputs[31:])
+    table, plain = pl.from_pandas(log.reset_index()), inputs.to_numpy()[31]
+    for row, time in (
+        ((log[["level"]].iloc[31], inputs.iloc[31]), None),
+        ((log.iloc[31], log.iloc[31]), None),
+        ((table.row(31, named=True),) * 2, None),
+        ((next(log[31:].itertuples()),) * 2, None),
+        ((y[31], table.drop("level").row(31)), None),
+        ((y[31], tuple(plain)), stamps[31]),
+        ((y[31], pl.Series(plain)), stamps[31].to_pydatetime()),
+    ):
+        with pytest.warns(tg.GPSSMWarning, match="1 timestamps are absent"):
+            assert torch.equal(tg.Online(posterior).update(*row, time=time).mean, expected.mean)
+
+
+def test_a_stamp_is_never_taken_for_an_interval():
+    (posterior, _), (y, u) = trained("physics"), lag()
+    dates = pd.date_range("2024", periods=204, freq="s")
+    for stamps in (1000.0 + np.arange(204), 1.7e9 + np.arange(204), dates):
+        fitted = tg.smooth(copy.deepcopy(posterior.model), y[:200], u[:200], time=stamps[:200])
+        expected = tg.Online(fitted).update(y[200:203], u[200:203], time=stamps[[200, 202, 203]])
+        learner = tg.Online(fitted)
+        rows = zip(y[200:], u[200:], (stamps[200], 2.0, stamps[203]), strict=False)
+        found = [learner.update(*row, time=time).mean for *row, time in rows]
+        torch.testing.assert_close(torch.cat(found), expected.mean)
+        with pytest.raises(ValueError, match="do not increase"):
+            learner.update(y[0], u[0], time=stamps[201])
+    with pytest.raises(ValueError, match="could be a stamp or an interval"):
+        tg.Online(posterior).update(y[200], u[200], time=200.0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("is_seen", [True, False])
+def test_one_wild_input_is_named_and_does_not_ruin_the_model(kind, is_seen):
+    (posterior, told), (y, u) = trained(kind), lag()
+    y[253], wild = y[253] if is_seen else np.nan, np.where(np.arange(700) == 250, 500.0, u)
+    learner, clean = tg.Online(posterior), tg.Online(posterior)
+    with pytest.warns(tg.GPSSMWarning, match=r"far outside its range in training, at rows \[50\]"):
+        learner.update(y[200:300], wild[200:300], **told)
+    clean.update(y[200:300], u[200:300], **told)
+    errors = [
+        rmse(own.posterior().forecast(y[300:320], u[300:400], **told), y[320:400])
+        for own in (learner, clean)
+    ]
+    assert errors[0] < 1.1 * errors[1]
 
 
 def test_what_it_cannot_learn_from_is_refused_with_the_mend():

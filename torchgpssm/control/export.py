@@ -63,7 +63,7 @@ class _Part(NamedTuple):
     step: Any  # the state after one substep
     output: Any
     linearised_step: Any  # that state, its Jacobian, and the noise's covariance
-    linearised_output: Any  # y's mean before any warp, its Jacobian, and y's variances
+    linearised_output: Any  # y's mean before any warp, its Jacobian, and y's covariance
     unwarp: Any  # of y
 
 
@@ -149,18 +149,19 @@ class Exported:
 
 def _observed(part: _Part, x: Any, u: Any, P: Any, y: Any) -> tuple[Any, Any]:
     """Kalman's update, one output at a time, and then the step."""
-    (mean, slopes, noise), before, values = (
-        part.linearised_output(casadi.vertcat(x, u)),
-        x,
-        part.unwarp(y),
-    )
+    mean, slopes, noise = part.linearised_output(casadi.vertcat(x, u))
+    # CasADi would simplify y != y away.
+    measured, size = casadi.fabs(y) < 1e300, x.numel()
+    values = casadi.if_else(measured, part.unwarp(y), 0)
+    # The update is of x and y together, so that correlations in the noise count.
+    both = casadi.vertcat(x, mean)
+    cross = P @ slopes.T
+    covariance = casadi.blockcat(P, cross, cross.T, slopes @ cross + noise)
     for i in range(y.numel()):
-        cross = P @ slopes[i, :].T
-        # CasADi would simplify y != y away.
-        measured = casadi.fabs(y[i]) < 1e300
-        error = casadi.if_else(measured, values[i] - mean[i], 0) - slopes[i, :] @ (x - before)
-        gain = measured * cross / (slopes[i, :] @ cross + noise[i])
-        x, P = x + gain * error, P - gain @ cross.T
+        column = covariance[:, size + i]
+        gain = measured[i] * column / column[size + i]
+        both, covariance = both + gain * (values[i] - both[size + i]), covariance - gain @ column.T
+    x, P = both[:size], covariance[:size, :size]
     for _ in range(part.substeps):
         x, slope, noise = part.linearised_step(casadi.vertcat(x, u))
         P = slope @ P @ slope.T + noise
@@ -177,7 +178,9 @@ def _part(member: Member, weight: float) -> _Part:
         functions, points, z, f"its transition ({_named(member, 'mean', 'kernel', 'derivative')})"
     )
     what = f"its observation ({_named(member, 'likelihood', 'observe')})"
-    mean, noise = casadi.vertsplit_n(_expression([member.output_moments], points, z, what), 2)
+    moments, count = _expression([member.output_moments], points, z, what), y.numel()
+    mean, noise = moments[:count], moments[count:]
+    noise = casadi.diag(noise) if noise.numel() == count else casadi.reshape(noise, count, count)
     step, covariance = both[:size], casadi.reshape(both[size:], size, size)
     output, unwarped = mean, y
     if member.warp is not None:

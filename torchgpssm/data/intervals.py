@@ -1,14 +1,15 @@
 """The time between rows, for a model in continuous time."""
 
-from datetime import timedelta
+from dataclasses import replace
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchgpssm.data.experiments import is_several
-from torchgpssm.data.tables import Data, pandas_times
-from torchgpssm.data.times import Times
+from torchgpssm.data.tables import Data, pandas_times, read_table
+from torchgpssm.data.times import Times, durations, in_zone
 
 _SECOND = np.timedelta64(1, "s")
 # One experiment's `time`: an interval, a stamp for each row, or nothing.
@@ -39,13 +40,19 @@ def timings(time: Data, experiments: int) -> list[Timing]:
 def _timing(time: Any) -> Timing:
     if time is None:
         return None
-    if hasattr(time, "array") and (stamps := pandas_times(time)) is not None:
-        return stamps
     if isinstance(time, timedelta):
         time = time / timedelta(seconds=1)
+    elif isinstance(time, (date, np.datetime64)):
+        time = [time]
+    if hasattr(time, "array") and (stamps := pandas_times(time)) is not None:
+        return stamps
     values = np.asarray(time.detach().cpu() if isinstance(time, Tensor) else time)
-    if values.dtype.kind == "O" and values.size and hasattr(values.flat[0], "isoformat"):
-        values = values.astype("m8[us]" if isinstance(values.flat[0], timedelta) else "M8[us]")
+    if values.dtype.kind in "OM" and values.ndim < 2:
+        # As a table's one column, stamps keep their zone.
+        is_series = hasattr(time, "to_frame") or hasattr(time, "to_pylist")
+        table = read_table(time if is_series else values, "time")
+        if table.times is not None and not table.columns:
+            return table.times
     if values.dtype.kind not in "iufmM" or values.size != max(values.shape, default=1):
         raise ValueError(
             f"time has shape {values.shape} and type {values.dtype}. Give the interval between "
@@ -54,7 +61,7 @@ def _timing(time: Any) -> Timing:
     if values.ndim:
         return Times(values.reshape(-1) if values.dtype.kind in "mM" else 1.0 * values.reshape(-1))
     interval = values / _SECOND if values.dtype.kind == "m" else values
-    if values.dtype.kind == "M" or not 0 < interval < np.inf:
+    if not 0 < interval < np.inf:
         raise ValueError(f"time is {time!r}. As the interval between rows it must be positive.")
     return float(interval)
 
@@ -76,7 +83,12 @@ def row_labels(timing: Timing, own: Times | None, rows: int, after: Times | None
             "A physical model needs to know the time. Pass time=, as the interval between rows or "
             "a stamp for each, or give a frame with timestamps."
         )
-    first = 0.0 if after is None or after.are_stamps else after.values[-1] + timing
+    if after is not None and after.are_stamps:
+        values = after.values[-1] + durations(timing * np.arange(1, rows + 1), False)
+        return replace(
+            after, values=values, local=None if after.local is None else in_zone(values, after.zone)
+        )
+    first = 0.0 if after is None else after.values[-1] + timing
     return Times(first + timing * np.arange(rows))
 
 

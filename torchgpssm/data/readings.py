@@ -7,7 +7,7 @@ steps are real.
 from __future__ import annotations
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,8 +37,12 @@ class Usual(NamedTuple):
         ends = min(self.low, other.low), max(self.high, other.high)
         return Usual(*ends, max(self.step, other.step))
 
-    def distance(self, value: float) -> float:
-        return max(self.low - value, value - self.high)
+    def distance(self, values: Any) -> Any:
+        return np.maximum(self.low - values, values - self.high)
+
+    def is_far(self, values: Any) -> Any:
+        """Whether each lies outside the range by over twice its width."""
+        return self.distance(values) > 2 * (self.high - self.low)
 
 
 class Code(NamedTuple):

@@ -139,7 +139,10 @@ def _from_array(values: Data, name: str) -> Table:
 
 
 def _from_polars(series: Any) -> tuple[Column, Times | None]:
-    declared = series.dtype.categories if type(series.dtype).__name__ == "Enum" else ()
+    kind = type(series.dtype).__name__
+    declared = series.dtype.categories if kind == "Enum" else ()
+    if kind == "Categorical":
+        declared = sorted(series.drop_nulls().unique().to_list())
     column = Column(series.name or None, series.to_numpy(), tuple(declared))
     if zone := getattr(series.dtype, "time_zone", None):
         return column, Times(column.values, series.dt.replace_time_zone(None).to_numpy(), zone)
@@ -237,7 +240,7 @@ def _frame(table: Table, found: list[Any]) -> Table:
                     "axis already. Drop one of them."
                 )
         else:
-            times = replace(own, values=column.values) if own else Times(column.values)
+            times = replace(own, values=column.values) if own else _zoned(given, column.values)
     table = replace(table, columns=tuple(columns), times=times)
     if times is None or not times.tell_time:
         return table
@@ -246,6 +249,14 @@ def _frame(table: Table, found: list[Any]) -> Table:
     for column in columns if empty.any() else ():
         empty &= [entry is None or entry != entry or entry == "" for entry in column.values]
     return table.rows(np.flatnonzero(~empty)) if empty.any() else table
+
+
+def _zoned(given: Column, values: np.ndarray) -> Times:
+    """With the zone that a column of Python's datetimes has throughout, if any."""
+    zones = [getattr(entry, "tzinfo", None) for entry in given.values] if given.is_text else [None]
+    if zones[0] is None or any(zone != zones[0] for zone in zones):
+        return Times(values)
+    return Times(values, in_zone(values, zones[0]), zones[0])
 
 
 def refuse_text(table: Table, column: Column) -> NoReturn:

@@ -26,7 +26,7 @@ class Parametric(NamedTuple):
         step: the next state (n, D).
         noise: that step's covariance (n, D, D), with its Jacobian in place of x. With None the
             states are known exactly, and a filter only simulates.
-        observe: the means and then the variances of y, (n, 2P).
+        observe: as `output_moments`.
         log_density: of y (n,), to be used in place of a Gaussian's. Its inputs end in y, and then
             in 1 where y was measured.
     """

@@ -21,6 +21,8 @@ from torchgpssm.compiled.vectors import padded
 from torchgpssm.data.record import Record
 from torchgpssm.innovations.lanes import Examples, InLanes, Parametric
 from torchgpssm.linalg import LOG_2PI, jacobians, matvec
+from torchgpssm.model.normal import Normal
+from torchgpssm.model.observation import moments_of
 
 
 class Filtered(NamedTuple):
@@ -120,12 +122,16 @@ class Filter:
         (x, covariance, inputs), count = self._split(state, row), self.outputs
         y, observed = row[:, :count], row[:, count : 2 * count] > 0
         if model.noise is None:
-            moments = model.observe(x, inputs, theta)
-            errors, variances = y - moments[:, :count], moments[:, count:]
+            outputs = moments_of(model.observe(x, inputs, theta), count)
+            errors, variances = _decorrelated(outputs, (y - outputs.mean)[..., None], observed)
+            errors = errors[..., 0]
         else:
             moments, slopes = jacobians(lambda own: model.observe(own, inputs, theta), x)
+            outputs = moments_of(moments, count)
+            both = torch.cat([(y - outputs.mean)[..., None], slopes[:, :count]], 2)
+            both, noise = _decorrelated(outputs, both, observed)
             x, covariance, errors, variances = kalman_update(
-                x, covariance, y - moments[:, :count], moments[:, count:], slopes, observed
+                x, covariance, both[..., 0], noise, both[..., 1:], observed
             )
         parts = [
             x,
@@ -192,6 +198,25 @@ class Filter:
             for done in range(repeats[t]):
                 state = move(state, torch.nn.functional.pad(row[:, :-1], (0, 1), value=done), theta)
         return [torch.stack(part).cpu().numpy() for part in zip(*found, strict=True)]
+
+
+def _decorrelated(outputs: Normal, rows: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows (n, P, ·) less what the noise of the measured outputs before each tells of its noise.
+
+    Also gives the variances (n, P) of the noises that are left, which are independent.
+    """
+    if not outputs.full:
+        return rows, outputs.spread
+    covariance, found, variances = outputs.spread, [], []
+    for i in range(rows.shape[1]):
+        found.append(rows[:, 0])
+        variances.append(covariance[:, 0, 0])
+        shares = (covariance[:, 1:, :1] / covariance[:, :1, :1]).where(
+            observed[:, i, None, None], 0
+        )
+        rows = rows[:, 1:] - shares * rows[:, :1]
+        covariance = covariance[:, 1:, 1:] - shares * covariance[:, :1, 1:]
+    return torch.stack(found, 1), torch.stack(variances, 1)
 
 
 def kalman_update(

@@ -14,7 +14,12 @@ from torch.distributions import Distribution
 from torchgpssm.data.record import delayed, join
 from torchgpssm.limits import require_within_limit
 from torchgpssm.model.likelihoods import GaussianLikelihood, ObservationFunction
-from torchgpssm.model.observation import observation_log_prob, output_distribution, output_moments
+from torchgpssm.model.observation import (
+    moments_of,
+    observation_log_prob,
+    output_distribution,
+    output_moments,
+)
 from torchgpssm.model.own import OwnParameters
 from torchgpssm.model.physics import Physics
 
@@ -59,9 +64,7 @@ class Equations:
             self.own.size,
             sum(len(t.weights) for t in self.terms.values()),
         ]
-        self.is_gaussian = likelihood is None or (
-            type(likelihood) is GaussianLikelihood and not likelihood.covariance.full
-        )
+        self.is_gaussian = likelihood is None or type(likelihood) is GaussianLikelihood
 
     def split(self, theta: Tensor) -> Theta:
         return Theta(*theta.split(self.sizes, -1))
@@ -97,15 +100,15 @@ class Equations:
         return total.tril() + total.tril(-1).mT
 
     def observe(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-        """The means and then the variances of y, (n, 2P)."""
+        """As `output_moments`."""
         parts, u = self.split(theta), inputs[:, : self.model.input_dim]
         seen = self.model.observed(x, u, parts.parameters)
         if (likelihood := self.model.likelihood) is None:
             return join(seen, parts.noise)
-        mean, variance = self.own.call(parts.likelihood, output_moments, likelihood, seen, u).chunk(
-            2, 1
-        )
-        return torch.cat([mean, variance + parts.noise], 1)
+        moments = self.own.call(parts.likelihood, output_moments, likelihood, seen, u)
+        y = moments_of(moments, len(parts.noise))
+        spread = y.spread + (parts.noise.diag() if y.full else parts.noise)
+        return torch.cat([y.mean, spread.flatten(1)], 1)
 
     def log_density(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         """(n,) under the model's likelihood; the inputs end in y and in 1 where it was measured."""

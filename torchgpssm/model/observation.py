@@ -40,19 +40,32 @@ def output_distribution(likelihood: nn.Module, x: Tensor, u: Tensor) -> distribu
 
 
 def output_moments(likelihood: nn.Module, x: Tensor, u: Tensor) -> Tensor:
-    """(n, 2P) the means and then the variances of y; under heavy tails, location and scale²."""
+    """y's P means, and then its P variances or, if its outputs are correlated, its P² covariances.
+
+    Under heavy tails they are the location and the squared scale. `moments_of` parts them.
+    """
     if isinstance(likelihood, NoisyLikelihood) and not isinstance(likelihood, BoundedLikelihood):
-        return join(likelihood.location(x, u), likelihood.covariance.variances)
+        return join(likelihood.location(x, u), likelihood.noise.flatten())
     found = output_distribution(likelihood, x, u)
     if isinstance(found, (distributions.Cauchy, distributions.StudentT)):
         return torch.cat([found.loc, found.scale**2], -1)
     try:
-        return torch.cat([found.mean, found.variance], -1)
+        covariance = getattr(found, "covariance_matrix", None)
+        spread = found.variance if covariance is None else covariance.flatten(-2)
+        return torch.cat([found.mean, spread], -1)
     except NotImplementedError:
         raise NoMoments(
             f"A {type(found).__name__} has no mean and variance, which a Kalman filter needs. "
             "Give the distribution those two properties."
         ) from None
+
+
+def moments_of(moments: Tensor, outputs: int) -> Normal:
+    """From rows (n, ·) of `output_moments`."""
+    mean, spread = moments[:, :outputs], moments[:, outputs:]
+    if spread.shape[1] == outputs:
+        return Normal(mean, spread)
+    return Normal(mean, spread.unflatten(1, (outputs, outputs)), True)
 
 
 def splits_by_channel(distribution: distributions.Distribution) -> bool:

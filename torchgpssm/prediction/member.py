@@ -168,7 +168,7 @@ class Member(ABC):
         """
 
     def output_moments(self, z: Tensor) -> Tensor:
-        """The mean model's means and variances (n, 2P) of y, before any `warp`, at z (n, d)."""
+        """The mean model's `output_moments` of y, before any `warp`, at z (n, d)."""
         size = self.model.state_dim
         return output_moments(self.markov.likelihood, z[:, :size], z[:, size:])
 

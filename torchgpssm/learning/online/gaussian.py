@@ -111,12 +111,12 @@ class Expectation(NamedTuple):
     cross: Array  # (n, P) with the Gaussian
 
 
-def expected(at: SigmaPoints, moments: Array) -> Expectation:
-    """From y's means and variances (K, 2P) at the points."""
-    outputs = moments.shape[1] // 2
+def expected(at: SigmaPoints, moments: Array, outputs: int) -> Expectation:
+    """From y's `output_moments` (K, ·) at the points."""
     mean, slopes, covariance = at.regressed(moments[:, :outputs])
-    covariance.flat[:: outputs + 1] += at.shares @ moments[:, outputs:]
-    return Expectation(mean, covariance + slopes @ slopes.T, at.root @ slopes.T)
+    noise = at.shares @ moments[:, outputs:]
+    noise = np.diag(noise) if len(noise) == outputs else noise.reshape(outputs, outputs)
+    return Expectation(mean, covariance + noise + slopes @ slopes.T, at.root @ slopes.T)
 
 
 def conditioned(gaussian: Gaussian, outputs: Expectation, y: Array) -> tuple[Gaussian, float]:
@@ -129,6 +129,14 @@ def conditioned(gaussian: Gaussian, outputs: Expectation, y: Array) -> tuple[Gau
     gain, errors = white[:, :-1].T, white[:, -1]
     density = -float(errors @ errors / 2 + np.log(factor.diagonal()).sum())
     return Gaussian(gaussian.mean + gain @ errors, gaussian.covariance - gain @ gain.T), density
+
+
+def with_lost_state(gaussian: Gaussian, variances: Array) -> Gaussian:
+    """The state gains those `variances` (D,), and tells nothing of the weights."""
+    covariance, size = gaussian.covariance.copy(), len(variances)
+    covariance[:size, size:] = covariance[size:, :size] = 0
+    covariance[:size, :size] += np.diag(variances)
+    return Gaussian(gaussian.mean, covariance)
 
 
 def faded(gaussian: Gaussian, size: int, rate: float) -> Gaussian:

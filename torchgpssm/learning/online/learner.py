@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections import deque
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -14,14 +15,24 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.compiled.jit import Array
-from torchgpssm.data.streams import Stream, as_rows, streamed
+from torchgpssm.data.record import Record
+from torchgpssm.data.streams import (
+    Stream,
+    as_rows,
+    count_rows,
+    far_outside,
+    is_number,
+    stamp_or_interval,
+    streamed,
+    with_stamps,
+)
 from torchgpssm.data.tables import Data
 from torchgpssm.data.times import Times
 from torchgpssm.errors import NumericalError, warn
 from torchgpssm.learning.online import gaussian as steps
-from torchgpssm.learning.online.gaussian import Gaussian
+from torchgpssm.learning.online.gaussian import Expectation, Gaussian
+from torchgpssm.learning.online.older import set_as_in_format_4
 from torchgpssm.learning.online.parameters import PhysicalTracker
-from torchgpssm.learning.online.start import loosen
 from torchgpssm.learning.online.tracker import Belief, Tracker, array
 from torchgpssm.learning.online.weights import LayerTracker, SparseTracker
 from torchgpssm.model.base import read_record
@@ -87,9 +98,6 @@ class Online:
             raise ValueError(f"memory must be a number of rows from 2, or None, got {memory!r}.")
         self.memory, self._dtype = memory, posterior.y.dtype
         self._fitted = deepcopy(posterior).double()
-        for own in _parts(self._fitted):
-            if isinstance(own.model, GPSSM) and own._made_by == "fit" and own.weights is None:
-                loosen(own.model, own._member())
         self._follow_fitted()
         mixture = self._mixture
         state = self._after_training() if state is None else state
@@ -103,17 +111,13 @@ class Online:
     def update(self, y: Data, u: Data = None, *, time: Data = None) -> Prediction:
         """Take in the next rows, y (n, output_dim) and u (n, input_dim): all, or on an error none.
 
-        One row may also come as numbers, or as vectors.
+        One row may also come as numbers, vectors or rows of a frame, with `time` as its stamp.
 
         Returns:
             The prediction of each row, made before that row was seen.
         """
         fitted, first, before = self._fitted, self._mixture.first, self._progress
-        y = as_rows(y, fitted.y.shape[1])
-        u = as_rows(u, len(fitted.schema.inputs.names) or fitted.u.shape[1])
-        reading: dict[str, Any] = {"schema": fitted.schema, "unmeasured": True, "streamed": True}
-        record = read_record(fitted.model, y, u, time=time, after=before.time, **reading)
-        usual = first.usual if fitted.schema.screened else None
+        record, usual = self._read(y, u, time), first.usual if fitted.schema.screened else None
         stream = streamed(record, before.inputs[-1], before.time, usual)
         now = replace(before, beliefs=[replace(own) for own in before.beliefs], time=stream.time)
         with torch.no_grad(), np.errstate(all="ignore"):
@@ -167,8 +171,11 @@ class Online:
             "time": time,
             "memory": self.memory,
             "data": self._mixture.first.record.digest,
+            "models": {i: deepcopy(own.model.state_dict()) for i, own in self._from_fit().items()},
         }
 
+    @guarded
+    @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
         def shapes(own: dict[str, Any]) -> dict[str, Any]:
             return {k: v.shape for k, v in own.items() if isinstance(v, Tensor)} | {
@@ -192,6 +199,13 @@ class Online:
             )
             for i in range(len(self._trackers))
         ]
+        for i, part in self._from_fit().items():
+            if "models" in state:
+                part.model.load_state_dict(state["models"][i])
+            else:
+                set_as_in_format_4(cast(GPSSM, part.model), part._member())
+        if self._from_fit():
+            self._follow_fitted()
         self._progress = _Progress(
             beliefs, time=state["time"] and restore_times(state["time"]), **own
         )
@@ -205,6 +219,22 @@ class Online:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._follow_fitted()
+
+    def _from_fit(self) -> dict[int, Posterior]:
+        """By their places, the parts whose weights have meaning only with their kernels."""
+        parts = enumerate(_parts(self._fitted))
+        return {i: own for i, own in parts if own._made_by == "fit" and own.weights is None}
+
+    def _read(self, y: Data, u: Data, time: Data) -> Record:
+        model, schema, after = self._fitted.model, self._fitted.schema, self._progress.time
+        y = as_rows(y, schema.outputs, self._fitted.y.shape[1])
+        u = as_rows(u, schema.inputs, self._fitted.u.shape[1])
+        read = partial(read_record, model, y, u, schema=schema, unmeasured=True, streamed=True)
+        if not model.continuous:
+            return read(time=time) if schema.clock is None else with_stamps(read(), time)
+        if after is not None and is_number(time) and count_rows(y) == 1:
+            time = stamp_or_interval(float(time), after, self._mixture.first.record)
+        return read(time=time, after=after)
 
     def _follow_fitted(self) -> None:
         self._mixture = mixture = self._fitted._mixture()
@@ -241,11 +271,16 @@ class Online:
         values = (
             stream.y if first.warp is None else array(first.warp.inverse(like.new_tensor(stream.y)))
         )
+        is_doubtful = np.zeros(count, bool)
+        if self._fitted.schema.screened:
+            inputs, usual = first.model.input_dim, first.usual[values.shape[1] :]
+            for own in seen:
+                is_doubtful |= far_outside(own[:-1, :inputs], usual).any(1)
         means, covariances = np.empty(values.shape), np.empty((*values.shape, values.shape[1]))
         for t in range(count):
             try:
                 means[t], covariances[t] = self._take(
-                    now, values[t], [own[t : t + 2] for own in seen]
+                    now, values[t], [own[t : t + 2] for own in seen], is_doubtful[t]
                 )
             except np.linalg.LinAlgError:
                 means[t] = np.nan
@@ -259,42 +294,74 @@ class Online:
         now.inputs = drive[-held:].copy()
         return means, covariances
 
-    def _take(self, now: _Progress, y: Array, inputs: list[Array]) -> tuple[Array, Array]:
-        """y's moments. `inputs` are each member's, of the row before and of this one."""
-        (recent, lasting), expectations = now.surprises, []
+    def _take(
+        self, now: _Progress, y: Array, inputs: list[Array], is_doubtful: bool
+    ) -> tuple[Array, Array]:
+        """y's moments. `inputs` are each member's, of the row before and of this one.
+
+        With `is_doubtful`, an input far outside its range in training acts on this row.
+        """
+        recent, lasting = now.surprises
         rate = min(0.5, max(1.0, recent / 2) ** 2 / self.memory) if self.memory else 0.0
-        for tracker, belief, (before, u) in zip(self._trackers, now.beliefs, inputs, strict=True):
-            # With no reading there is nothing new, for which the old should make room.
+        # With no reading there is nothing new, for which the old should make room.
+        for tracker, belief in zip(self._trackers, now.beliefs, strict=True):
             if rate and (y == y).any():
                 belief.gaussian = steps.faded(belief.gaussian, tracker.size, rate)
+        earlier = [replace(belief) for belief in now.beliefs] if is_doubtful else []
+        expectations = self._moved(now.beliefs, inputs)
+        mean, covariance = self._pooled(now, expectations)
+        squares, limit = (y - mean) ** 2 / covariance.diagonal(), _WILD**2 * max(1.0, recent)
+        if is_doubtful and not (squares <= limit).all():
+            now.beliefs = earlier
+            self._without_inputs(earlier, inputs, y)
+            return mean, covariance * max(lasting, recent / 2, 0.25)
+        y = _without_bad_readings(now, y, squares, limit)
+        members = zip(self._trackers, now.beliefs, expectations, strict=True)
+        densities = np.array([tracker.measure(belief, own, y) for tracker, belief, own in members])
+        # So far out, f's own uncertainty dwarfs the process noise, and the row tells nothing of it.
+        for belief, before in zip(now.beliefs, earlier, strict=False):
+            belief.noise = before.noise
+        now.scores = now.scores * (1 - 1 / _LASTING) + (densities - densities.max()).clip(-10)
+        return mean, covariance * max(lasting, recent / 2, 0.25)
+
+    def _moved(self, beliefs: list[Belief], inputs: list[Array]) -> list[Expectation]:
+        expectations = []
+        for tracker, belief, (before, u) in zip(self._trackers, beliefs, inputs, strict=True):
             tracker.move(belief, before)
             expectations.append(tracker.expect(belief, u))
+        return expectations
+
+    def _without_inputs(self, beliefs: list[Belief], inputs: list[Array], y: Array) -> None:
+        """A row whose inputs y does not bear out: it tells the state, and nothing of the model."""
+        for tracker, belief, own in zip(self._trackers, beliefs, inputs, strict=True):
+            member = tracker.member
+            usual = array(member.delayed(member.record.drive.mean(0).expand(2, -1)))
+            # A last column that is the time to the next row stays as it is.
+            usual[:, -1] = own[:, -1] if member.model.continuous else usual[:, -1]
+            tracker.move(belief, usual[0])
+            steps_taken = array(member.states[0].diff(dim=0).square().mean(0))
+            belief.gaussian = steps.with_lost_state(belief.gaussian, steps_taken)
+            belief.gaussian = steps.conditioned(belief.gaussian, tracker.expect(belief, own[1]), y)[
+                0
+            ]
+
+    def _pooled(self, now: _Progress, expectations: list[Expectation]) -> tuple[Array, Array]:
         weights = self._shares * self._factors(now)
         weights, each = weights / weights.sum(), np.array([own.mean for own in expectations])
         offsets = each - (mean := weights @ each)
-        covariance = (
-            np.array([own.covariance for own in expectations]).T @ weights
-            + offsets.T * weights @ offsets
-        )
+        within = np.array([own.covariance for own in expectations]).T @ weights
+        return mean, within + offsets.T * weights @ offsets
 
-        squares, limit = (y - mean) ** 2 / covariance.diagonal(), _WILD**2 * max(1.0, recent)
-        wild = squares > limit
-        if (counted := (y == y) & ~(wild & (now.was_wild == 0))).any():
-            surprise = np.minimum(squares, limit)[counted].mean()
-            now.surprises = now.surprises + (
-                np.array([surprise, min(surprise, 9 * lasting)]) - now.surprises
-            ) / [_RECENT, _LASTING]
-        now.was_wild, y, densities = (
-            np.where(y == y, wild, now.was_wild),
-            np.where(wild, np.nan, y),
-            [],
-        )
-        for tracker, belief, own in zip(self._trackers, now.beliefs, expectations, strict=True):
-            densities.append(tracker.measure(belief, own, y))
-        now.scores = now.scores * (1 - 1 / _LASTING) + (np.array(densities) - max(densities)).clip(
-            -10
-        )
-        return mean, covariance * max(lasting, recent / 2, 0.25)
+
+def _without_bad_readings(now: _Progress, y: Array, squares: Array, limit: float) -> Array:
+    """y with NaN where its squared error, over the expected one, passes the limit."""
+    wild, lasting = squares > limit, now.surprises[1]
+    if (counted := (y == y) & ~(wild & (now.was_wild == 0))).any():
+        surprise = np.minimum(squares, limit)[counted].mean()
+        change = np.array([surprise, min(surprise, 9 * lasting)]) - now.surprises
+        now.surprises = now.surprises + change / [_RECENT, _LASTING]
+    now.was_wild = np.where(y == y, wild, now.was_wild)
+    return np.where(wild, np.nan, y)
 
 
 def _parts(posterior: Posterior) -> list[Posterior]:

@@ -66,7 +66,7 @@ class Tracker(ABC):
 
     @abstractmethod
     def moments(self, points: Array, u: Array) -> Array:
-        """Of y, (K, 2P)."""
+        """The `output_moments` of y, (K, ·)."""
 
     @abstractmethod
     def write(self, belief: Belief, posterior: Posterior) -> None:
@@ -74,7 +74,7 @@ class Tracker(ABC):
 
     def expect(self, belief: Belief, u: Array) -> Expectation:
         at = steps.sigma_points(belief.gaussian, self.entries, self.spread)
-        return steps.expected(at, self.moments(at.points, u))
+        return steps.expected(at, self.moments(at.points, u), len(self.member.y.mean))
 
     def measure(self, belief: Belief, outputs: Expectation, y: Array) -> float:
         """Take in y, and give its log-density up to a constant."""

@@ -6,6 +6,7 @@ import torch
 from torchgpssm.data.record import Record
 from torchgpssm.innovations.physical import PhysicalLikelihood
 from torchgpssm.model.likelihoods import NoisyLikelihood, PoissonLikelihood
+from torchgpssm.model.observation import moments_of
 from torchgpssm.model.physics import Physics
 
 # Of y's variance, a noise that the user left open.
@@ -67,7 +68,8 @@ def _require_finite_start(likelihood: PhysicalLikelihood) -> None:
             f"The derivative of {model.state_names[bad[0, 1]]} is {float(slopes[*bad[0]])} at the "
             "starting values. Check them, and guard roots and logarithms with clamp."
         )
-    moments = equations.observe(first, u, theta)[record.observed[record.starts].repeat(1, 2)]
+    outputs = moments_of(equations.observe(first, u, theta), record.y.shape[1])
+    moments = torch.stack([outputs.mean, outputs.variance])[:, record.observed[record.starts]]
     if not moments.isfinite().all():
         raise ValueError(
             "What is observed is not finite at the starting values. Check them, and guard roots "

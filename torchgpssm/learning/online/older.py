@@ -1,4 +1,8 @@
-"""Hyper-parameters that can serve a long stream, from those of a short record."""
+"""The kernel and Q that a learner's state of format 4 belongs to.
+
+After a short fit, such a learner changed both before its first row, and its state does not hold
+them. Its weights mean nothing without them, so they are worked out again when one is loaded.
+"""
 
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
@@ -7,18 +11,15 @@ from torch import Tensor
 from torchgpssm.data.record import column_moments
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.observation import moments_of
 from torchgpssm.prediction.member import Member
 
 # Up to so many rows the limits below hold in full, and at three times as many they are gone.
 _FEW_ROWS = 50
 
 
-def loosen(model: GPSSM, member: Member) -> None:
-    """Keep what was learned of the kernel and Q within limits that leave f room to move.
-
-    A short record may switch the GP off, or put Q near zero, which makes its own states seem
-    certain. No later row could undo either.
-    """
+def set_as_in_format_4(model: GPSSM, member: Member) -> None:
+    """From the posterior's own model and member. Doing it twice changes nothing more."""
     if (share := min(1.0, _FEW_ROWS / len(member.record)) ** 2) < 1 / 9:
         return
     pairs = member.record.delayed(model.input_delays).pairs(member.states)
@@ -36,7 +37,8 @@ def loosen(model: GPSSM, member: Member) -> None:
             base, "lengthscale", base.lengthscale.clamp(1.5 * share * spread, 2.5 * spread / share)
         )
     if model.process_covariance.log_variance.requires_grad and not model.process_covariance.full:
-        noise = member.output_moments(z).mean(0).chunk(2)[1] / member.y.scale**2
+        outputs = moments_of(member.output_moments(z), len(member.y.scale))
+        noise = outputs.variance.mean(0) / member.y.scale**2
         variance = following.var(0, correction=0)
         least = share * variance * (3 * noise.min()).clamp_max(1)
         model.process_noise = model.process_noise.maximum(least)
