@@ -344,7 +344,10 @@ def test_a_tape_follows_a_change_that_shows_only_far_from_the_data():
 
 def test_what_is_in_the_way_of_a_tape_is_named():
     model = tg.GPSSM(
-        1, 1, mean=lambda z: z[:, :1] * np.cos(z.detach().numpy()).mean(), inducing_points=4
+        1,
+        1,
+        mean=lambda z: z[:, :1] * z.new_tensor(np.cos(z.detach().numpy()[:, 1:])),
+        inducing_points=4,
     )
     model.likelihood.function = lambda x, u: x if x.isfinite().all() else 0 * x
     reason = quick_fit(model, *wavy_record(20)).summary().backend_reason

@@ -139,3 +139,16 @@ def test_the_kalman_gain_of_a_quiet_integrator_beside_an_unseen_one():
         eye = np.eye(size)
         K, noise = kalman(eye, eye[:1], 1e-10 * eye, one, 0 * eye[:, :1])
         assert K[0, 0] == pytest.approx(P / (P + 1), rel=1e-3) and noise == pytest.approx(1 + P)
+
+
+def test_categories_of_polars_may_start_with_a_digit():
+    gear = pl.Series("gear", ["1st", "2nd", "neutral", "1st"] * 16, pl.Categorical)
+    assert read(Y, gear).u[:4].argmax(1).tolist() == [0, 1, 2, 0]
+
+
+def test_time_keeps_a_polars_zone_and_may_be_a_list_of_timedeltas():
+    stamps = AXES["hours across spring"]
+    zoned = read(Y, continuous=True, time=pl.from_pandas(stamps.to_series()))
+    assert list(zoned.times.to_index()) == list(stamps)
+    spans = read(Y, continuous=True, time=list((stamps - stamps[0]).to_pytimedelta()))
+    assert spans.intervals[1:].tolist() == zoned.intervals[1:].tolist() == [3600] * 63

@@ -1,5 +1,7 @@
 """Bad readings are found in every call, and real but odd ones are left alone."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +24,10 @@ def plant(seed=0, gain=1.0):
 
 
 def read(y, u=None):
-    return as_record(y, u, Expected(torch.zeros(()).double(), screen=Screen(masks=True)))
+    """The record that `identify` goes by."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The noise of")
+        return tg.identify(y, u, effort=0.01, progress=False)._record()
 
 
 def said_once(call, *data, match, **options):
@@ -32,12 +37,18 @@ def said_once(call, *data, match, **options):
     return result
 
 
+def read_with_no_model(y, u):
+    return as_record(y, u, Expected(torch.zeros(()).double(), screen=Screen(masks=True)))
+
+
 @pytest.mark.parametrize("code", [-999, 9999, -99.9, 0, 32767, 1e30, 85.0])
 @pytest.mark.parametrize("rows", [[40], [0, 1, 2], [80, 81, 82, 83, 84, 299]])
 def test_codes_in_y_become_gaps(code, rows):
     y, u = plant()
     y[rows] = code
-    record = said_once(read, y, u, match=rf"starting \[{rows[0]}")
+    record = said_once(
+        read if code in (0, 85) else read_with_no_model, y, u, match=rf"starting \[{rows[0]}"
+    )
     assert (~record.observed[:, 0]).nonzero()[:, 0].tolist() == rows
 
 
@@ -95,6 +106,8 @@ def real():
     on = 1.0 * ((ROWS < 100) | (ROWS > 130))
     rain = rng.exponential(5, 300) * (rng.random(300) < 0.1)
     steps = rng.uniform(-1, 1, 30).repeat(10)
+    pulses = np.where(np.isin(ROWS, [20, 61, 95, 140, 170, 222, 260]), rng.uniform(5, 9, 300), 0)
+    doses = np.where(pulses > 0, 99, u / 10)
     return {
         "saturation": (y.clip(48.5, 50.5), u),
         "quantisation": ((4 * lfilter([0.1], [1, -0.9], steps)).round(), steps),
@@ -106,6 +119,14 @@ def real():
         "closed on Sundays": (y * (ROWS % 7 > 0), None),
         "counts": (1.0 * rng.poisson(0.3, 300), None),
         "a step test": (lfilter([0, 0.5], [1, -0.5], ROWS > 99) + 0.01 * y, 1.0 * (ROWS > 99)),
+        "a late pump": (np.roll(on, 20) * y, on),
+        "a late heater": (
+            lfilter([0] * 25 + [1], [1, -0.7], u * (ROWS % 70 < 58)) + 0.1 * y,
+            u * (ROWS % 70 < 58),
+        ),
+        "late pulses": (np.roll(pulses, 12) + 0.1 * rng.normal(size=300), pulses),
+        "a dose of 99": (lfilter([0, 1], [1, -0.8], doses) + 0.1 * rng.normal(size=300), doses),
+        "late steps with no noise": (2 * np.roll(steps, 15), steps),
         "a random walk": (u.cumsum() - 20 * ROWS, None),
     }
 
@@ -134,6 +155,8 @@ def test_new_data_with_a_code_gives_what_a_gap_gives(identified):
     assert identified.filter(coded, u[:100], screen=False).log_likelihood < -1e4
     future = np.where(ROWS == 2, 9999, u)[:5]
     assert said_once(identified.simulate, future, state=state, match="u is 9999").max() < 60
+    with pytest.warns(tg.GPSSMWarning, match="u is 99.*as given|goes far beyond"):
+        assert identified.simulate(np.full(30, 99.0), state=state)[:, -1].mean() > 100
 
 
 def test_fit_names_a_code_and_keeps_it_and_screen_false_lasts(tmp_path):
@@ -158,3 +181,37 @@ def test_each_scenario_is_the_forecast_that_it_would_be_alone(identified):
     torch.testing.assert_close(identified.forecast(None, plans, state=state).mean, alone)
     whole = [np.r_[u[:50], plan[:, 0]] for plan in plans]
     torch.testing.assert_close(identified.forecast(y[:50], whole).mean, alone)
+
+
+def test_new_data_loses_only_what_the_model_cannot_explain(identified):
+    y, u = plant(1)
+    stopped = np.where((ROWS > 60) & (ROWS < 66), 0, u)
+    response = y + lfilter([0, 1], [1, -0.8], stopped - u)
+    given = identified.filter(response, stopped, screen=False).log_likelihood
+    assert identified.filter(response, stopped).log_likelihood == given
+    found = said_once(identified.filter, y, stopped, match="u is 0.*missing").log_likelihood
+    assert found > identified.filter(y, stopped, screen=False).log_likelihood + 1000
+
+
+def test_fit_names_an_odd_value_once_its_model_cannot_explain_it():
+    y, u = plant()
+    y[[20, 41]] = 0
+    model = tg.GPSSM(1, 1, likelihood=tg.StudentTLikelihood(), inducing_points=5)
+    assert said_once(quick_fit, model, y, u, match=r"is 0.*\[20, 41\].*as given").observed.all()
+
+
+def test_identify_says_when_a_record_is_too_short_for_its_bands(identified):
+    y, u = plant()
+    drift = lfilter([0.3], [1, -0.98], np.random.default_rng(5).normal(size=80))
+    short = tg.identify(y[:80] + drift, u[:80], effort=0.02, progress=False)
+    assert "too short" in short.report and "Record for longer" in " ".join(short.summary().warnings)
+    assert "too short" not in identified.report + str(identified.summary())
+
+
+def test_a_daily_pattern_that_meets_its_first_change_of_clocks_is_named():
+    hours = pd.date_range("2024-03-21", periods=264, freq="h", tz="Europe/Berlin")
+    open_ = (hours.hour >= 8) & (hours.hour < 17)
+    y = pd.Series(open_ + 0.05 * np.random.default_rng(0).normal(size=264), hours)
+    posterior = tg.identify(y[:216], period=24, effort=0.01, progress=False)
+    posterior.forecast(y[:216], steps=24, num_samples=20)
+    said_once(posterior.forecast, y[:240], steps=24, num_samples=20, match="summer time")

@@ -7,7 +7,7 @@ from torchgpssm.data.regressions import Array, Rows, lagged, regress, standardis
 _TURNS = {"360": 360.0, "2 * np.pi": 2 * np.pi}
 # A change of gain or level must explain this share of what a regression leaves over.
 _EXPLAINED = 0.3
-_MOST_ROWS = 20_000
+_FEWEST_ROWS, _MOST_ROWS = 10, 20_000  # on each side of a change, and in all
 
 
 def wraps_or_resets(values: Array, first: np.ndarray) -> tuple[int, str] | None:
@@ -69,10 +69,16 @@ def change_of_plant(rows: Rows) -> tuple[int, str] | None:
             v[::-1].cumsum(0)[::-1] for v in (part * errors, part**2, part * basis)
         )
         gains = pull[:, 0] ** 2 / (size[:, 0] - np.square(known_part).sum(1) + 1e-6 * len(y))
-        at, smooth = 10 + int(gains[10:-10].argmax()), part * time ** np.arange(1, 4)
+        at, smooth = (
+            _FEWEST_ROWS + int(gains[_FEWEST_ROWS:-_FEWEST_ROWS].argmax()),
+            part * time ** np.arange(1, 4),
+        )
         smooth -= basis @ (basis.T @ smooth)
         drift = np.square(smooth @ regress(smooth, errors)).sum()
-        if gains[at] > drift + 20 * total / len(y) and gains[at] > _EXPLAINED * total:
+        # The errors may grow with the signal, so a few large ones must not carry the test.
+        telling_rows = pull[at, 0] ** 2 / (np.square(part * errors)[at:].sum() + 1e-300)
+        is_clear = gains[at] > max(drift + 20 * total / len(y), _EXPLAINED * total)
+        if is_clear and telling_rows > _FEWEST_ROWS:
             return int(places[at]) - length, name
     # A regression follows a new level at once, and only one of its errors shows it.
     at = int(np.abs(errors).argmax())

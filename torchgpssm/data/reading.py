@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,9 +13,10 @@ from torchgpssm.data import grid, pairing
 from torchgpssm.data.arrays import refuse, rows_of, warn_of_lost_gradient
 from torchgpssm.data.columns import Columns, matched
 from torchgpssm.data.experiments import listed, runs_in, unpacked
-from torchgpssm.data.intervals import Timing, intervals_of, refuse_time, row_labels, timings
-from torchgpssm.data.record import Record, Schema, bridged, numbered, record_from
-from torchgpssm.data.screen import Screen, screened
+from torchgpssm.data.intervals import intervals_of, refuse_time, row_labels, timings
+from torchgpssm.data.record import Record, Schema, bridged, record_from
+from torchgpssm.data.screen import Screen
+from torchgpssm.data.screening import Run, Screening
 from torchgpssm.data.tables import Data, Table, read_table
 from torchgpssm.data.times import Times, find_clock, joined, restarts
 from torchgpssm.errors import warn
@@ -65,18 +67,6 @@ class Expected:
     streamed: bool = False
 
 
-@dataclass(frozen=True)
-class _Run:
-    """One experiment's rows as given. Those of the future have NaN for y."""
-
-    y: Tensor
-    u: Tensor
-    ahead: np.ndarray  # True for the rows of the future
-    times: Times | None
-    rows: np.ndarray  # their places among all the rows given
-    timing: Timing = None
-
-
 def as_record(y: Data, u: Data, expected: Expected) -> Record:
     """Read the tables, match their columns, split experiments, follow the time axis, mask gaps."""
     if not expected.continuous:
@@ -106,13 +96,18 @@ def as_record(y: Data, u: Data, expected: Expected) -> Record:
             )
         layouts = layouts if expected.as_given else found
         schema = schema._replace(clock=clock or schema.clock)
-    if expected.screen and not expected.like.is_meta:
-        runs = _screened(runs, layouts, schema, expected.screen, notes)
-    record = replace(_assembled(runs, layouts, schema, expected, notes), intervals=intervals)
-    if not (expected.unmeasured or y is None or expected.like.is_meta or record.observed.any()):
+    assemble = partial(_assembled, layouts, schema, expected, intervals)
+    if expected.screen is None or expected.like.is_meta:
+        return _announced(assemble(runs, notes), y is None, expected, notes)
+    screening = Screening(runs, layouts, schema, expected.screen, assemble)
+    # The gaps in u that the caller is told of here are those that the caller left.
+    _announced(screening.record_without([], notes), y is None, expected, notes)
+    return screening.settled()
+
+
+def _announced(record: Record, is_future: bool, expected: Expected, notes: dict) -> Record:
+    if not (expected.unmeasured or is_future or expected.like.is_meta or record.observed.any()):
         raise ValueError("y is wholly missing: every entry is NaN. Give at least one measurement.")
-    if "masked" in notes:
-        del notes["masked"], notes["lost"]
     for kind, note in notes.items():
         done = _LEFT if expected.as_given and kind != "lost" else _DONE.get(kind)
         warn(f"{note}. {done}" if kind in _DONE else note)
@@ -151,7 +146,7 @@ def _tables(y: Data, u: Data, expected: Expected) -> tuple[list[Table], list[Tab
 
 def _runs(
     outputs: list[Table], inputs: list[Table], schema: Schema, expected: Expected, notes: dict
-) -> list[_Run]:
+) -> list[Run]:
     like, count, offset, runs = expected.like, max(len(outputs), len(inputs), 1), 0, []
     ys = rows_of(outputs, expected.output_dim, like, "output_dim", Columns())
     us = rows_of(inputs, expected.input_dim, like, "input_dim", schema.inputs)
@@ -173,7 +168,7 @@ def _runs(
         if expected.continuous:
             times = row_labels(timing, times, len(y), expected.after)
         rows = np.arange(len(y))
-        whole = _Run(y, u, rows >= len(y) - steps, times, offset + rows, timing)
+        whole = Run(y, u, rows >= len(y) - steps, times, offset + rows, timing)
         offset += len(y)
         indexed = [t.index for t in (u_table, y_table) if t and t.index is not None]
         index = indexed[0] if indexed and len(indexed[0]) == len(y) else None
@@ -188,7 +183,7 @@ def _runs(
     return runs
 
 
-def _split(run: _Run, index: Data, expected: Expected, notes: dict[str, str]) -> list[_Run]:
+def _split(run: Run, index: Data, expected: Expected, notes: dict[str, str]) -> list[Run]:
     parts = restarts(run.times.values) if run.times and run.times.numeric else runs_in(index)
     if parts is None:
         return [run]
@@ -199,36 +194,17 @@ def _split(run: _Run, index: Data, expected: Expected, notes: dict[str, str]) ->
     for rows in parts:
         picked, times = torch.from_numpy(rows).to(run.y.device), run.times and run.times[rows]
         own = (run.y[picked], run.u[picked], run.ahead[rows], times, run.rows[rows])
-        pieces.append(_Run(*own, run.timing))
+        pieces.append(Run(*own, run.timing))
     return pieces
 
 
-def _screened(
-    runs: list[_Run], layouts: list[grid.Layout], schema: Schema, screen: Screen, notes: dict
-) -> list[_Run]:
-    table = torch.cat([torch.cat([run.y, run.u], 1) for run in runs]).detach()
-    values, outputs = table.double().cpu().numpy(), runs[0].y.shape[1]
-    names = numbered(schema.outputs.names, "y", outputs)
-    names += numbered(schema.inputs.coded_names, "u", table.shape[1] - outputs)
-    rows = np.concatenate([run.rows for run in runs])
-    bad, note = screened(values, outputs, layouts, rows, names, screen)
-    notes |= {"screen": note} if note else {}
-    if not bad.any():
-        return runs
-    if bad[:, outputs:].any() and not np.isnan(values[:, outputs:]).any():
-        notes["masked"] = "The screen has told of the only gaps in u."
-    masks = torch.from_numpy(bad).to(table.device).split([len(run.y) for run in runs])
-    parts = (
-        torch.cat([r.y, r.u], 1).masked_fill(m, torch.nan) for r, m in zip(runs, masks, strict=True)
-    )
-    return [
-        replace(run, y=own[:, :outputs], u=own[:, outputs:])
-        for run, own in zip(runs, parts, strict=True)
-    ]
-
-
 def _assembled(
-    runs: list[_Run], layouts: list[grid.Layout], schema: Schema, expected: Expected, notes: dict
+    layouts: list[grid.Layout],
+    schema: Schema,
+    expected: Expected,
+    intervals: Tensor | None,
+    runs: list[Run],
+    notes: dict[str, str],
 ) -> Record:
     ys, us, lengths = [], [], list[int]()
     given, ahead = (np.zeros(sum(len(run.y) for run in runs), kind) for kind in (np.int64, bool))
@@ -245,7 +221,7 @@ def _assembled(
         us.append(bridged(u, own, held) if lost else u)
         ys.append(y)
         lengths += own
-    record = record_from(torch.cat(ys), torch.cat(us), tuple(lengths))
+    record = replace(record_from(torch.cat(ys), torch.cat(us), tuple(lengths)), intervals=intervals)
     labels = [run.times for run in runs if run.times is not None]
     order = np.argsort(np.concatenate([run.rows for run in runs]))
     times = joined(labels)[order] if len(labels) == len(runs) else Times(np.arange(len(given)))
@@ -256,7 +232,7 @@ def _assembled(
 
 
 def _masked_where_inputs_are_lost(
-    run: _Run, layout: grid.Layout, y: Tensor, u: Tensor, expected: Expected, notes: dict[str, str]
+    run: Run, layout: grid.Layout, y: Tensor, u: Tensor, expected: Expected, notes: dict[str, str]
 ) -> tuple[Tensor, set[int]]:
     """y without the rows of long gaps in u, and the rows at which those end."""
     lost = run.u.isnan()

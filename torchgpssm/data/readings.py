@@ -10,6 +10,7 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.signal import correlate
 
 from torchgpssm.data.regressions import Array, Flags, Rows, filled, lagged
 
@@ -81,14 +82,14 @@ def _as_code(value: float, places: Flags, readings: Array, rest: Usual) -> Code 
     )
     familiar |= abs(value) >= 1e3 and bool(_CODE.fullmatch(f"{value:.6g}".replace(".", "")))
     distance, width, runs = rest.distance(value), rest.high - rest.low, stretches(places)
-    if not (familiar or value in (0, -1) or (places.sum() > 1 and distance > 2 * width)):
+    if not (familiar or value in (0, -1) or (places.sum() > 1 and rest.is_far(value))):
         return None
     beside = np.append(readings, np.nan)[np.append(runs[:, 0] - 1, runs[:, 1])]
     leap = np.abs(beside - value)[~np.isnan(beside)].min() if (beside == beside).any() else distance
     if distance <= rest.step or leap <= _LEAP * rest.step:
         return None
     # Beside a constant, a large value may be the other position of a switch.
-    if familiar and distance > 2 * width and (width > 0 or value < min(0, 10 * rest.low)):
+    if familiar and rest.is_far(value) and (width > 0 or value < min(0, 10 * rest.low)):
         return Code(value, True)
     # So is one that comes often, or like clockwork.
     regular = len(runs) > 3 and np.ptp(np.diff(runs[:, 0])) == 0
@@ -139,15 +140,22 @@ def frozen(values: Array, usual: Usual) -> Flags:
         sides = [steps[max(0, start - 8) : start], steps[stop + 1 : stop + 9]]
         restless = [np.median(own[own == own]) > least for own in sides if (own == own).sum() > 3]
         # A plant may start at rest, and may rest at zero or at a limit.
-        real = start == 0 or values[start] in (0, usual.low, usual.high)
-        if (
-            restless
-            and all(restless)
-            and not real
-            and len(values) * chance ** (stop - start) < 1e-4
-        ):
-            found[start + 1 : stop + 1] = True
+        is_at_rest = start == 0 or values[start] in (0, usual.low, usual.high)
+        is_unlikely = len(values) * chance ** (stop - start) < 1e-4
+        if restless and all(restless) and is_unlikely and not is_at_rest:
+            # Only noise forbids a repeat. With none, a frozen sensor shows by catching up.
+            around = np.concatenate(sides)
+            bends = np.abs(np.diff(values[max(0, start - 8) : stop + 10], 2))
+            is_noisy = np.median(bends[bends > 0]) > np.nanmedian(around) / 2
+            catches_up = stop < len(steps) and steps[stop] > np.nanmax(around)
+            found[start + 1 : stop + 1] = is_noisy or catches_up
     return found
+
+
+def recurring_rests(values: Array) -> Array:
+    """The values that are repeated in more than one stretch."""
+    rests, counts = np.unique(values[stretches(np.diff(values) == 0)[:, 0]], return_counts=True)
+    return rests[counts > 1]
 
 
 def filled_forward(values: Array, u: Array) -> Flags:
@@ -160,7 +168,11 @@ def filled_forward(values: Array, u: Array) -> Flags:
     varied = len(np.unique(values[changes])) > min(8, len(changes) / 2)
     coarse = np.median(sizes) < 2.5 * _resolution(values) and np.gcd.reduce(lengths) == 1
     moves = np.append(False, (np.abs(np.diff(u, axis=0)) > 0).any(1))
-    caused = moves.mean() < 0.7 and any(moves[changes - lag].mean() > 0.9 for lag in range(3))
+    # For each dead time, the share of y's changes that follow a move of u by just so long.
+    shares = correlate(1.0 * np.isin(range(len(u)), changes), 1.0 * moves)[len(u) - 1 :][
+        : len(u) // 4
+    ] / len(changes)
+    caused = moves.mean() < 0.7 and shares.max() > 0.9
     return repeats & (np.mean(lengths > 1) > 0.9 and varied and not (coarse or caused))
 
 

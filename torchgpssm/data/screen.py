@@ -1,16 +1,51 @@
-"""The one screen for bad readings, of training data and of new data."""
+"""The one screen for bad readings, of training data and of new data.
+
+Values alone decide only what cannot be a reading. All else that looks odd is a suspect, which stays
+unless a fitted model cannot explain it.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from torchgpssm.data import changes, readings
-from torchgpssm.data.grid import Layout
 from torchgpssm.data.readings import Usual
-from torchgpssm.data.record import Record
-from torchgpssm.data.regressions import Flags, Rows, drive, filled, lagged, regress, standardised
+from torchgpssm.data.record import Record, Schema, numbered
+from torchgpssm.data.regressions import Flags, Rows
+
+
+class Kind(Enum):
+    IMPOSSIBLE = auto()  # no model is asked
+    CODE = auto()  # an input that looks like one; it is cleared only if y responds to it
+    FROZEN = auto()  # named in any case
+    ODD = auto()  # named only if it is not explained
+    JUMP = auto()  # the same, but it stays in any case
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    column: int  # among those of y and then of u
+    rows: np.ndarray  # their places among the rows that were screened
+    what: str  # for a jump, with the mend
+    kind: Kind
+
+
+class Suspects(NamedTuple):
+    """What a model is asked about.
+
+    Attributes:
+        places: the record's row for each row that was screened.
+        record_without: gives the record without those findings, nor any that are impossible.
+    """
+
+    findings: list[Finding]
+    places: np.ndarray
+    record_without: Callable[[list[Finding]], Record]
 
 
 class Screen(NamedTuple):
@@ -18,17 +53,12 @@ class Screen(NamedTuple):
 
     Attributes:
         usual: for new data, each column of y and then of u as it was in training.
+        judge: gives the suspects that a model cannot explain. With None there is no model yet.
     """
 
     masks: bool
     usual: tuple[Usual, ...] | None = None
-
-
-class Finding(NamedTuple):
-    column: int  # among those of y and then of u
-    rows: Flags
-    what: str
-    is_reading: bool = False  # if so, it stays, and `what` holds the mend
+    judge: Callable[[Suspects], list[Finding]] | None = None
 
 
 def rows_of(record: Record) -> Rows:
@@ -36,137 +66,81 @@ def rows_of(record: Record) -> Rows:
     return Rows(y, u, np.isin(np.arange(len(y)), record.offsets))
 
 
-def usual_of(record: Record) -> tuple[Usual, ...]:
-    """Of each column, without any codes that a fit was left with."""
-    columns = np.hstack(rows_of(record)[:2]).T
-    codes = ([c.value for c in readings.codes(own, Usual()) if c.certain] for own in columns)
-    return tuple(Usual.of(own[~np.isin(own, bad)]) for own, bad in zip(columns, codes, strict=True))
+def usual_of(record: Record, with_codes: bool) -> tuple[Usual, ...]:
+    """Of each column. A record that was screened with no masks may still be `with_codes`."""
+    found = []
+    for own in np.hstack(rows_of(record)[:2]).T:
+        codes = readings.codes(own, Usual()) if with_codes else []
+        found.append(Usual.of(own[~np.isin(own, [c.value for c in codes if c.certain])]))
+    return tuple(found)
 
 
-def screened(
-    table: np.ndarray,
-    outputs: int,
-    layouts: list[Layout],
-    numbers: np.ndarray,
-    names: tuple[str, ...],
-    screen: Screen,
-) -> tuple[Flags, str]:
-    """The entries of [y, u] to treat as missing, and a warning or "".
-
-    The table's rows are those of the `layouts`, end to end, and the caller knows them by `numbers`.
-    """
-    lengths = [length for layout in layouts for length in layout.lengths]
-    offsets = np.cumsum([0, *(sum(layout.lengths) for layout in layouts)])
-    places = np.concatenate([at + own.places for at, own in zip(offsets, layouts, strict=False)])
-    order = places.argsort(kind="stable")
-    first = np.diff(np.cumsum(lengths).searchsorted(places[order], "right"), prepend=-1) > 0
-    found = _findings(Rows(table[order, :outputs], table[order, outputs:], first), screen)
-    bad = np.zeros(table.shape, bool)
-    for finding in found if screen.masks else ():
-        bad[order, finding.column] |= finding.rows & (not finding.is_reading)
-    return bad, _message(found, names, numbers[order], screen.masks) if found else ""
-
-
-def _findings(rows: Rows, screen: Screen) -> list[Finding]:
+def findings_in(rows: Rows, screen: Screen) -> list[Finding]:
     table, outputs, found = np.hstack([rows.y, rows.u]), rows.y.shape[1], []
     usual = screen.usual or (Usual(),) * table.shape[1]
     y, u = table[:, :outputs], table[:, outputs:]
-    rows = Rows(y, u, rows.first)
 
-    def drop(column: int, flags: Flags, what: str) -> None:
+    def note(column: int, flags: Flags, what: str, kind: Kind) -> None:
+        """Later tests do not see what an earlier one found."""
         if flags.any():
-            found.append(Finding(column, flags, what))
+            found.append(Finding(column, np.flatnonzero(flags), what, kind))
             table[flags, column] = np.nan
 
-    outside = [
-        i
-        for i, own in enumerate(usual)
-        if ((table[:, i] < own.low) | (table[:, i] > own.high)).any()
-    ]
-    codes = [(i, code) for i in outside for code in readings.codes(table[:, i], usual[i])]
-    for i, (value, certain) in sorted(codes, key=lambda pair: not pair[1].certain):
-        places = table[:, i] == value
-        if certain or (
-            _unexplained(rows, i, places).any()
-            if i < outputs
-            else _unfelt(rows, i - outputs, places)
-        ):
-            drop(i, places, f"is {value:g}, which looks like a code for no reading,")
+    outside = [i for i, own in enumerate(usual) if (own.distance(table[:, i]) > 0).any()]
+    for i in outside:
+        for value, certain in readings.codes(table[:, i], usual[i]):
+            # A dose or a valve may well be at 99, but hardly at −999 or at the end of the numbers.
+            kind = Kind.CODE if i >= outputs and 0 < value < 1e9 else Kind.IMPOSSIBLE
+            what = f"is {value:g}, which looks like a code for no reading,"
+            note(i, table[:, i] == value, what, kind if certain else Kind.ODD)
     for i in range(outputs if len(y) > 5 else 0):
-        drop(
-            i, readings.filled_forward(y[:, i], u), "repeats slow samples that were filled forward"
-        )
-        drop(i, readings.frozen(y[:, i], usual[i]), "is frozen at one value")
+        repeats = readings.filled_forward(y[:, i], u)
+        note(i, repeats, "repeats slow samples that were filled forward", Kind.IMPOSSIBLE)
+        frozen = readings.frozen(y[:, i], usual[i])
+        # A value at which it rests more than once may well be a limit.
+        limits = frozen & np.isin(y[:, i], readings.recurring_rests(y[:, i]))
+        mend = "rests at one value again and again. If it is frozen there, set those rows to NaN"
+        note(i, limits, mend, Kind.JUMP)
+        note(i, frozen & ~limits, "is frozen at one value", Kind.FROZEN)
         # A likelihood of the user's own may well expect outliers.
         if screen.masks and i in outside:
-            jump = readings.jumps(rows._replace(y=y[:, i : i + 1]))[:, 0]
-            drop(
-                i,
-                _unexplained(rows, i, readings.spikes(y[:, i], jump, usual[i])),
-                "has lone spikes",
-            )
-        change = changes.wraps_or_resets(y[:, i], rows.first)
-        if change and not _unexplained(rows, i, np.arange(len(y)) == change[0], True).any():
-            change = None
-        if not (change or screen.usual) and (
-            new := changes.change_of_plant(rows._replace(y=y[:, i : i + 1]))
-        ):
-            mend = "Fit the rows from there on, or add an input that marks them"
-            change = new[0] % len(y), f"changes its {new[1]}. {mend}"
-        if change:
-            found.append(Finding(i, np.arange(len(y)) == change[0], change[1], True))
+            jump = readings.jumps(Rows(y[:, i : i + 1], u, rows.first))[:, 0]
+            note(i, readings.spikes(y[:, i], jump, usual[i]), "has lone spikes", Kind.ODD)
+        if change := changes.wraps_or_resets(y[:, i], rows.first):
+            found.append(Finding(i, np.array(change[:1]), change[1], Kind.JUMP))
     return found
 
 
-def _unexplained(rows: Rows, output: int, places: Flags, as_step: bool = False) -> Flags:
-    """Those of the `places` whose leap in y no input accounts for, as a pump's stopping would."""
-    inputs = (
-        lagged(standardised(rows.u), rows, range(min(8, len(places) // 20)))
-        if places.any()
-        else rows.u[:, :0]
-    )
-    if not inputs.size:
-        return places
-    y = filled(rows.y[:, output : output + 1])
-    y = np.diff(y, axis=0, prepend=y[:1]) if as_step else y
-    design, leap = drive(rows._replace(u=inputs)), y - filled(np.where(places[:, None], np.nan, y))
-    return places & (np.abs(y - design @ regress(design, y)) > np.abs(leap) / 2)[:, 0]
+def changes_of_plant(rows: Rows) -> list[Finding]:
+    """For training rows whose inputs have their dead times."""
+    found, mend = [], "Fit the rows from there on, or add an input that marks them"
+    for i, column in enumerate(rows.y.T):
+        if change := changes.change_of_plant(rows._replace(y=column[:, None])):
+            row, what = np.array([change[0] % len(column)]), f"changes its {change[1]}. {mend}"
+            found.append(Finding(i, row, what, Kind.JUMP))
+    return found
 
 
-def _unfelt(rows: Rows, column: int, places: Flags) -> bool:
-    """Whether y clearly did not respond to an input's values at those places."""
-    given = filled(rows.u)
-    u = given.copy()
-    u[:, column] = filled(np.where(places, np.nan, rows.u[:, column])[:, None])[:, 0]
-    lags, scale = range(min(16, len(u) // (10 * u.shape[1]))), u.std(0) + 1e-12
-    moves, y = lagged((given - u) / scale, rows, lags), standardised(rows.y)
-    design = drive(
-        rows._replace(u=lagged(y, rows, range(1, 3))), lagged((u - u.mean(0)) / scale, rows, lags)
-    )
-    known, reached = ~np.isnan(rows.y).any(1), moves.any(1)
-    if len(lags) < 2 or (clean := known & ~reached).sum() < 3 * design.shape[1]:
-        return False
-    weights = regress(design[clean], y[clean])
-    errors = y - design @ weights
-    spread = errors[clean].std(0) + 1e-9
-    expected = (moves @ weights[: moves.shape[1]] / spread)[known & reached]
-    seen = np.square(errors[known & reached] / spread).sum()
-    return bool(expected.size and 10 * max(seen, expected.size) < np.square(expected).sum())
+def column_names(schema: Schema, outputs: int, inputs: int) -> tuple[str, ...]:
+    names = numbered(schema.outputs.names, "y", outputs)
+    return names + numbered(schema.inputs.coded_names, "u", inputs)
 
 
-def _message(found: list[Finding], names: tuple[str, ...], numbers: np.ndarray, masks: bool) -> str:
+def message(
+    dropped: list[Finding], kept: list[Finding], names: tuple[str, ...], numbers: np.ndarray
+) -> str:
+    """The caller knows the rows that were screened by their `numbers`."""
     sentences = []
-    for column, flags, what, is_reading in found:
-        rows = np.sort(numbers[flags]).tolist()
-        if is_reading:
-            sentences.append(f"At row {rows[0]}, {names[column]} {what}.")
-        else:
+    for findings, outcome in (
+        (dropped, "They are treated as missing."),
+        (kept, "They are taken as given: set them to NaN if they are no readings."),
+    ):
+        for own in (own for own in findings if own.kind != Kind.JUMP):
+            rows = np.sort(numbers[own.rows]).tolist()
             count = f"{len(rows)} row{'s' * (len(rows) > 1)}"
-            sentences.append(f"{names[column]} {what} in {count}, starting {rows[:5]}.")
-    if not all(finding.is_reading for finding in found):
-        sentences.append(
-            "They are treated as missing."
-            if masks
-            else "They are taken as given: set them to NaN if they are no readings."
-        )
+            sentences.append(f"{names[own.column]} {own.what} in {count}, starting {rows[:5]}.")
+        if any(own.kind != Kind.JUMP for own in findings):
+            sentences.append(outcome)
+    for own in (own for own in kept if own.kind == Kind.JUMP):
+        sentences.append(f"At row {numbers[own.rows[0]]}, {names[own.column]} {own.what}.")
     return " ".join([*sentences, "If all this is real, pass screen=False."])

@@ -11,8 +11,9 @@ from torchgpssm.data.columns import Columns
 from torchgpssm.data.experiments import listed
 from torchgpssm.data.intervals import timings
 from torchgpssm.data.readings import Usual, codes
-from torchgpssm.data.record import Record, numbered
+from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Array, Flags
+from torchgpssm.data.screen import column_names
 from torchgpssm.data.tables import DATE, read_table
 from torchgpssm.data.times import Clock, Times, joined
 
@@ -115,9 +116,7 @@ def streamed(
         raise ValueError("These rows hold several experiments. Give the next rows of one.")
     y, drive = (part.detach().cpu().numpy() for part in (record.measured, record.drive))
     table, outputs, schema, notes = np.hstack([y, drive]), y.shape[1], record.schema, []
-    names = numbered(schema.outputs.names, "y", outputs) + numbered(
-        schema.inputs.coded_names, "u", record.u.shape[1]
-    )
+    names = column_names(schema, outputs, record.u.shape[1])
     if len(lost := np.argwhere(np.isnan(drive))):
         notes.append(f"u is NaN at row {lost[0, 0]} ({len(lost)} in all). Its last value is held.")
     for column, own, name in zip(table.T, usual or (), names, strict=False):

@@ -214,3 +214,17 @@ def differ(found: Clock, known: Clock, steps: int) -> bool:
     """Beyond what jitter over so many steps explains."""
     alike = (found.calendar == "numbers") == (known.calendar == "numbers")
     return alike and abs(found.interval / known.interval - 1) > 0.02 + _JITTER / steps
+
+
+def meets_new_clock(clock: Clock | None, known: Times | None, new: Times | None) -> bool:
+    """Whether `new` rows have an offset from UTC that `known` ones had for under three days.
+
+    That is too short to tell a daily pattern that follows the wall clock from one that does not.
+    """
+    if not (clock and clock.calendar == "elapsed" and known and new):
+        return False
+    if known.local is None or new.local is None:
+        return False
+    seen, offsets = known.local - known.values, np.unique(new.local - new.values)
+    counts = [(seen == offset).sum() for offset in offsets]
+    return min(counts) < min(len(seen), 3 * _DAY / clock.interval)

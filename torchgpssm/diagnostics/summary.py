@@ -153,6 +153,7 @@ def summarise(
         problems.append(unconverged_message(gain))
     if found.coloured_output() is not None:
         problems.append(f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}.")
+    problems += [line for line in report.splitlines() if line.startswith(advice.TOO_SHORT)]
     model = first.model
     backend, reason = model.chosen_backend()
     reason += "".join(_how_own_parts_run(first)) if backend == "compiled" else ""

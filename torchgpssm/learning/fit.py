@@ -136,7 +136,7 @@ def fit(
         _iterate(learner, iterations, num_iterations is None and burn_in is None, keeper, hidden)
         keeper.write()
         thin = thin or (1 if isinstance(learner.sampler, PGAS) else 4)
-        return learner.posterior(num_samples, thin=thin, progress=progress)
+        return learner.posterior(num_samples, thin=thin, progress=progress)._reviewed()
     except KeyboardInterrupt:
         keeper.write()
         raise Interrupted(learner) from None
@@ -230,4 +230,4 @@ def smooth(
         if sweep % 10 == 9:
             chain.follow_states(generator)
         chain.advance(generator)
-    return draw_posterior(chain, record, generator, num_samples, thin, None, progress)
+    return draw_posterior(chain, record, generator, num_samples, thin, None, progress)._reviewed()

@@ -20,9 +20,12 @@ from torchgpssm.data.experiments import scenarios
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.screen import Screen
 from torchgpssm.data.tables import Data
+from torchgpssm.data.times import meets_new_clock
+from torchgpssm.diagnostics.advice import SEASON
 from torchgpssm.diagnostics.estimates import Estimates
 from torchgpssm.diagnostics.own_parameters import own_estimates
 from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
+from torchgpssm.diagnostics.suspects import Judge, review_training
 from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.errors import warn
 from torchgpssm.limits import require_room
@@ -576,9 +579,18 @@ class Posterior(nn.Module):
         **expected: Any,
     ) -> Record:
         if not self.y.is_meta and (self.schema.screened if screen is None else screen):
-            expected["screen"] = Screen(self._made_by == "identify", mixture.first.usual)
+            if state is not None:
+                require_state(state, mixture)
+            judge = Judge(mixture, self.filter_method, cast(FilterState | None, state))
+            expected["screen"] = Screen(self._made_by == "identify", mixture.first.usual, judge)
         expected |= {"unmeasured": state is not None, "after": getattr(state, "time", None)}
         record = read_record(self.model, y, u, schema=self.schema, time=time, **expected)
+        if SEASON in self.report and meets_new_clock(self.schema.clock, self.times, record.times):
+            warn(
+                "The clocks change for summer time, and the training record cannot tell whether "
+                "its pattern moves with them. It is taken not to. If it does, train on rows "
+                "from both sides of a change, or give plain arrays in the wall clock's order."
+            )
         warp = mixture.first.warp
         if warp and not self.y.is_meta and (outside := warp.excludes(record.measured)).any():
             warn(
@@ -586,6 +598,14 @@ class Posterior(nn.Module):
                 "it counts as on them. If such values are real, identify with bounds=(None, None)."
             )
         return record
+
+    def _reviewed(self) -> Posterior:
+        """Itself, once the screen has said what only a fitted model can tell of the record."""
+        is_judged = self._made_by == "identify"
+        review_training(
+            self._mixture, self.filter_method, self._record(), self.model.input_delays, is_judged
+        )
+        return self
 
     def _points(self, x: Data, u: Data) -> Tensor:
         model = self.model

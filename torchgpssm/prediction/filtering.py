@@ -161,7 +161,11 @@ def passes(
             )
         points = tuple(run.last for run in runs.values())
         survival = torch.stack([w * runs[m].survival for m, w in mixture.weights.items()]).sum(0)
-        if how.method == "particle" and (message := collapse_message(survival, len(points[0]))):
+        if (
+            how.warns
+            and how.method == "particle"
+            and (message := collapse_message(survival, len(points[0])))
+        ):
             warn(message)
         state = FilterState(
             points, u[-memory:], how.generator.get_state(), how.method, None, done + stop

@@ -50,6 +50,7 @@ class Filtering(NamedTuple):
     method: str
     particles: int
     generator: torch.Generator
+    warns: bool = True  # of a collapse
 
 
 class Paths(Protocol):
@@ -106,7 +107,7 @@ class Member(ABC):
     @cached_property
     def usual(self) -> tuple[Usual, ...]:
         """What the screen holds new data to."""
-        return usual_of(self.record)
+        return usual_of(self.record, with_codes=not self.black_box)
 
     @property
     def warp(self) -> Warp | None:

@@ -40,14 +40,20 @@ def widths(
     means = [both[:, torch.from_numpy(octave == i)].nanmean(1) for i in np.unique(octave)]
     found, fitted = torch.stack(means, 1).numpy()
     held_out = (held_out[: len(found)] @ units.loadings.T**2 + units.rest) * units.y_scale**2
-    errors = np.concatenate(choices[-1].held_out.errors)[..., -1] @ units.loadings.T
-    independent = len(errors) / np.array([persistence(own[:, None]) for own in errors.T])
+    independent = independent_errors(choices[-1], units)
+    rows = sum(map(len, choices[-1].held_out.errors))
     share = (0.2 + 0.5 / (1 + independent / 10)) * len(folds.rows.y) / len(record)
     fitted = np.maximum.accumulate(np.where(fitted > 0, fitted, held_out))
     factors = (held_out**share * fitted ** (1 - share) / found) ** (_MOST_OF_THE_WAY / 2)
     # As in Student's t: few independent errors may well have been smaller than the next ones.
-    counts = np.maximum(independent, len(errors) / 2.0 ** np.arange(1, len(found) + 1)[:, None])
+    counts = np.maximum(independent, rows / 2.0 ** np.arange(1, len(found) + 1)[:, None])
     return torch.from_numpy(factors * (1 + 2 / counts).clip(max=1.7)).to(record.y)
+
+
+def independent_errors(choice: Choice, units: Units) -> Array:
+    """(P,) how many independent ones the held-out errors of long forecasts are worth."""
+    errors = np.concatenate(choice.held_out.errors)[..., -1] @ units.loadings.T
+    return len(errors) / np.array([persistence(own[:, None]) for own in errors.T])
 
 
 def _held_out_squares(choices: list[Choice], folds: Folds) -> Array:

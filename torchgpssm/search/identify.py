@@ -1,11 +1,12 @@
 """One call from a record to a posterior."""
 
 import math
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,8 +17,9 @@ from torchgpssm.data.arrays import device_of
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows
-from torchgpssm.data.screen import Screen
+from torchgpssm.data.screen import Finding, Screen, Suspects
 from torchgpssm.data.tables import Data
+from torchgpssm.diagnostics.suspects import CLEAR, Judge
 from torchgpssm.errors import warn
 from torchgpssm.innovations.filtering import excerpt
 from torchgpssm.innovations.held_out import Folds
@@ -25,7 +27,7 @@ from torchgpssm.model.bounded import Warp
 from torchgpssm.modes import guarded, require_supported
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.search import members, pooling, propose, timing
-from torchgpssm.search.bands import uneven_noise, widths
+from torchgpssm.search.bands import independent_errors, uneven_noise, widths
 from torchgpssm.search.bounds import find_warp
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.prepare import in_units, with_delays, with_known_inputs
@@ -36,6 +38,11 @@ from torchgpssm.search.seasons import Season
 _FEWEST_ROWS = 20
 # At effort 1 the search sees this many values of y, and a record of twice that gets a smaller pool.
 _SEARCH_VALUES, _POOL_SIZE = 10_000, 6
+
+
+class _Result(NamedTuple):
+    pool: Posterior
+    warning: str | None
 
 
 @guarded
@@ -68,8 +75,8 @@ def identify(
         input_delay: one dead time, or one for each input; in rows, or timedeltas if the data has
             timestamps. None searches for them.
         period: of one pattern that repeats or of several, likewise. () is none.
-        screen: treat codes for "no reading", lone spikes and frozen stretches as missing, here and
-            in new data, with a warning. False takes every value as given.
+        screen: treat codes for "no reading" as missing, and so odd values that the fitted models
+            cannot explain; here and in new data, with a warning. False takes every value as given.
         effort: scales the starts, iterations and pool, and roughly the time.
     """
     if state_dim is not None:
@@ -78,13 +85,43 @@ def identify(
         raise ValueError(f"effort must be a positive number, such as 0.3 or 3, got {effort!r}.")
     if jit.is_disabled():
         raise RuntimeError("identify searches in compiled loops. Unset NUMBA_DISABLE_JIT.")
-    record = _checked(y, u, screen)
-    given = _given(record, input_delay, period)
-    rng = np.random.default_rng(spawn_seed(make_generator(seed, record.y.device)))
-    with torch.no_grad():
-        return _searched(
-            record, find_warp(record, bounds), *given, state_dim, effort, rng, progress
-        )
+    require_supported(device := device_of(y))
+    search_seed, pools = spawn_seed(make_generator(seed, device)), dict[str, _Result]()
+
+    @torch.no_grad()
+    def pool_for(record: Record) -> _Result:
+        """The screen may ask for one with its suspects and one without, and each is kept."""
+        if record.digest not in pools:
+            _require_enough(record)
+            given = (find_warp(record, bounds), *_given(record, input_delay, period))
+            rng = np.random.default_rng(search_seed)
+            pools[record.digest] = _searched(record, *given, state_dim, effort, rng, progress)
+        return pools[record.digest]
+
+    how = Screen(True, None, partial(_unexplained, pool_for)) if screen else None
+    like = torch.zeros((), dtype=torch.float64, device=device)
+    pool, note = pool_for(as_record(y, u, Expected(like, screen=how, seasonal=True)))
+    if note:
+        warn(note)
+    return pool._reviewed()
+
+
+def _unexplained(pool_for: Callable[[Record], _Result], suspects: Suspects) -> list[Finding]:
+    """By the pool of the record as given, which is the result if it explains them all.
+
+    A code in u may have left that pool with no response at all. So an input to which y does not
+    clearly respond is judged by a second pool, which has not seen it.
+    """
+
+    def judge(without: list[Finding]) -> Judge:
+        return Judge(pool_for(suspects.record_without(without)).pool._mixture(), "gaussian")
+
+    first = judge([])
+    outputs = first.unforeseen(suspects)
+    doubted = [own for own, gain in first.responses(suspects, outputs) if gain < CLEAR]
+    if not doubted:
+        return outputs
+    return outputs + [own for own in judge(outputs + doubted)(suspects) if own in doubted]
 
 
 def _searched(
@@ -96,7 +133,7 @@ def _searched(
     effort: float,
     rng: np.random.Generator,
     shown: bool,
-) -> Posterior:
+) -> _Result:
     rows, units = in_units(replace(record, y=warp.inverse(record.y)) if warp else record)
     seen = round(_SEARCH_VALUES * max(effort, 1 / 3) / min(rows.y.shape[1], 8))
     # It takes three models to outvote one that runs away.
@@ -129,10 +166,9 @@ def _searched(
     pool = pools[0]
     pool.long_range.extend(pools[1:])
     pool.widths = widths(pool._mixture(), record, choices, search.folds, units)
-    pool.report = report(search, choices, delays, season, warp)
-    if note := uneven_noise(choices[0], search.folds, record.schema, units):
-        warn(note)
-    return pool
+    independent = independent_errors(choices[-1], units).min()
+    pool.report = report(search, choices, delays, season, warp, independent)
+    return _Result(pool, uneven_noise(choices[0], search.folds, record.schema, units))
 
 
 def _staged(search: Search, rows: Rows, season: Season | None, seen: int) -> Search:
@@ -180,18 +216,12 @@ def _on_the_wall_clock(record: Record, season: Season) -> Record:
     return replace(record, schema=record.schema._replace(clock=clock._replace(calendar="wall")))
 
 
-def _checked(y: Data, u: Data, screen: bool) -> Record:
-    require_supported(device := device_of(y))
-    like = torch.zeros((), dtype=torch.float64, device=device)
-    record = as_record(
-        y, u, Expected(like, screen=Screen(masks=True) if screen else None, seasonal=True)
-    )
+def _require_enough(record: Record) -> None:
     if record.observed.any(-1).sum() < _FEWEST_ROWS or max(record.lengths) < 4:
         raise ValueError(
             f"y has too few measured rows to choose a model from: identify needs {_FEWEST_ROWS}, "
             "and an experiment of at least 4. For less, write a GPSSM and call fit."
         )
-    return record
 
 
 def _refitted(

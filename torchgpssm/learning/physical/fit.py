@@ -61,7 +61,7 @@ def fit_physics(model: Physics, record: Record, settings: Settings) -> Posterior
     warn_of_wrong_tapes(model, posterior.trajectories[0], record)
     for text in posterior.estimates.warnings:
         warn(text)
-    return posterior
+    return posterior._reviewed()
 
 
 def _fitted(
