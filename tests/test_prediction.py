@@ -13,6 +13,7 @@ from torchgpssm.diagnostics.convergence import effective_sample_size, r_hat
 from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.prediction import GaussianMixture, SampledMixture
+from torchgpssm.prediction.quantiles import quantiles
 
 
 def test_a_mixture_has_its_own_moments_quantiles_and_density():
@@ -150,3 +151,13 @@ def test_diagnostics_against_known_values():
         expected = acorr_ljungbox(series, lags=[10])["lb_pvalue"].item()
         found = correlations(tensor(series)[:, None], torch.zeros(400, 0), torch.zeros(400))
         assert found.p_values.item() == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("level", [1e-6, 0.025, 0.3, 0.5, 0.999])
+def test_quantiles_hold_for_parts_far_apart_and_of_any_width(level):
+    rng = np.random.default_rng(0)
+    means = rng.normal(size=(60, 7, 2)) * 10.0 ** rng.uniform(-3, 3, (60, 1, 1))
+    scales = 10.0 ** rng.uniform(-3, 1, (60, 7, 2))
+    found = quantiles(torch.tensor(means), torch.tensor(scales**2), [level])[0].numpy()
+    shares = stats.norm.cdf(found[:, None], means, scales).mean(1)
+    np.testing.assert_allclose(shares, level, rtol=1e-5)

@@ -141,7 +141,7 @@ def _innovations(point: Operating, u0: Tensor) -> Innovations:
     """Of the model's mean. Here y sees the states that hold its noise, too."""
     member, x = point.member, point.x[:1]
     likelihood, rows = member.markov.likelihood, len(member.record)
-    Q = _array(member.markov.step_gaussian(join(x, u0)).covariance)
+    Q = _array(member.markov.step_gaussian(join(x, u0)[None]).covariance[0])
     outputs = output_distribution(likelihood, x, u0)
     R = np.diag(_array(outputs.variance[0]))
     if isinstance(likelihood, GaussianLikelihood):

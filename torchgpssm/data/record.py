@@ -112,6 +112,14 @@ class Record:
         data = (self.y[part], self.observed[part], self.u[part], lengths, self.schema)
         return Record(*data, intervals=None if self.intervals is None else self.intervals[part])
 
+    def stretches(self, starts: np.ndarray, lengths: np.ndarray) -> Record:
+        """So many rows from each of the `starts`, as an experiment each."""
+        rows = np.concatenate([np.arange(a, a + n) for a, n in zip(starts, lengths, strict=True)])
+        index = torch.from_numpy(rows).to(self.y.device)
+        data = (self.y[index], self.observed[index], self.u[index], tuple(lengths.tolist()))
+        intervals = None if self.intervals is None else self.intervals[index]
+        return Record(*data, self.schema, intervals=intervals)
+
     def experiments(self) -> list[Record]:
         """One record for each experiment."""
         return [self.rows(a, a + n) for a, n in zip(self.offsets, self.lengths, strict=True)]

@@ -18,6 +18,7 @@ _FILTERED_ROWS, _PARTICLES = 2000, 200
 SOME_GAIN, CLEAR_GAIN = 1.0, 8.0
 
 
+@torch.no_grad()
 def gain_from_less_noise(member: Member) -> float:
     """What the log-likelihood gains if Q is halved, with the states integrated out; or 0.
 
@@ -28,13 +29,12 @@ def gain_from_less_noise(member: Member) -> float:
     f = f.select(slice(1)) if f.is_exact else f
     quieter = copy(f.basis.gp)
     quieter.noise_blocks = quieter.noise_blocks / 2
-    parts = record.delayed(member.model.input_delays).experiments()
+    record = record.delayed(member.model.input_delays)
     how = (None, _PARTICLES, make_generator(0, record.y.device))
 
     def log_likelihood(gp: GP) -> Tensor:
         markov = replace(member.markov, f=replace(f, basis=replace(f.basis, gp=gp)))
-        runs = [particle_filter(member.backend, markov, part, *how) for part in parts]
-        return torch.cat([run.log_likelihood for run in runs]).sum()
+        return particle_filter(member.backend, markov, record, *how).log_likelihood.sum()
 
     quiet, gain = log_likelihood(quieter), math.inf
     # A filter can lose track by chance, so a gain must hold against further tries.

@@ -86,10 +86,9 @@ class Judge:
         how = Filtering(self.method, _PARTICLES, make_generator(0, record.y.device), warns=False)
         means, total = [], 0.0
         try:
-            for experiment in record.experiments():
-                for done in passes(self.mixture, experiment, how, self.state):
-                    means.append((found := one_step(self.mixture, done)).mean)
-                    total += float(found.log_prob(done.record.measured).sum())
+            for done in passes(self.mixture, record, how, self.state):
+                means.append((found := one_step(self.mixture, done)).mean)
+                total += float(found.log_prob(done.record.measured).sum())
         except NumericalError:
             return torch.full_like(record.y, torch.nan), -np.inf
         return torch.cat(means), total

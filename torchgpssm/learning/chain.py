@@ -93,11 +93,7 @@ class Chain:
         model, backend = self.model, backend_of(self.model)
         function = backend.prior(model).condition(*self.record.pairs(self.x[:1]))
         markov = MarkovModel(model.initial(), function, model.likelihood)
-        parts = [
-            particle_filter(backend, markov, part, None, 256, generator)
-            for part in record.experiments()
-        ]
-        x = torch.cat([part.states[:, 0] for part in parts])[None]  # type: ignore[index]
+        x = particle_filter(backend, markov, record, None, 256, generator).states[None, :, 0]  # type: ignore[index]
         for _ in range(10):
             x = sweep_blocks(backend, markov, x, record, self.chosen.num_particles, 16, generator)
         self.x = torch.cat([self.x, x.expand(len(self.x), -1, -1)], dim=1)

@@ -112,7 +112,7 @@ def bind_observations(
     def log_prob(t: int, x: Tensor) -> Tensor:
         inputs, wanted, scale, shift = rows[t]
         error = location(x, inputs) - wanted
-        terms = torch.addcmul(shift, error.mul_(error), scale)
+        terms = torch.addcmul(shift, error * error, scale)
         return terms.squeeze(-1) if single else terms.sum(-1)
 
     return log_prob

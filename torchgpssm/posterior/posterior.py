@@ -44,6 +44,8 @@ from torchgpssm.prediction.filtering import (
     FilterResult,
     FilterState,
     filter_record,
+    log_likelihood_of,
+    passes,
     require_state,
 )
 from torchgpssm.prediction.forecasting import forecast_record
@@ -51,6 +53,7 @@ from torchgpssm.prediction.gp_member import from_gaussian, from_trajectories, fr
 from torchgpssm.prediction.member import Filtering, Member, frozen
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_row
+from torchgpssm.samplers.backends import TORCH, backend_of
 from torchgpssm.storage import archive, models
 from torchgpssm.tracing.recording import record_calls
 
@@ -252,6 +255,38 @@ class Posterior(nn.Module):
         with torch.no_grad():
             filtering = self._filtering(mixture, record, state, method, num_particles, seed)
             return filter_record(mixture, record, filtering, state)
+
+    @guarded
+    def log_likelihood(
+        self,
+        y: Data,
+        u: Data = None,
+        method: str | None = None,
+        num_particles: int | None = None,
+        seed: Seed = 0,
+        *,
+        time: Data = None,
+        state: FilterState | None = None,
+        screen: bool | None = None,
+    ) -> Tensor:
+        """`filter`'s log p(y), as a scalar with gradients in y, u and the model's parameters.
+
+        The training trajectories stay as they are, and f follows the parameters given those. Under
+        the particle filter the gradient is random, and nears the true one as the particles grow.
+
+        Args:
+            y, u: (T, output_dim) and (T, input_dim), or several experiments.
+            num_particles: None is 1000. The other arguments are as for `filter`.
+        """
+        if not torch.is_grad_enabled():
+            mixture = self._mixture()
+        else:
+            mixture = self._mixture(member_of=partial(Posterior._new_member, is_live=True))
+        record = self._new_record(mixture, y, u, time, screen, state, gradients=True)
+        particles = 1000 if num_particles is None else num_particles
+        how = self._filtering(mixture, record, state, method, particles, seed)
+        parts = [log_likelihood_of(mixture, done) for done in passes(mixture, record, how, state)]
+        return torch.stack(parts).sum()
 
     @guarded
     def forecast(
@@ -514,13 +549,15 @@ class Posterior(nn.Module):
             self.handover, (self.share, self._weight) = int(settings[0]), settings[1:3].tolist()
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def _mixture(self, time: Data = None) -> Mixture:
-        others = [other._mixture(time) for other in cast(list[Posterior], self.others)]
-        mixture = Mixture.pooled(
-            [Mixture({self._member().every(time): self._weight}), *others], self.widths
-        )
+    def _mixture(
+        self, time: Data = None, member_of: Callable[[Posterior], Member] | None = None
+    ) -> Mixture:
+        own = (member_of(self) if member_of else self._member()).every(time)
+        others = [other._mixture(time, member_of) for other in cast(list[Posterior], self.others)]
+        mixture = Mixture.pooled([Mixture({own: self._weight}), *others], self.widths)
         for later in cast(list[Posterior], self.long_range):
-            mixture = mixture.handing_over(later._mixture(time), later.handover, later.share)
+            members = later._mixture(time, member_of)
+            mixture = mixture.handing_over(members, later.handover, later.share)
         return mixture
 
     def _member(self) -> Member:
@@ -549,16 +586,23 @@ class Posterior(nn.Module):
             kept[name] = make()
         return kept[name]
 
-    def _new_member(self) -> Member:
+    def _new_member(self, is_live: bool = False) -> Member:
+        """A live one carries gradients in the model's parameters, and may not be kept."""
         model, states = self.model, self._stored("trajectories")
         data = replace(self._record(), given=None, times=None)
         if isinstance(model, Physics):
+            if is_live:
+                raise ValueError(
+                    "The filter of a Physics has no gradient. For the value, call this under "
+                    "torch.no_grad(); to learn its parameters, use fit."
+                )
             return cast(PhysicalFit, self.physical).member(model, data, states, self.estimates)
+        given = (model, TORCH) if is_live else (frozen(model), backend_of(model))
         if self.weights is None:
-            return from_trajectories(model, data, states)
+            return from_trajectories(*given, data, states)
         if self.weight_root is not None:
-            return from_gaussian(model, data, states, self.weights, self.weight_root)
-        return from_weights(model, data, states, self.weights, self._stored("feedthrough_draws"))
+            return from_gaussian(*given, data, states, self.weights, self.weight_root)
+        return from_weights(*given, data, states, self.weights, self._stored("feedthrough_draws"))
 
     def _stored(self, name: str) -> Tensor:
         return cast(Tensor, self._buffers[name])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from torchgpssm.prediction.prediction import (
     end_to_end,
     picker,
 )
-from torchgpssm.samplers.markov import Filtered
+from torchgpssm.samplers.markov import KEPT_NUMBERS, Filtered
 
 METHODS = ("particle", "gaussian")
 
@@ -42,13 +42,15 @@ class FilterState(NamedTuple):
     time: Times | None = None  # of the last row
     rows: int = 2**62  # filtered so far
 
-    def draws(self, mixture: Mixture, group: Group) -> Tensor:
-        """(1, size, D) of that row's state, for a group of paths."""
-        points = self.points[mixture.members.index(group.member)]
+    def draws(self, mixture: Mixture, group: Group, experiments: int = 1) -> Tensor:
+        """(experiments, size, D) of that row's state, for a group of paths."""
+        points = self.points[mixture.members.index(group.member)].unflatten(0, (experiments, -1))
+        count = points.shape[1]
         if group.member.keeps_particles(self.method):
-            return points[None, chosen_particles(len(points), group)]
-        mean, white = points.mean(0), randn((1, group.size, len(points)), points, group.generator)
-        return mean + product(white, points - mean) / len(points) ** 0.5
+            return points[:, chosen_particles(count, group)]
+        mean = points.mean(1, keepdim=True)
+        white = randn((experiments, group.size, count), points, group.generator)
+        return mean + product(white, points - mean) / count**0.5
 
 
 def chosen_particles(particles: int, group: Group) -> Tensor:
@@ -121,7 +123,7 @@ class FilterResult:
 
 
 def _run_filter(member: Member, record: Record, how: Filtering, last: Tensor | None) -> Filtered:
-    """Over one experiment; `last` (N, d) is [x, u] of the row before it."""
+    """`last` (N, d) is [x, u] of the row before, if one experiment goes on."""
     result = member.filter(record, last, how)
     lost = ~result.log_likelihood.isfinite() | ~result.last.isfinite().all()
     if not lost.is_meta and lost.any():
@@ -132,17 +134,57 @@ def _run_filter(member: Member, record: Record, how: Filtering, last: Tensor | N
     return result
 
 
+def batches(mixture: Mixture, record: Record, numbers_a_row: int) -> Iterator[tuple[int, Record]]:
+    """Consecutive experiments that can run side by side, and the row at which they start."""
+    most = KEPT_NUMBERS // numbers_a_row * all(own.takes_batches for own in mixture.members)
+    start, lengths = 0, list[int]()
+    for length in record.lengths:
+        if lengths and max(length, *lengths) * (len(lengths) + 1) > most:
+            yield start, record.rows(start, start + sum(lengths))
+            start, lengths = start + sum(lengths), []
+        lengths.append(length)
+    yield start, record.rows(start, len(record))
+
+
+def numbers_a_row(mixture: Mixture, how: Filtering) -> int:
+    """That the members' filters hold."""
+    if how.method == "gaussian":
+        return sum(member.numbers_a_row for member in mixture.members)
+    return how.particles * sum(member.path_width for member in mixture.members)
+
+
 def passes(
     mixture: Mixture, record: Record, how: Filtering, state: FilterState | None
 ) -> Iterator[Pass]:
-    """Over one experiment, in pieces that bound the memory.
+    """Short experiments go side by side, and a long one in pieces that bound the memory.
 
     Until a dead time has passed, the inputs that act are invented. A black box has too little
     process noise to recover from that, so it starts anew there, as it did in training.
     """
+    for offset, batch in batches(mixture, record, numbers_a_row(mixture, how)):
+        several = len(batch.lengths) > 1
+        found = (
+            [_side_by_side(mixture, batch, how)]
+            if several
+            else _in_pieces(mixture, batch, how, state)
+        )
+        for done in found:
+            particles = len(done.state.points[0]) // len(done.record.lengths)
+            if (
+                how.warns
+                and how.method == "particle"
+                and (text := collapse_message(done.survival, particles))
+            ):
+                warn(text)
+            yield done._replace(start=offset + done.start)
+
+
+def _in_pieces(
+    mixture: Mixture, record: Record, how: Filtering, state: FilterState | None
+) -> Iterator[Pass]:
     members, memory, size = mixture.members, mixture.memory, len(record)
     if how.method == "gaussian":
-        size = piece_size(sum(m.numbers_a_row for m in members), record.y, 2**22)
+        size = piece_size(numbers_a_row(mixture, how), record.y, 2**22)
     else:
         require_room(size, how.particles)
     done = 0 if state is None else state.rows
@@ -160,17 +202,39 @@ def passes(
                 member, replace(part, u=seen[memory:], intervals=None), how, last
             )
         points = tuple(run.last for run in runs.values())
-        survival = torch.stack([w * runs[m].survival for m, w in mixture.weights.items()]).sum(0)
-        if (
-            how.warns
-            and how.method == "particle"
-            and (message := collapse_message(survival, len(points[0])))
-        ):
-            warn(message)
         state = FilterState(
             points, u[-memory:], how.generator.get_state(), how.method, None, done + stop
         )
-        yield Pass(start, part, inputs, runs, survival, state)
+        yield Pass(start, part, inputs, runs, _survival(mixture, runs), state)
+
+
+def _side_by_side(mixture: Mixture, record: Record, how: Filtering) -> Pass:
+    """Its state holds the points of all the experiments, end to end, and the last one's inputs."""
+    inputs, runs = {}, {}
+    for member in mixture.members:
+        delay = max(member.model.input_delays, default=0) * member.black_box
+        parts = [(delay, n - delay) if 0 < delay < n else (n,) for n in record.lengths]
+        seen = replace(record.delayed(member.model.input_delays), lengths=sum(parts, ()))
+        found = _run_filter(member, seen, how, None)
+        ends = torch.tensor([*accumulate(map(len, parts))], device=record.y.device) - 1
+        last = found.last.unflatten(0, (len(seen.lengths), -1))[ends].flatten(0, 1)
+        inputs[member], runs[member] = seen.u, found._replace(last=last)
+    u = with_earlier_inputs(record.u[record.offsets[-1] :], None, mixture)[-mixture.memory :]
+    points, random_state = tuple(run.last for run in runs.values()), how.generator.get_state()
+    state = FilterState(points, u, random_state, how.method, None, record.lengths[-1])
+    return Pass(0, record, inputs, runs, _survival(mixture, runs), state)
+
+
+def _survival(mixture: Mixture, runs: dict[Member, Filtered]) -> Tensor:
+    return torch.stack([w * runs[m].survival for m, w in mixture.weights.items()]).sum(0)
+
+
+def log_likelihood_of(mixture: Mixture, done: Pass) -> Tensor:
+    """A scalar, for the rows of a pass."""
+    if mixture.widths is not None:
+        return one_step(mixture, done).log_prob(done.record.measured).sum()
+    each = [done.runs[m].log_likelihood + math.log(w) for m, w in mixture.weights.items()]
+    return torch.stack(each).logsumexp(0).sum()
 
 
 def filter_record(
@@ -178,31 +242,26 @@ def filter_record(
 ) -> FilterResult:
     """The states in the result are the first member's."""
     states, one_steps, survivals, total = list[Prediction](), [], [], record.y.new_zeros(())
-    for offset, experiment in zip(record.offsets, record.experiments(), strict=True):
-        for done in passes(mixture, experiment, how, state):
-            rows = picker(record, offset + done.start, offset + done.start + len(done.record))
-            x = _rows(done.runs[mixture.first].states, rows)
-            size = mixture.first.model.state_dim
-            parts = x if isinstance(x, Normal) else Normal(x[..., :size], x.new_zeros(size))
-            states.append(SampledMixture(parts))
-            one_steps.append(one_step(mixture, done, rows))
-            if mixture.widths is None:
-                each = [
-                    done.runs[m].log_likelihood + math.log(w) for m, w in mixture.weights.items()
-                ]
-                total = total + torch.stack(each).logsumexp(0).sum()
-            else:
-                whole = one_steps[-1] if isinstance(rows, slice) else one_step(mixture, done)
-                total = total + whole.log_prob(done.record.measured).sum()
-            survivals.append(done.survival)
+    for done in passes(mixture, record, how, state):
+        rows = picker(record, done.start, done.start + len(done.record))
+        x, size = _rows(done.runs[mixture.first].states, rows), mixture.first.model.state_dim
+        parts = x if isinstance(x, Normal) else Normal(x[..., :size], x.new_zeros(size))
+        states.append(SampledMixture(parts))
+        one_steps.append(one_step(mixture, done, rows))
+        if mixture.widths is not None and isinstance(rows, slice):
+            total = total + one_steps[-1].log_prob(done.record.measured).sum()
+        else:
+            total = total + log_likelihood_of(mixture, done)
+        survivals.append(done.survival)
     stamped = record.times is not None and (record.times.tell_time or record.intervals is not None)
     last = record.times[[record.given_rows.argmax()]] if stamped and record.times else None
+    points = tuple(own.chunk(len(done.record.lengths))[-1] for own in done.state.points)
     return FilterResult(
         end_to_end(states, record),
         end_to_end(one_steps, record, record.schema.outputs.names),
         total,
         record.picked(torch.cat(survivals), 0),
-        done.state._replace(time=last),
+        done.state._replace(points=points, time=last),
     )
 
 

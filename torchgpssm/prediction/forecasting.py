@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,13 +16,14 @@ from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.filtering import (
     FilterState,
     Pass,
+    batches,
     chosen_particles,
+    numbers_a_row,
     passes,
-    with_earlier_inputs,
 )
 from torchgpssm.prediction.member import Extent, Filtering
 from torchgpssm.prediction.mixture import Allocation, Group, Mixture
-from torchgpssm.prediction.prediction import LikelihoodMixture, Prediction, end_to_end, picker
+from torchgpssm.prediction.prediction import LikelihoodMixture, Prediction, end_to_end
 
 # A forecast this many standard deviations from the data gets a warning.
 _RUNAWAY = 30.0
@@ -39,19 +41,12 @@ def forecast_record(
 ) -> Prediction:
     """Predict the rows `record.given`, each experiment's from the rows before them."""
     pieces, wanted = [], record.given_rows
-    for offset, experiment in zip(record.offsets, record.experiments(), strict=True):
-        own = wanted[(wanted >= offset) & (wanted < offset + len(experiment))] - offset
-        if not len(own):
-            continue
-        known, last = int(own.min()), state
-        if known:
-            last = deque(passes(mixture, experiment.rows(0, known), how, state), 1)[0].state
-        u = experiment.drive[known:]
-        steps = picker(record, offset + known, offset + len(experiment))
-        inputs = with_earlier_inputs(u, last, mixture)[:, None]
-        pieces.append(predict(mixture, start_at(last, mixture), inputs, steps, count, generator))
-        warn_of_extrapolation(experiment.u[known:], mixture)
-        _warn_of_runaway(pieces[-1], mixture.first.y, experiment)
+    paths = count * sum(member.path_width for member in mixture.members)
+    for offset, batch in batches(mixture, record, max(paths, numbers_a_row(mixture, how))):
+        own = np.sort(wanted[(wanted >= offset) & (wanted < offset + len(batch))]) - offset
+        for rows in _alike(batch, own):
+            pieces.append(_forecast_rows(mixture, batch, rows, state, how, count, generator))
+            _warn_of_runaway(pieces[-1], mixture.first.y, batch)
     labelled = record.intervals is not None or (record.times and record.times.tell_time)
     if state and state.time and not labelled:
         record = replace(record, times=state.time.following(len(record), record.schema.clock))
@@ -59,8 +54,44 @@ def forecast_record(
     return end_to_end(pieces, record, record.schema.outputs.names)
 
 
-def start_at(state: FilterState | None, mixture: Mixture) -> Start:
-    return None if state is None else partial(state.draws, mixture)
+def _alike(record: Record, rows: np.ndarray) -> list[np.ndarray]:
+    """Sorted rows, parted where experiments with a past give way to those with none, or back."""
+    experiment = np.searchsorted(record.offsets, rows, "right") - 1
+    is_fresh = np.isin(record.offsets, rows)[experiment]
+    return np.split(rows, np.flatnonzero(np.diff(is_fresh)) + 1) if len(rows) else []
+
+
+def _forecast_rows(
+    mixture: Mixture,
+    record: Record,
+    rows: np.ndarray,
+    state: FilterState | None,
+    how: Filtering,
+    count: int,
+    generator: torch.Generator,
+) -> Prediction:
+    """Sorted `rows` of B experiments of one batch, whose paths run side by side."""
+    owners = np.searchsorted(record.offsets, rows, "right") - 1
+    experiments, firsts, origins = np.unique(owners, return_index=True, return_inverse=True)
+    starts, lengths = (np.array(own)[experiments] for own in (record.offsets, record.lengths))
+    known, steps = rows[firsts] - starts, rows - rows[firsts][origins]
+    if known.any():
+        state = deque(passes(mixture, record.stretches(starts, known), how, state), 1)[0].state
+    ahead = np.arange(-mixture.memory, (lengths - known).max())[:, None]
+    index, device = starts + (known + ahead).clip(0, lengths - 1), record.y.device
+    inputs = record.drive[torch.from_numpy(index).to(device)]
+    if state is not None and len(experiments) == 1:
+        inputs[: mixture.memory, 0] = state.inputs
+    warn_of_extrapolation(inputs[mixture.memory :, :, : record.u.shape[1]], mixture)
+    places = steps * len(experiments) + origins
+    is_all = np.array_equal(places, np.arange(inputs[mixture.memory :].shape[:2].numel()))
+    kept = slice(None) if is_all else torch.from_numpy(places).to(device)
+    start = start_at(state, mixture, len(experiments))
+    return predict(mixture, start, inputs, kept, count, generator)
+
+
+def start_at(state: FilterState | None, mixture: Mixture, experiments: int = 1) -> Start:
+    return None if state is None else partial(state.draws, mixture, experiments=experiments)
 
 
 def sample_states(
@@ -71,8 +102,11 @@ def sample_states(
     `inputs` (n + 1, B, 1 or size, U) are as the member sees them, from the row before on.
     """
     member, generator = group.member, group.generator
-    x = member.first_states(group.size, generator)[None] if start is None else start(group)
-    if start is None:
+    if start is not None:
+        x = start(group)
+    else:
+        origins = inputs.shape[1]
+        x = member.first_states(origins * group.size, generator).unflatten(0, (origins, -1))
         inputs, noise_scale = inputs[1:], None if noise_scale is None else noise_scale[1:]
     if len(x) > 1:
         inputs = inputs.expand(-1, -1, group.size, -1)
@@ -90,41 +124,41 @@ def predict(
     count: int,
     generator: torch.Generator,
 ) -> Prediction:
-    """y at m `picked` rows of B forecasts, as m · B rows; u is (memory + n, B, U)."""
+    """y at the `picked` ones of the n · B rows of B forecasts; u is (memory + n, B, U)."""
     members, (rows, origins) = len(mixture.weights), u.shape[:2]
     count, rows = -(-count // members) * members, rows - mixture.memory
     allocation = Allocation(mixture, count, rows, generator, at_random=False)
-    steps = torch.arange(1, rows + 1, device=u.device)[picked]
-    groups, each_step = allocation.groups, steps.repeat_interleave(origins)
+    places = torch.arange(rows * origins, device=u.device)[picked]
+    groups, each_step = allocation.groups, places // origins + 1
 
     def sampled(group: Group) -> tuple[Tensor, Tensor, Tensor]:
         inputs = group.member.delayed(u)[-rows - 1 :, :, None]
         x, processes = sample_states(group, start, inputs)
-        return x[picked].flatten(0, 1), inputs[steps].flatten(0, 2), processes
+        processes = processes if origins == 1 else processes[places % origins]
+        return x.flatten(0, 1)[picked], inputs[1:].flatten(0, 2)[picked], processes
 
     if not mixture.is_gaussian:
         distributions = [group.member.output_distribution(*sampled(group)[:2]) for group in groups]
         sizes = [group.size for group in groups]
         numbers = torch.arange(sum(sizes), device=u.device).expand(len(each_step), 1, -1)
-        places = allocation.merged([*numbers[..., None].split(sizes, 2)], each_step)
-        return LikelihoodMixture(distributions, places[:, 0, :, 0])
+        chosen = allocation.merged([*numbers[..., None].split(sizes, 2)], each_step)
+        return LikelihoodMixture(distributions, chosen[:, 0, :, 0])
 
     def outputs(group: Group) -> Normal:
         x, inputs, processes = sampled(group)
-        parts, shape = group.member.output_parts(x, inputs), (len(steps), origins)
-        mean, inputs = parts.mean.unflatten(0, shape), inputs.unflatten(0, shape)[:, :, None]
-        mean = group.member.with_feedthrough(mean, inputs, processes).flatten(0, 1)
+        parts = group.member.output_parts(x, inputs)
+        mean = group.member.with_feedthrough(parts.mean, inputs[:, None], processes)
         # A mean that is a view of x would keep all the states alive.
         return replace(parts, mean=mean.contiguous())
 
-    found = [_joined([*map(outputs, _batches(group, rows * origins))]) for group in groups]
+    found = [_joined([*map(outputs, _smaller_groups(group, rows * origins))]) for group in groups]
     for place in allocation.stages:
         parts = {group.member: own for group, own in zip(groups[place], found[place], strict=True)}
         found[place] = mixture.clipped(parts)
     return mixture.prediction(_mixed(mixture, allocation, found, each_step))
 
 
-def _batches(group: Group, rows: int) -> list[Group]:
+def _smaller_groups(group: Group, rows: int) -> list[Group]:
     """Groups whose states on so many rows are each a bounded load, for inputs that all share."""
     member, draws = group.member, group.member.draw_count
     size = draws * piece_size(rows * draws * member.model.state_dim, member.states, 2**24)
@@ -182,9 +216,9 @@ def predict_after(
 
     ahead = torch.arange(1 - mixture.memory, max(steps) + 1, device=u.device)
     inputs = u[(done.start + origins + ahead[:, None]).clamp(0, len(u) - 1)]
-    return predict(
-        mixture, start, inputs, torch.tensor(steps, device=u.device) - 1, count, generator
-    )
+    firsts = (torch.tensor(steps, device=u.device) - 1) * len(origins)
+    picked = (firsts[:, None] + torch.arange(len(origins), device=u.device)).flatten()
+    return predict(mixture, start, inputs, picked, count, generator)
 
 
 def warn_of_extrapolation(u: Tensor, mixture: Mixture) -> None:

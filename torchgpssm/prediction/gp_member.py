@@ -22,8 +22,8 @@ from torchgpssm.model.paths import Stepper
 from torchgpssm.model.regression import LayerBasis, Regression, concatenate, layer_basis
 from torchgpssm.model.sparse import SparsePrior, require_resolved_noise
 from torchgpssm.prediction.functions import FunctionDraws
-from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, Member, frozen
-from torchgpssm.samplers.backends import Backend, backend_of
+from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, Member
+from torchgpssm.samplers.backends import Backend
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
 from torchgpssm.samplers.markov import Filtered, MarkovModel
 
@@ -34,7 +34,9 @@ _ANCHORS = 512
 
 @dataclass(frozen=True, eq=False)
 class GPMember(Member):
-    """Made by `from_trajectories` or `from_weights`.
+    """Made by `from_trajectories`, `from_gaussian` or `from_weights`.
+
+    Those take a frozen model; or, for gradients in its parameters, the live one and `TORCH`.
 
     Attributes:
         draws: the draws of f that sample paths follow.
@@ -53,6 +55,10 @@ class GPMember(Member):
     @property
     def draw_count(self) -> int:
         return len(self.draws.f)
+
+    @property
+    def takes_batches(self) -> bool:
+        return True
 
     def delayed(self, drive: Tensor) -> Tensor:
         return delayed(drive, self.model.input_delays)
@@ -140,37 +146,49 @@ class GPMember(Member):
         return SparsePrior(self.draws.f.basis.gp, points).condition(z, following)
 
 
-def from_trajectories(model: StateSpaceModel, record: Record, states: Tensor) -> GPMember:
+def from_trajectories(
+    model: StateSpaceModel, backend: Backend, record: Record, states: Tensor
+) -> GPMember:
     """f as smoothing draws (S, T, D) imply it."""
-    model, seen, draws = frozen(model), record.delayed(model.input_delays), states
+    seen, draws = record.delayed(model.input_delays), states
     if like_of(model).dtype != torch.float64:
         checks.check_dtype(like_of(model).dtype, sparse=True)
         require_resolved_noise(gp_of(model), join(states[0], seen.u))
-    prior = backend_of(model).prior(model)
+    prior = backend.prior(model)
     if isinstance(prior, ExactPrior):
         most = max(1, _EXACT_BYTES // matrix_bytes(prior.gp, len(record)))
         draws = states[evenly_spaced(len(states), most, states)]
     size = piece_size(len(record) * model.state_dim * 64, states, 2**21)
     f = concatenate([prior.condition(*seen.pairs(x)) for x in draws.split(size)])
-    return _member(model, record, states, (f, f, f.merged()))
+    return _member(model, backend, record, states, (f, f, f.merged()))
 
 
 def from_gaussian(
-    model: StateSpaceModel, record: Record, states: Tensor, weights: Tensor, root: Tensor
+    model: StateSpaceModel,
+    backend: Backend,
+    record: Record,
+    states: Tensor,
+    weights: Tensor,
+    root: Tensor,
 ) -> GPMember:
     """f from the `Regression` weights and root on the model's inducing points."""
-    model = frozen(model)
     assert model.inducing_points is not None
-    basis = SparsePrior(backend_of(model).gp_of(model), model.inducing_points).basis
-    return _member(model, record, states, (Regression(basis, weights.double(), root.double()),) * 3)
+    basis = SparsePrior(backend.gp_of(model), model.inducing_points).basis
+    return _member(
+        model, backend, record, states, (Regression(basis, weights.double(), root.double()),) * 3
+    )
 
 
 def from_weights(
-    model: StateSpaceModel, record: Record, states: Tensor, weights: Tensor, feedthrough: Tensor
+    model: StateSpaceModel,
+    backend: Backend,
+    record: Record,
+    states: Tensor,
+    weights: Tensor,
+    feedthrough: Tensor,
 ) -> GPMember:
     """f from draws (S, D, features) of a `LayerBasis`'s weights, those of the GP whitened."""
-    model = frozen(model)
-    basis = layer_basis(backend_of(model).gp_of(model))
+    basis = layer_basis(backend.gp_of(model))
     draws = weights.unsqueeze(-2).to(torch.float64, copy=True)
     draws[..., basis.layer.input_size + 1 :] *= model.kernel.outputscale.sqrt().reshape(-1, 1, 1)
     mean = draws.mean(0, keepdim=True)
@@ -180,11 +198,12 @@ def from_weights(
     moving = (
         model.mean.weight.any(1) | weights.any(2).any(0) if type(model.mean) is Affine else None
     )
-    return _member(model, record, states, forms, True, moving, feedthrough)
+    return _member(model, backend, record, states, forms, True, moving, feedthrough)
 
 
 def _member(
     model: StateSpaceModel,
+    backend: Backend,
     record: Record,
     states: Tensor,
     forms: tuple[Regression, Regression, Regression],
@@ -207,7 +226,7 @@ def _member(
         likelihood,
         filtered.mean_function(),
         black_box,
-        backend_of(model),
+        backend,
         MarkovModel(model.initial(), draws, likelihood),
         signal,
         feedthrough,

@@ -119,6 +119,11 @@ class Member(ABC):
         return outputs if self.warp is None else self.warp(outputs)
 
     @property
+    def takes_batches(self) -> bool:
+        """Whether its filter takes several experiments at once, and its u is the record's own."""
+        return False
+
+    @property
     def interval(self) -> float | None:
         """The time of one step, where no rows say otherwise; None if it steps once a row."""
         return None

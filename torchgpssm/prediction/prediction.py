@@ -7,7 +7,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from operator import attrgetter, itemgetter
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from torchgpssm.model.bounded import Warp, warped_moments
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import draw_outputs, masked_log_prob
 from torchgpssm.modes import guarded
+from torchgpssm.prediction.quantiles import quantiles
 
 
 class Prediction(ABC):
@@ -64,7 +64,8 @@ class Prediction(ABC):
             raise ValueError(
                 f"probability must be between 0 and 1, such as 0.95, got {probability}."
             )
-        return self._quantile((1 - probability) / 2), self._quantile((1 + probability) / 2)
+        low, high = self._quantiles([(1 - probability) / 2, (1 + probability) / 2])
+        return low, high
 
     @guarded
     def log_prob(self, value: Data) -> Tensor:
@@ -114,8 +115,8 @@ class Prediction(ABC):
         """The means and variances (n, K, dim) of the K parts."""
 
     @abstractmethod
-    def _quantile(self, level: float) -> Tensor:
-        """(n, dim)."""
+    def _quantiles(self, levels: list[float]) -> Tensor:
+        """(levels, n, dim)."""
 
     @abstractmethod
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
@@ -134,27 +135,6 @@ def _in_turn(parts: int, count: int, generator: torch.Generator, device: torch.d
 
 def _log_mean_exp(log_densities: Tensor) -> Tensor:
     return log_densities.logsumexp(-1) - math.log(log_densities.shape[-1])
-
-
-def _bisect(means: Tensor, variances: Tensor, level: float) -> Tensor:
-    """The quantiles (n, dim) of equal mixtures of the Gaussians (n, K, dim)."""
-    scale = variances.sqrt().clamp_min(torch.finfo(means.dtype).tiny)
-    with torch.no_grad():
-        own = means + scale * NormalDist().inv_cdf(level)
-        low, high = own.amin(-2, keepdim=True), own.amax(-2, keepdim=True)
-        for _ in range(32 if own.shape[-2] > 1 else 0):
-            middle = (low + high) / 2
-            below = torch.special.ndtr((middle - means) / scale).mean(-2, keepdim=True) < level
-            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-    root = (low + high) / 2
-    # From the root, k of Newton's steps give the first 2^k − 1 derivatives.
-    for _ in range(3 * (torch.is_grad_enabled() and (means.requires_grad or scale.requires_grad))):
-        white = (root - means) / scale
-        density = (-0.5 * white.square()).exp() / (math.sqrt(2 * math.pi) * scale)
-        excess = torch.special.ndtr(white).mean(-2, keepdim=True) - level
-        step = excess / density.mean(-2, keepdim=True).clamp_min(torch.finfo(means.dtype).tiny)
-        root = root - (step - step.detach())
-    return root.squeeze(-2)
 
 
 class GaussianMixture(Prediction):
@@ -177,9 +157,9 @@ class GaussianMixture(Prediction):
         for start in range(0, max(1, len(parts.mean)), size):
             yield type(self)(parts.map(itemgetter(slice(start, start + size))))
 
-    def _quantile(self, level: float) -> Tensor:
+    def _quantiles(self, levels: list[float]) -> Tensor:
         densities = (piece._density() for piece in self._pieces())
-        return torch.cat([_bisect(parts.mean, parts.variance, level) for parts in densities])
+        return torch.cat([quantiles(parts.mean, parts.variance, levels) for parts in densities], 1)
 
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         found, start = [], 0
@@ -243,8 +223,8 @@ class Warped(Prediction):
         spreads = torch.cat([within.mean(1) + mean.var(1, correction=0) for mean, within in found])
         return means[:, None], spreads[:, None]
 
-    def _quantile(self, level: float) -> Tensor:
-        return self._warp(self.inner._quantile(level))
+    def _quantiles(self, levels: list[float]) -> Tensor:
+        return self._warp(self.inner._quantiles(levels))
 
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         slopes = self._warp.log_slope(value).masked_fill(self._warp.excludes(value), -torch.inf)
@@ -296,8 +276,9 @@ class LikelihoodMixture(Prediction):
         except NotImplementedError:
             return self._sorted, torch.zeros_like(self._sorted)
 
-    def _quantile(self, level: float) -> Tensor:
-        return self._sorted[..., int(level * self._sorted.shape[-2]), :]
+    def _quantiles(self, levels: list[float]) -> Tensor:
+        count = self._sorted.shape[-2]
+        return torch.stack([self._sorted[..., int(level * count), :] for level in levels])
 
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         if not observed.all():
@@ -322,8 +303,8 @@ class Joined(Prediction):
         variances = torch.cat([piece.variance for piece in self._pieces])
         return means[self._order, None], variances[self._order, None]
 
-    def _quantile(self, level: float) -> Tensor:
-        return torch.cat([piece._quantile(level) for piece in self._pieces])[self._order]
+    def _quantiles(self, levels: list[float]) -> Tensor:
+        return torch.cat([piece._quantiles(levels) for piece in self._pieces], 1)[:, self._order]
 
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         rows = [len(piece.mean) for piece in self._pieces]

@@ -12,7 +12,6 @@ from torchgpssm.model.arrays.sparse import CompiledSparsePrior
 from torchgpssm.model.base import StateSpaceModel, gp_of
 from torchgpssm.model.gp import GP
 from torchgpssm.model.joint import Prior, prior_of
-from torchgpssm.model.normal import Normal
 from torchgpssm.model.paths import Stepper
 from torchgpssm.samplers import compiled_blocks, compiled_filters, torch_blocks, torch_filters
 from torchgpssm.samplers.compiled_marginal import CompiledHistories
@@ -31,7 +30,7 @@ class Backend(NamedTuple):
     stepper: Callable[..., Stepper]
     sweep_pieces: Callable[..., list[Tensor]]
     filter_particles: Callable[..., Filtered]
-    filter_gaussian: Callable[..., tuple[Normal, Normal, Tensor, Tensor]]
+    filter_gaussian: Callable[..., Filtered]
 
     def prior(self, model: StateSpaceModel) -> Prior:
         return self.prior_of(self.gp_of(model), model.inducing_points)

@@ -1,5 +1,7 @@
 """The filters on compiled loops: whole, or a row at a time around what cannot be traced."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,11 +16,11 @@ from torchgpssm.linalg import normal_rows
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.arrays.transition import gaussian_arrays
 from torchgpssm.model.normal import Normal
-from torchgpssm.samplers.markov import Filtered, MarkovModel
+from torchgpssm.samplers.markov import Filtered, MarkovModel, one_by_one
 from torchgpssm.samplers.proposals import (
     Bootstrap,
-    FullyAdapted,
     Proposal,
+    best_proposal,
     measurement_arrays,
     untraced_weights,
 )
@@ -27,14 +29,27 @@ _NO_LANES = Gaussians(np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 def filter_particles(
-    markov: MarkovModel,
-    proposal: Proposal,
-    record: Record,
-    step: Normal,
-    stride: int,
-    generator: torch.Generator,
+    markov: MarkovModel, record: Record, first: Normal, stride: int, generator: torch.Generator
 ) -> Filtered:
     """As in `torch_filters`."""
+    return one_by_one(partial(_particles, markov, first, stride, generator), record)
+
+
+def filter_gaussian(markov: MarkovModel, record: Record, first: Normal) -> Filtered:
+    """As in `torch_filters`."""
+    return one_by_one(partial(_gaussian, markov, first), record)
+
+
+def _proposal(markov: MarkovModel, record: Record) -> Proposal:
+    size = markov.initial.mean.shape[-1]
+    return best_proposal(markov.likelihood, size, record.y, record.observed, record.u)
+
+
+@torch.no_grad()
+def _particles(
+    markov: MarkovModel, step: Normal, stride: int, generator: torch.Generator, record: Record
+) -> Filtered:
+    proposal = _proposal(markov, record)
     model, own_mean = markov.arrays.arrays, markov.arrays.untraced_mean
     (count, size), rows, bootstrap = step.mean.shape, len(record), isinstance(proposal, Bootstrap)
     measurements, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
@@ -80,10 +95,8 @@ def filter_particles(
     return Filtered(predicted, states, log_likelihood, survival, x.to(like))
 
 
-def filter_gaussian(
-    markov: MarkovModel, measurements: FullyAdapted, record: Record, first: Normal
-) -> tuple[Normal, Normal, Tensor, Tensor]:
-    """As in `torch_filters`."""
+def _gaussian(markov: MarkovModel, first: Normal, record: Record) -> Filtered:
+    measurements = _proposal(markov, record)
     model, own_mean = markov.arrays.arrays, markov.arrays.untraced_mean
     rows, size = len(record), len(first.mean)
     count, like = 2 * size * len(model.weights), record.y
@@ -104,11 +117,12 @@ def filter_gaussian(
                 added[:] = own_mean(join(points.to(like.dtype), record.u[span[0] - 1])).numpy()
             gaussian_filter.advance(model, u, seen, span, track, scratch)
     predicted, filtered = (
-        Normal(_tensor(mean, like), _tensor(covariance, like), True)
+        Normal(_tensor(mean, like)[:, None], _tensor(covariance, like)[:, None], True)
         for mean, covariance in (before, after)
     )
     last = points[:: len(model.weights)].to(like).contiguous()
-    return predicted, filtered, _tensor(track.log_likelihood, like), last
+    log_likelihood = _tensor(track.log_likelihood, like)
+    return Filtered(predicted, filtered, log_likelihood, torch.ones_like(log_likelihood), last)
 
 
 def _tensor(values: Array, like: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""Filters for a Markov model: a particle filter, and a Gaussian one on cubature points."""
+"""Filters for a Markov model: a particle filter, and a Gaussian one on cubature points.
+
+Each takes one experiment or several. `last` (N, d) is [x, u] of the row before, if one goes on.
+"""
 
 import torch
 from torch import Tensor
@@ -6,10 +9,9 @@ from torch import Tensor
 from torchgpssm.data.record import Record
 from torchgpssm.samplers.backends import Backend
 from torchgpssm.samplers.markov import Filtered, MarkovModel, thinning
-from torchgpssm.samplers.proposals import FullyAdapted, best_proposal
+from torchgpssm.samplers.proposals import linear_slope
 
 
-@torch.no_grad()
 def particle_filter(
     backend: Backend,
     model: MarkovModel,
@@ -18,43 +20,28 @@ def particle_filter(
     particles: int,
     generator: torch.Generator,
 ) -> Filtered:
-    """Filter one experiment. `last` (N, d) is [x, u] of the row before it, if it goes on."""
-    size = model.initial.mean.shape[-1]
-    proposal = best_proposal(model.likelihood, size, record.y, record.observed, record.u)
     if last is None:
-        step = model.initial.map(lambda values: values.expand(particles, -1))
+        first = model.initial.map(lambda values: values.expand(particles, -1))
     else:
-        step = model.step_particles(last)
-    stride = thinning(len(step.mean), len(record), size)
-    return backend.filter_particles(model, proposal, record, step, stride, generator)
+        first = model.step_particles(last[None]).map(lambda values: values[0])
+    stride = thinning(len(first.mean), len(record), first.mean.shape[1])
+    return backend.filter_particles(model, record, first, stride, generator)
 
 
 def gaussian_filter(
     backend: Backend, model: MarkovModel, record: Record, last: Tensor | None
 ) -> Filtered:
-    """The cubature Kalman filter, for outputs linear-Gaussian in x; `last` is as above.
+    """The cubature Kalman filter, for outputs linear-Gaussian in x.
 
     Unlike particles it cannot collapse when the process noise is tiny, but it holds one mode.
     """
-    size = model.initial.mean.shape[-1]
-    measurements = best_proposal(model.likelihood, size, record.y, record.observed, record.u)
-    if not isinstance(measurements, FullyAdapted):
+    if linear_slope(model.likelihood, model.initial.mean.shape[-1]) is None:
         raise ValueError(
             'method="gaussian" needs a GaussianLikelihood whose function is None or an Affine. '
             'Use method="particle".'
         )
-    first = (
-        model.initial.map(lambda values: values[None]).merged(0)
-        if last is None
-        else model.step_gaussian(last)
-    )
-    before, after, log_likelihood, points = backend.filter_gaussian(
-        model, measurements, record, first
-    )
-    return Filtered(
-        before.map(lambda values: values[:, None]),
-        after.map(lambda values: values[:, None]),
-        log_likelihood,
-        torch.ones_like(log_likelihood),
-        points,
-    )
+    if last is None:
+        first = model.initial.map(lambda values: values[None]).merged(0)
+    else:
+        first = model.step_gaussian(last[None]).map(lambda values: values[0])
+    return backend.filter_gaussian(model, record, first)

@@ -1,5 +1,6 @@
 """What the torch loops and the compiled ones are both given, and both give back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -7,13 +8,14 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchgpssm.data.record import Record
 from torchgpssm.model.arrays.transition import TransitionArrays, transition_arrays
-from torchgpssm.model.normal import Normal
+from torchgpssm.model.normal import Normal, concatenate
 from torchgpssm.model.regression import Regression
 from torchgpssm.samplers.proposals import Proposal
 
 # A filter keeps about this many numbers for its results, thinning the particles if it must.
-_KEPT_NUMBERS = 2**24
+KEPT_NUMBERS = 2**24
 
 
 class Transition(Protocol):
@@ -42,17 +44,20 @@ class MarkovModel(Generic[F]):
         return transition_arrays(self.f)
 
     def step_particles(self, z: Tensor) -> Normal:
-        """The next states (N, D) from z (N, d)."""
-        count, draws = len(z), len(self.f)
+        """The next states (E, N, D) from z (E, N, d)."""
+        (batch, count, _), draws = z.shape, len(self.f)
         if draws == 1:
-            return self.f.predict(z, noise=True).map(lambda values: values[0])
+            step = self.f.predict(z.flatten(0, 1), noise=True)
+            return step.map(lambda values: values.reshape(batch, count, -1))
         index = torch.arange(count + -count % draws, device=z.device) % count
-        step = self.f.predict(z[index].unflatten(0, (-1, draws)).transpose(0, 1), noise=True)
-        return step.map(lambda values: values.transpose(0, 1).flatten(0, 1)[:count])
+        step = self.f.predict(z[:, index].view(-1, draws, z.shape[-1]).transpose(0, 1), noise=True)
+        return step.map(lambda v: v.transpose(0, 1).reshape(batch, len(index), -1)[:, :count])
 
     def step_gaussian(self, points: Tensor) -> Normal:
-        """One Gaussian (D,) for the next state, from equally likely points (N, d)."""
-        return self.f.predict(points[None], noise=True).map(lambda v: v.flatten(0, 1)).merged(0)
+        """Gaussians (E, D) for the next state, each from equally likely points (E, N, d)."""
+        step = self.f.predict(points.flatten(0, 1)[None], noise=True)
+        each = step.map(lambda v: v.unflatten(1, points.shape[:2]).transpose(0, 1).flatten(1, 2))
+        return each.merged(1)
 
 
 class Piece(NamedTuple):
@@ -73,9 +78,19 @@ class Filtered(NamedTuple):
     states: Normal | Tensor  # (T, K, D) given that row's output as well
     log_likelihood: Tensor  # (T,)
     survival: Tensor  # (T,) effective sample size as a share of the particles
-    last: Tensor  # (N, D) points that stand for the last state
+    last: Tensor  # (E · N, D) points that stand for the last state of each of E experiments
+
+
+def one_by_one(run: Callable[[Record], Filtered], record: Record) -> Filtered:
+    """For a filter that takes a single experiment."""
+    if len(record.lengths) == 1:
+        return run(record)
+    fields = zip(*map(run, record.experiments()), strict=True)
+    return Filtered._make(
+        torch.cat(own) if isinstance(own[0], Tensor) else concatenate([*own], 0) for own in fields
+    )
 
 
 def thinning(particles: int, rows: int, state_dim: int) -> int:
     """A particle filter keeps every so many particles."""
-    return -(-particles // max(64, _KEPT_NUMBERS // (rows * state_dim)))
+    return -(-particles // max(64, KEPT_NUMBERS // (rows * state_dim)))

@@ -56,10 +56,12 @@ class FullyAdapted:
             root = likelihood.noise.sqrt()
             both, log_scale = both / root.unsqueeze(-1), (observed * root.log()).sum(-1)
         self.constant = -log_scale - 0.5 * LOG_2PI * observed.sum(-1, dtype=y.dtype)
-        if outputs > states:
+        # The factorisation has no gradient where y has gaps.
+        if outputs > states and not both.requires_grad:
             both = torch.linalg.qr(both, mode="r").R
             self.constant = self.constant - 0.5 * both[..., states, states].square()
-        self.rows, self.values = both[..., :states, :states], both[..., :states, states]
+            both = both[..., :states, :]
+        self.rows, self.values = both[..., :states], both[..., states]
         self._identity = identity(self.rows.shape[-2], y)
 
     def _innovation(self, t: int | slice, step: Normal) -> tuple[Tensor, Tensor]:
@@ -79,15 +81,15 @@ class FullyAdapted:
         return self.constant[t] - half_log_det(root) - 0.5 * white.square().sum((-2, -1))
 
     def condition(self, t: int, step: Normal) -> Normal:
-        """One full Gaussian (D,) given y[t]: Kalman's update."""
+        """Full Gaussians (..., D) given y[t]: Kalman's update."""
         parts = (self.rows[t], self.values[t], step.mean, step.spread)
         rows, values, mean, spread = (part.double() for part in parts)
         cross = rows @ spread
-        gain = torch.cholesky_solve(cross, cholesky(cross @ rows.T + self._identity)).T
+        gain = torch.cholesky_solve(cross, cholesky(cross @ rows.mT + self._identity)).mT
         # Joseph's form: a sum of squares stays positive definite when y is nearly exact.
-        keep = identity(len(gain), gain) - gain @ rows
-        mean = torch.addmv(keep @ mean, gain, values)
-        spread = torch.addmm(gain @ gain.T, keep @ spread, keep.T)
+        keep = identity(gain.shape[-2], gain) - gain @ rows
+        mean = matvec(keep, mean) + matvec(gain, values)
+        spread = gain @ gain.mT + keep @ spread @ keep.mT
         return Normal(mean.to(step.mean), spread.to(step.mean), True)
 
     def draw(self, t: int, step: Normal, white: Tensor) -> Tensor:

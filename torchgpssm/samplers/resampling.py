@@ -28,20 +28,20 @@ def conditional_ancestors(log_weights: Tensor, reference: Tensor, uniforms: Tens
 
 
 def systematic_resampler(count: int, like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-    """A map from normalised weights (count,) and one uniform draw to sorted ancestors (count,)."""
+    """Maps normalised weights (..., count) and a uniform draw (..., 1) to sorted ancestors."""
     grid = torch.arange(count, dtype=like.dtype, device=like.device) / count
     ones = torch.ones(count - 1, dtype=torch.long, device=like.device)
 
     def by_search(weights: Tensor, uniform: Tensor) -> Tensor:
         points = torch.add(grid, uniform, alpha=1 / count)
-        return torch.searchsorted(weights.cumsum(0), points, right=True).clamp_max_(count - 1)
+        return torch.searchsorted(weights.cumsum(-1), points, right=True).clamp_max_(count - 1)
 
     def by_counting(weights: Tensor, uniform: Tensor) -> Tensor:
         # Particle i's children end before edges[i]; a child's ancestor is the edges it has passed.
-        edges = (
-            torch.add(-uniform, weights[:-1].cumsum(0), alpha=count).ceil_().long().clamp_(0, count)
-        )
-        return edges.new_zeros(count + 1).index_add_(0, edges, ones)[:-1].cumsum(0)
+        edges = torch.add(-uniform, weights[..., :-1].cumsum(-1), alpha=count)
+        edges = edges.ceil_().long().clamp_(0, count)
+        passed = edges.new_zeros(*edges.shape[:-1], count + 1)
+        return passed.scatter_add_(-1, edges, ones.expand_as(edges))[..., :-1].cumsum(-1)
 
     # Searching takes fewer operations, and counting less arithmetic.
     return by_counting if count > 500 and like.device.type == "cpu" else by_search
