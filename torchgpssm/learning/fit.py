@@ -20,7 +20,7 @@ from torchgpssm.learning.distributed import find_share
 from torchgpssm.learning.physical.fit import Settings, fit_physics
 from torchgpssm.learning.psaem import PSAEM, require_model
 from torchgpssm.learning.sampling import draw_posterior
-from torchgpssm.learning.start import start_chain
+from torchgpssm.learning.starts.start import start_chain
 from torchgpssm.model.base import like_of, training_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.physics import Physics

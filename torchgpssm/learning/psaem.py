@@ -23,7 +23,7 @@ from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.learning.sampling import draw_posterior
-from torchgpssm.learning.start import keep_noise_resolvable, start_chain
+from torchgpssm.learning.starts.start import keep_noise_resolvable, start_chain
 from torchgpssm.model.base import gp_of, like_of, training_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.followers import release_followers

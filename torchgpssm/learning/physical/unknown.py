@@ -13,9 +13,9 @@ from torchgpssm.diagnostics.physical import laplace_of
 from torchgpssm.innovations.physical import PhysicalLikelihood
 from torchgpssm.innovations.scoring import Optimum, derivatives, maximise, restricted
 from torchgpssm.learning.coordinates import Coordinates
-from torchgpssm.learning.first_values import scale_kernel
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.physical.search import Found, annealed, finish, state_scales
+from torchgpssm.learning.starts.first_values import scale_kernel
 from torchgpssm.linalg import cholesky, evenly_spaced, half_log_det, identity, solve_lower
 from torchgpssm.model.hyperparameters import log_priors
 

@@ -8,7 +8,13 @@ from gpytorch.means import ConstantMean
 from torch import Tensor, nn
 
 from torchgpssm.data.record import Record, column_moments
-from torchgpssm.learning.regressions import arx_errors, lagged, regress, scaled, with_constant
+from torchgpssm.learning.starts.regressions import (
+    arx_errors,
+    lagged,
+    regress,
+    scaled,
+    with_constant,
+)
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import gp_of, place_inducing
 from torchgpssm.model.gpssm import GPSSM

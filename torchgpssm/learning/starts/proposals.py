@@ -11,9 +11,9 @@ from torch import Tensor
 from torchgpssm.arguments import spawn_seed
 from torchgpssm.data.record import Record, column_moments, join
 from torchgpssm.errors import warn
-from torchgpssm.learning.direct_start import direct_states
-from torchgpssm.learning.mean_start import MeanFit
-from torchgpssm.learning.regressions import lagged, regress, with_constant
+from torchgpssm.learning.starts.direct import direct_states
+from torchgpssm.learning.starts.mean import MeanFit
+from torchgpssm.learning.starts.regressions import lagged, regress, with_constant
 from torchgpssm.linalg import product, randn
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import gp_of

@@ -6,14 +6,14 @@ from torch import Tensor
 from torchgpssm.data.arrays import as_trajectory
 from torchgpssm.data.record import join
 from torchgpssm.data.tables import Data
-from torchgpssm.learning import first_values
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import coordinates_of, unenforced_bounds
-from torchgpssm.learning.first_states import first_states
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss
-from torchgpssm.learning.outliers import without_suspects
 from torchgpssm.learning.running_q import RunningQ
+from torchgpssm.learning.starts import first_values
+from torchgpssm.learning.starts.outliers import without_suspects
+from torchgpssm.learning.starts.proposals import first_states
 from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.likelihoods import StudentTLikelihood

@@ -13,7 +13,7 @@ from torchgpssm.data.record import Record, column_moments
 from torchgpssm.data.regressions import Rows, regress
 from torchgpssm.innovations.anchored import anchored_fit
 from torchgpssm.innovations.draws import state_draws
-from torchgpssm.learning.regressions import standardised
+from torchgpssm.learning.starts.regressions import standardised
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood
