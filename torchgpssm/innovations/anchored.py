@@ -11,12 +11,12 @@ from torchgpssm.innovations.evidence import fit_system
 from torchgpssm.innovations.filtering import excerpt, log_likelihood, run_filter
 from torchgpssm.innovations.system import System
 
-_FITTED_ROWS, _UNITS = 2000, 6
+_FITTED_ROWS, _UNITS, _WIENER_TRIES = 2000, 6, 3
 
 
 @np.errstate(all="ignore")
-def anchored_fit(rows: Rows, order: int, rng: np.random.Generator) -> tuple[System, float] | None:
-    """With noise on every state and no gain, and its score a row; None if no fit stays finite."""
+def anchored_fit(rows: Rows, order: int, rng: np.random.Generator) -> System | None:
+    """With noise on every state and no gain; None if no fit stays finite."""
     rows, outputs, options = excerpt(rows, _FITTED_ROWS), rows.y.shape[1], []
     try:
         linear = fit_system(_anchored(starts.subspace(rows, order), rows), rows, 9).system
@@ -29,10 +29,27 @@ def anchored_fit(rows: Rows, order: int, rng: np.random.Generator) -> tuple[Syst
             score = (
                 log_likelihood(fit.system, run_filter(fit.system, rows)) - 2 * fit.system.free.sum()
             )
-            options += [(fit.system, score / len(rows.y))] * bool(np.isfinite(score + fit.loss))
+            options += [(fit.system, score)] * bool(np.isfinite(score + fit.loss))
     except np.linalg.LinAlgError:
         pass
-    return max(options, key=lambda option: option[1]) if options else None
+    return max(options, key=lambda option: option[1])[0] if options else None
+
+
+@np.errstate(all="ignore")
+def wiener_fit(rows: Rows, filters: int, rng: np.random.Generator) -> System | None:
+    """Its states are y and then so many linear `filters` of u, with noise on each and no gain.
+
+    A linear fit sees nothing behind a sensor that loses the sign, and this one does.
+    """
+    rows = excerpt(rows, _FITTED_ROWS)
+    try:
+        tries = [starts.wiener(rows, rng, filters, 4) for _ in range(_WIENER_TRIES)]
+        best = min((fit_system(own, rows, 60) for own in tries), key=lambda fit: fit.loss)
+        fit = fit_system(with_process_noise(best.system), rows, 12)
+    except np.linalg.LinAlgError:
+        return None
+    order = np.roll(np.eye(fit.system.order), rows.y.shape[1], 0)
+    return fit.system.transformed(order) if np.isfinite(fit.loss) else None
 
 
 def _anchored(system: System, rows: Rows) -> System:

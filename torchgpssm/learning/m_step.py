@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,8 @@ from torchgpssm.share import ALONE, Share
 
 # With more parameters than this, a few evaluations tell too little of their curvature to keep it.
 _MOST_PARAMETERS = 100
+# For those, LBFGS keeps so many of its own steps from one M-step to the next.
+_MEMORY = 30
 # In standard deviations: the first step's greatest length, and how near the optimum is near enough.
 _LONGEST_STEP, _NEAR = 8.0, 0.3
 
@@ -44,7 +46,8 @@ def minimise(
     """
     if not (size := len(coordinates.origin)):
         return None
-    whitener = None if root is None or len(root) != size else root.cpu().numpy()
+    is_large = size > _MOST_PARAMETERS
+    whitener = None if root is None or root.shape != (size, size) else root.cpu().numpy()
     seen: list[_Evaluation] = []
 
     def evaluate(point: Array) -> _Evaluation:
@@ -87,7 +90,11 @@ def minimise(
         tolerance_grad=1e-4 if whitener is None else max(1e-4, _NEAR * min(2, slopes.max())) / unit,
         tolerance_change=1e-5 / unit**2,
         line_search_fn="strong_wolfe",
+        history_size=_MEMORY,
     )
+    memory = optimiser.state[position]
+    if is_large and root is not None and root.ndim == 3 and root.shape[2] == size:
+        _recall(memory, root.cpu(), torch.from_numpy(seen[0].gradient))
     try:
         optimiser.step(closure)
     except BaseException:
@@ -98,7 +105,20 @@ def minimise(
         coordinates.restore()
     else:
         coordinates.move_to(torch.from_numpy(best.point).to(coordinates.origin))
-    return None if size > _MOST_PARAMETERS else torch.from_numpy(_updated(whitener, seen))
+    if not is_large:
+        return torch.from_numpy(_updated(whitener, seen))
+    pairs = [memory.get(name) for name in ("old_stps", "old_dirs")]
+    return torch.stack([torch.stack(own) for own in pairs]) if all(pairs) else None
+
+
+def _recall(memory: dict[str, Any], pairs: Tensor, gradient: Tensor) -> None:
+    """Give LBFGS the steps and changes of gradient (2, n, size) of earlier M-steps."""
+    steps, changes = pairs
+    bends = (steps * changes).sum(1)
+    memory.update(old_stps=[*steps], old_dirs=[*changes], ro=[*1 / bends], n_iter=1, func_evals=0)
+    # With a last step of zero, no pair is made across the change of objective.
+    memory.update(d=0 * gradient, t=1.0, prev_flat_grad=gradient.clone())
+    memory.update(H_diag=bends[-1] / changes[-1].square().sum())
 
 
 def _updated(root: Array | None, seen: list[_Evaluation]) -> Array:

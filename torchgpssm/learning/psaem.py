@@ -23,7 +23,8 @@ from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.learning.sampling import draw_posterior
-from torchgpssm.learning.starts.start import keep_noise_resolvable, start_chain
+from torchgpssm.learning.starts.settling import keep_noise_resolvable, with_more_noise
+from torchgpssm.learning.starts.start import start_chain
 from torchgpssm.model.base import gp_of, like_of, training_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.followers import release_followers
@@ -63,6 +64,7 @@ class PSAEM:
     """
 
     _curvature: Tensor | None = None  # what `minimise` carries from one M-step to the next
+    _excess_noise: Tensor | None = None  # in logs, how far above its value a frozen Q starts
 
     @guarded
     def __init__(
@@ -112,7 +114,9 @@ class PSAEM:
         require_same(self._share, repr(task), record.y.device)
         if state is None:
             release_followers(model)
-            start_chain(self._chain, initial_trajectory, self._generator, learning=True)
+            self._excess_noise = start_chain(
+                self._chain, initial_trajectory, self._generator, learning=True
+            )
         else:
             self.load_state_dict(state)
 
@@ -127,29 +131,34 @@ class PSAEM:
         if maximize:
             release_followers(self.model)
         with self._all_or_nothing():
-            chain = self._chain
             self._take_values(y, u)
-            if self.iteration < self.burn_in and self.iteration % _MOVE_EVERY == _MOVE_EVERY - 1:
-                chain.move_inducing_points(self._generator)
-            chain.advance(self._generator)
-            if self.iteration == 0:
-                chain.leave_start(self._generator)
-            q = self._q.updated(chain.x, self.step_size(self.iteration + 1))
-            gradients = Gradients(self.model, partial(q.complete, chain.record, self._share))
-            self._q = q.bounded(self.max_trajectories, gradients)
-            if maximize:
-                self._objective = m_step_objective(self._q, chain, gradients, self._generator)
-                coordinates = coordinates_of(self.model, chain.record, chain.x[0])
-                root = minimise(
-                    self.loss, coordinates, self.lbfgs_iterations, self._share, self._curvature
-                )
-                # Newton's steps would fit a network to the errors of the first trajectories.
-                network = any(isinstance(part, torch.nn.Linear) for part in self.model.modules())
-                self._curvature = None if network else root
-                keep_noise_resolvable(chain)
+            with with_more_noise(self.model, self._excess() if maximize else None):
+                gradients = self._expect()
+                if maximize:
+                    self._maximise(gradients)
             values = self.model.hyperparameters().items()
             self._history.append({k: v for k, v in values if v.numel() <= _LARGEST_IN_HISTORY})
             self.iteration += 1
+
+    def _expect(self) -> Gradients:
+        """Draw the states by PGAS, and add them to the running Q."""
+        chain = self._chain
+        if self.iteration < self.burn_in and self.iteration % _MOVE_EVERY == _MOVE_EVERY - 1:
+            chain.move_inducing_points(self._generator)
+        chain.advance(self._generator)
+        if self.iteration == 0:
+            chain.leave_start(self._generator)
+        q = self._q.updated(chain.x, self.step_size(self.iteration + 1))
+        gradients = Gradients(self.model, partial(q.complete, chain.record, self._share))
+        self._q = q.bounded(self.max_trajectories, gradients)
+        return gradients
+
+    def _maximise(self, gradients: Gradients) -> None:
+        chain, iterations = self._chain, self.lbfgs_iterations
+        self._objective = m_step_objective(self._q, chain, gradients, self._generator)
+        coordinates = coordinates_of(self.model, chain.record, chain.x[0])
+        self._curvature = minimise(self.loss, coordinates, iterations, self._share, self._curvature)
+        keep_noise_resolvable(chain)
 
     def step_size(self, iteration: int) -> float:
         """The paper's γ at an iteration, counted from 1."""
@@ -212,7 +221,7 @@ class PSAEM:
         release_followers(self.model)
         with self._all_or_nothing():
             self._chain.extend(new.delayed(self.model.input_delays), self._generator)
-        self._record = whole
+        self._record, self._excess_noise = whole, None
         self._q, self.burn_in = RunningQ(), max(self.burn_in, self.iteration + burn_in)
 
     @guarded
@@ -229,6 +238,7 @@ class PSAEM:
             "chain": self._chain.state(),
             "q": asdict(self._q),
             "curvature": self._curvature,
+            "excess_noise": self._excess_noise,
             "history": self.history,
         }
 
@@ -258,7 +268,7 @@ class PSAEM:
         self._generator.set_state(random_state)
         vars(self._chain).update(chain, record=record.delayed(self.model.input_delays))
         self._record, self._follows_time = record, follows_time
-        self._curvature = state.get("curvature")
+        self._curvature, self._excess_noise = state.get("curvature"), state.get("excess_noise")
         self._q, self._history, self.iteration, self.burn_in = running, history, iteration, burn_in
 
     @torch.no_grad()
@@ -267,6 +277,11 @@ class PSAEM:
             fresh = as_fresh_values(y, u, self._record)
             self._record = fresh.with_values(fresh.y.clone(), fresh.u.clone())
             self._chain.record = self._record.delayed(self.model.input_delays)
+
+    def _excess(self) -> Tensor | None:
+        """A frozen Q comes down to its value by equal factors, in three quarters of the burn-in."""
+        left = 1 - (self.iteration + 1) / max(1, 0.75 * self.burn_in)
+        return None if self._excess_noise is None or left <= 0 else left * self._excess_noise
 
     def _settings(self) -> dict[str, Any]:
         names = ("step_exponent", "max_trajectories", "lbfgs_iterations")

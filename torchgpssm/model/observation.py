@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, distributions, nn
 
 from torchgpssm.arguments import spawn_seed
-from torchgpssm.data.record import join
+from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import LOG_2PI, matvec, rand, randn
 from torchgpssm.model.bounded import BoundedLikelihood
-from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
+from torchgpssm.model.likelihoods import FunctionLikelihood, GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.user_functions import copy_for
 from torchgpssm.randomness import GLOBAL_STATE
@@ -66,6 +66,27 @@ def moments_of(moments: Tensor, outputs: int) -> Normal:
     if spread.shape[1] == outputs:
         return Normal(mean, spread)
     return Normal(mean, spread.unflatten(1, (outputs, outputs)), True)
+
+
+@torch.enable_grad()
+def location_parameters(
+    likelihood: nn.Module, state_dim: int, record: Record
+) -> list[nn.Parameter]:
+    """The trainable ones that y's mean depends on: a decoder's, say, and not a noise."""
+    if not (parameters := [own for own in likelihood.parameters() if own.requires_grad]):
+        return []
+    x, u = record.y.new_ones(2, state_dim), record.u[:1].expand(2, -1)
+    try:
+        if isinstance(likelihood, FunctionLikelihood):
+            mean = likelihood.location(x, u)
+        else:
+            mean = output_distribution(likelihood, x, u).mean
+    except NotImplementedError:
+        return []
+    if not mean.requires_grad:
+        return []
+    slopes = torch.autograd.grad(mean.sum(), parameters, allow_unused=True)
+    return [own for own, slope in zip(parameters, slopes, strict=True) if slope is not None]
 
 
 def splits_by_channel(distribution: distributions.Distribution) -> bool:

@@ -1,56 +1,90 @@
-"""First states from the engine of `innovations`, for outputs that are linear-Gaussian in x."""
+"""First states from a direct fit to some channels of y, by the engine of `innovations`."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.means import ZeroMean
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgpssm.compiled import jit
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.data.regressions import Rows, regress
-from torchgpssm.innovations.anchored import anchored_fit
+from torchgpssm.innovations.anchored import anchored_fit, wiener_fit
 from torchgpssm.innovations.draws import state_draws
+from torchgpssm.innovations.system import System
 from torchgpssm.learning.starts.regressions import standardised
+from torchgpssm.model.affine import Affine
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.likelihoods import GaussianLikelihood
-from torchgpssm.samplers.proposals import linear_slope
+from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
 
 # With less process noise than this share of the measurement's, a sampler could hardly move.
 _LEAST_NOISE = 0.02
 # From this share on, EM brings Q down from y itself within a usual burn-in.
 _BENT_AND_NOISY = 0.1
+# From scaled rows, the count of states and random numbers, to a system whose first states are y.
+DirectFit = Callable[[Rows, int, np.random.Generator], System | None]
+GENERAL: DirectFit = anchored_fit
 
 
-class Direct(NamedTuple):
-    states: Tensor  # (T, D) a smoothing draw
-    log_likelihood: float  # of y, a row; infinite where it cannot be compared with another model's
+def through_filters(rows: Rows, size: int, rng: np.random.Generator) -> System | None:
+    return wiener_fit(rows, size - rows.y.shape[1], rng)
+
+
+class LinearView(NamedTuple):
+    """What y tells of x, where it sees x through a linear map."""
+
+    channels: Array  # (T, rank), NaN in the gaps
+    basis: Array  # (D, D) from those and the rest of x, to x
+
+
+def on_linear_scale(likelihood: nn.Module, y: Tensor) -> Tensor:
+    """y on the scale of the likelihood's function. Half a count stands in for none."""
+    return (y + 0.5).log() if isinstance(likelihood, PoissonLikelihood) else y
+
+
+def linear_view(model: GPSSM, record: Record) -> LinearView | None:
+    likelihood, size = model.likelihood, model.state_dim
+    if type(likelihood) not in (GaussianLikelihood, StudentTLikelihood, PoissonLikelihood):
+        return None
+    assert isinstance(likelihood, (GaussianLikelihood, StudentTLikelihood, PoissonLikelihood))
+    if likelihood.function is None:
+        slope = np.eye(likelihood.output_dim, size)
+    elif type(likelihood.function) is Affine:
+        slope = as_array(likelihood.function.matrix[:, :size].cpu())
+    else:
+        return None
+    offsets = likelihood.location(record.y.new_zeros(len(record), size), record.u)
+    y = as_array((on_linear_scale(likelihood, record.measured) - offsets).cpu())
+    if np.array_equal(slope, np.eye(*slope.shape)) and len(slope) <= size:
+        return LinearView(y, np.eye(size))
+    weights = 1 / np.linalg.norm(slope, axis=1).clip(1e-300)
+    left, sizes, right = np.linalg.svd(slope * weights[:, None])
+    rank = int((sizes > 1e-6).sum())
+    return LinearView((y * weights) @ left[:, :rank] / sizes[:rank], right.T) if rank else None
+
+
+def can_fit_directly(channels: Array, record: Record, size: int) -> bool:
+    """Whether there are ten rows for each weight of a linear step."""
+    measured = int(np.isfinite(channels).all(1).sum())
+    return not jit.is_disabled() and measured >= 10 * (size + record.u.shape[1] + 1)
 
 
 def direct_states(
-    model: GPSSM, record: Record, defined: bool, rng: np.random.Generator
-) -> Direct | None:
-    """None if the mean defines hidden states, or the rows are few."""
-    likelihood, size = model.likelihood, model.state_dim
-    slope = linear_slope(likelihood, size)
-    if slope is None or jit.is_disabled() or not isinstance(likelihood, GaussianLikelihood):
-        return None
-    shown = record.measured - likelihood.location(record.y.new_zeros(len(record), size), record.u)
-    channels, basis = _channels(as_array(shown.cpu()), as_array(slope.cpu()))
-    seen, measured = channels.shape[1], int(np.isfinite(channels).all(1).sum())
-    if not seen or (defined and seen < size) or measured < 10 * (size + model.input_dim + 1):
-        return None
-    center, scale = map(as_array, column_moments(torch.from_numpy(channels)))
+    channels: Array, record: Record, size: int, fit: DirectFit, rng: np.random.Generator
+) -> Array | None:
+    """(T, size) a smoothing draw, whose first states are the channels (T, ·) with no noise."""
+    seen, (center, scale) = (
+        channels.shape[1],
+        map(as_array, column_moments(torch.from_numpy(channels))),
+    )
     u = as_array(standardised(record.u.double().cpu()))
     rows = Rows((channels - center) / scale, u, record.first.cpu().numpy())
-    if (found := anchored_fit(rows, size, rng)) is None:
+    if not can_fit_directly(channels, record, size) or (system := fit(rows, size, rng)) is None:
         return None
-    system, score = found[0], np.inf
-    if slope.shape == (seen, seen):
-        score = found[1] - np.log(scale).sum() - np.linalg.slogdet(as_array(slope.cpu()))[1]
     system.process_noise[:] = system.process_noise.clip(_LEAST_NOISE * system.noise.min())
     with np.errstate(all="ignore"):
         x = state_draws(system, rows, 1, rng)[0]
@@ -63,21 +97,15 @@ def direct_states(
     x[:, :seen] = np.where(measured_better, rows.y, x[:, :seen])
     # A hidden state has no units of its own, so it takes those of an output.
     x[:, seen:] -= x[:, seen:].mean(0)
-    x = x * np.resize(scale, size) + np.append(center, np.zeros(size - seen))
-    if isinstance(model.mean, ZeroMean) and seen < size:
+    return x * np.resize(scale, size) + np.append(center, np.zeros(size - seen))
+
+
+def in_models_states(x: Array, view: LinearView, model: GPSSM, record: Record) -> Tensor:
+    """From states x (T, D) that begin with the view's channels."""
+    seen = view.channels.shape[1]
+    if isinstance(model.mean, ZeroMean) and seen < model.state_dim:
         x[:, seen:] += _offsets(x, as_array(record.u.cpu()), seen)
-    return Direct(record.y.new_tensor(x @ basis.T), score)
-
-
-def _channels(y: Array, slope: Array) -> tuple[Array, Array]:
-    """What y = slope · x tells of x, (T, rank); and (D, D) from that and the rest of x, to x."""
-    outputs, size = slope.shape
-    if np.array_equal(slope, np.eye(outputs, size)) and outputs <= size:
-        return y, np.eye(size)
-    weights = 1 / np.linalg.norm(slope, axis=1).clip(1e-300)
-    left, sizes, right = np.linalg.svd(slope * weights[:, None])
-    rank = int((sizes > 1e-6).sum())
-    return (y * weights) @ left[:, :rank] / sizes[:rank], right.T
+    return record.y.new_tensor(x @ view.basis.T)
 
 
 def _offsets(x: Array, u: Array, seen: int) -> Array:

@@ -56,12 +56,11 @@ def start_states(model: GPSSM, record: Record, x: Tensor, learning: bool) -> Non
     place_inducing(model, x, record)
 
 
-def start_gp(model: GPSSM, record: Record, x: Tensor) -> bool:
-    """Scale what is trainable and still at GPyTorch's default. Returns whether anything was."""
+def start_gp(model: GPSSM, record: Record, x: Tensor) -> None:
+    """Scale what is trainable and still at GPyTorch's default."""
     z, following = (part.flatten(0, 1) for part in record.pairs(x))
     if len(z) == 0:
-        return False
-    before = [parameter.clone() for parameter in model.parameters()]
+        return
     mean = model.mean
     if isinstance(mean, ConstantMean) and _is_default(mean, "constant"):
         _assign(mean, "constant", following.mean(0) if mean.batch_shape else following.mean())
@@ -70,7 +69,6 @@ def start_gp(model: GPSSM, record: Record, x: Tensor) -> bool:
     residual = following - gp_of(model).mean(z)
     least = 1e-4 * column_moments(following)[1].square()
     scale_kernel(model.kernel, z, residual.square().mean(0) + least)
-    return not all(map(torch.equal, before, model.parameters()))
 
 
 def revive_inputs(model: GPSSM, record: Record, x: Tensor) -> bool:

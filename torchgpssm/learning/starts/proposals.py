@@ -1,7 +1,7 @@
-"""The trajectory that a chain starts from. From a poor one, such as zeros, it may never recover."""
+"""The trajectories that a chain may start from. From a poor one it may never recover."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,62 +9,141 @@ from gpytorch.means import Mean, ZeroMean
 from torch import Tensor
 
 from torchgpssm.arguments import spawn_seed
-from torchgpssm.data.record import Record, column_moments, join
+from torchgpssm.compiled.jit import Array
+from torchgpssm.data.record import Record
 from torchgpssm.errors import warn
-from torchgpssm.learning.starts.direct import direct_states
+from torchgpssm.learning.starts import direct, embedding
 from torchgpssm.learning.starts.mean import MeanFit
-from torchgpssm.learning.starts.regressions import lagged, regress, with_constant
-from torchgpssm.linalg import product, randn
+from torchgpssm.learning.starts.particle_em import particle_em
+from torchgpssm.learning.starts.regressions import lagged, standardised
+from torchgpssm.linalg import randn
 from torchgpssm.model.affine import Affine
-from torchgpssm.model.base import gp_of
+from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
-from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import NoMoments, observation_log_prob
+from torchgpssm.model.observation import NoMoments, location_parameters
 from torchgpssm.model.own import MOST_PARAMETERS, own_parameters
-from torchgpssm.samplers.backends import TORCH
-from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
-from torchgpssm.samplers.markov import MarkovModel
-from torchgpssm.samplers.proposals import linear_slope
 
-_ROUNDS, _PARTICLES, _BLOCK_LENGTH = 60, 24, 8
-_KNOTS = 9
-# Starts are tried side by side until they add up to this many rows.
+# Particle EM tries starts side by side until they add up to this many rows.
 _ROW_BUDGET, _MOST_STARTS = 4000, 8
+# Gives states (T, D), or None if it has none to offer. It may set the noises that go with them.
+Proposal = Callable[[], Tensor | None]
 
 
-def first_states(
-    model: GPSSM, record: Record, generator: torch.Generator, learning: bool
-) -> Tensor:
-    """(T, D) from a direct fit where the model and the data allow one, or else by particle EM."""
-    likelihood, rng = model.likelihood, np.random.default_rng(spawn_seed(generator))
-    defined = _mean_defines_the_states(model)
-    drawn, direct = None, direct_states(model, record, defined, rng)
-    if defined and len(record.sources) >= 10 and (fit := _fitted_mean(model, record, learning)):
-        fit.adopt()
-        # Where y shows every state, a black box may explain it better, and so the GP must.
-        better = direct is None or direct.log_likelihood < fit.log_likelihood
-        if better and not _leaves_the_inputs_to_the_gp(model, record):
-            drawn = fit.states(rng)
-    shows_states = isinstance(likelihood, NoisyLikelihood) and likelihood.function is None
-    if drawn is not None and (
-        shows_states or linear_slope(likelihood, model.state_dim) is not None
-    ):
-        return drawn
-    if direct is not None:
-        return direct.states
-    if shows_states and isinstance(likelihood, NoisyLikelihood):
-        x, seen = _delay_states(record, model.state_dim, likelihood, generator), record.y.shape[1]
-        if type(likelihood) is GaussianLikelihood and (seen == model.state_dim or not defined):
-            return x
-        return _particle_em(model, record, x[None], defined, generator)
-    x = plausible_states(
-        model, record, max(1, min(_MOST_STARTS, _ROW_BUDGET // len(record))), generator
-    )
-    x = x if drawn is None else torch.cat([drawn[None], x[1:]])
-    return _particle_em(model, record, x, defined, generator)
+class Proposer:
+    """Building it gives a mean of the user's own its directly fitted parameters."""
+
+    def __init__(
+        self, model: GPSSM, record: Record, generator: torch.Generator, learning: bool
+    ) -> None:
+        self.model, self.record, self.generator = model, record, generator
+        self.rng, self.size = np.random.default_rng(spawn_seed(generator)), model.state_dim
+        self.is_defined, self.mean_fit = _mean_defines_the_states(model), None
+        if self.is_defined and len(record.sources) >= 10:
+            self.mean_fit = _fitted_mean(model, record, learning)
+        if self.mean_fit:
+            self.mean_fit.adopt()
+        self.view = direct.linear_view(model, record)
+        self.learns_view = learning and bool(
+            location_parameters(model.likelihood, self.size, record)
+        )
+
+    def proposals(self) -> Iterator[Proposal]:
+        """The likeliest first."""
+        (rows, outputs), view = self.record.y.shape, self.view
+        seen = outputs if view is None else view.channels.shape[1]
+        is_driven = bool((self.record.u != self.record.u[:1]).any())
+        if view is None:
+            # Under a decoder that is yet to be learned, particles would find nothing.
+            if self.is_defined or not (self.learns_view and outputs > self.size):
+                yield self.by_particles
+        elif self.mean_fit:
+            yield partial(self.mean_fit.states, self.rng)
+        if self.is_defined and seen < self.size:
+            # The user's hidden states are not a black box's. But the mean may leave out too much.
+            if view and self.mean_fit:
+                yield self._lags
+        elif view:
+            yield partial(self._through_view, direct.GENERAL)
+            # A sensor that loses the sign hides an oscillation, which takes two more states.
+            if is_driven and self.size >= seen + 2:
+                yield partial(self._through_view, direct.through_filters)
+        if self.is_defined or rows < 3 or (view and not (self.learns_view and outputs > self.size)):
+            return
+        if self.learns_view or seen < self.size or outputs > self.size:
+            for channels in self._coordinates():
+                yield partial(self._from_channels, channels, direct.GENERAL)
+        if is_driven and outputs < self.size:
+            yield partial(self._from_channels, self._outputs, direct.through_filters)
+
+    def by_particles(self) -> Tensor:
+        """It serves any model, and so is also what is left when no proposal has states."""
+        model, record = self.model, self.record
+        if (x := self._lags()) is not None:
+            is_all_seen = record.y.shape[1] == self.size
+            if type(model.likelihood) is GaussianLikelihood and (
+                is_all_seen or not self.is_defined
+            ):
+                return x
+            return particle_em(model, record, x[None], self.is_defined, self.generator)
+        count = max(1, min(_MOST_STARTS, _ROW_BUDGET // len(record)))
+        x = plausible_states(model, record, count, self.generator)
+        if self.mean_fit and (drawn := self.mean_fit.states(self.rng)) is not None:
+            x = torch.cat([drawn[None], x[1:]])
+        return particle_em(model, record, x, self.is_defined, self.generator)
+
+    def _through_view(self, fit: direct.DirectFit) -> Tensor | None:
+        assert self.view is not None
+        x = direct.direct_states(self.view.channels, self.record, self.size, fit, self.rng)
+        return x if x is None else direct.in_models_states(x, self.view, self.model, self.record)
+
+    def _lags(self) -> Tensor | None:
+        """y and its last values, if y shows the first states in noise."""
+        record, likelihood, size = self.record, self.model.likelihood, self.size
+        if not isinstance(likelihood, NoisyLikelihood) or likelihood.function is not None:
+            return None
+        copies = -(-size // (outputs := record.y.shape[1]))
+        x = lagged(record.interpolated(), record, range(copies))[:, :size]
+        # Exact delays and straight lines would be predicted exactly, and pin the chain with Q = 0.
+        invented = torch.nn.functional.pad(~record.observed, (0, size - outputs), value=True)
+        spread = likelihood.covariance.variances.sqrt().repeat(copies)[:size]
+        return x + invented * spread * randn(x.shape, x, self.generator)
+
+    def _outputs(self) -> Array:
+        y = direct.on_linear_scale(self.model.likelihood, self.record.interpolated())
+        return as_array(y.cpu()).copy()
+
+    def _coordinates(self) -> Iterator[Callable[[], Array]]:
+        """y may show every state, or half of them: places, say, and not their speeds."""
+        outputs = self.record.y.shape[1]
+        if outputs < self.size:
+            yield self._outputs
+            return
+
+        def flat(count: int) -> Array:
+            return embedding.principal_components(self._outputs(), count)
+
+        for count in dict.fromkeys((-(-self.size // 2), self.size)):
+            yield partial(flat, count)
+            if outputs > 2 * count:
+                # A surface that bends takes a few components for each of its own coordinates.
+                yield partial(lambda count: embedding.isomap(flat(6 * count), count), count)
+
+    def _from_channels(self, channels: Callable[[], Array], fit: direct.DirectFit) -> Tensor | None:
+        """A learned likelihood takes the states as they come. For a given one they are mapped."""
+        values, record = channels(), self.record
+        values[~record.observed.any(1).cpu().numpy()] = np.nan
+        # Behind filters of u, the likelihood takes the place of the states that hold y.
+        skipped = values.shape[1] * (fit is direct.through_filters)
+        x = direct.direct_states(values, record, self.size + skipped, fit, self.rng)
+        if x is None:
+            return None
+        features = standardised(record.y.new_tensor(x[:, skipped:]))
+        if self.learns_view:
+            return features
+        return embedding.seen_through_likelihood(features, self.model, record, self.generator)
 
 
 def _mean_defines_the_states(model: GPSSM) -> bool:
@@ -74,14 +153,6 @@ def _mean_defines_the_states(model: GPSSM) -> bool:
     if isinstance(mean, (Mean, Affine, Level)):
         return free == 0 and not isinstance(mean, (ZeroMean, Level))
     return free <= MOST_PARAMETERS
-
-
-def _leaves_the_inputs_to_the_gp(model: GPSSM, record: Record) -> bool:
-    """Such a mean would take their effect for noise on hidden states, and be a row out of step."""
-    if not model.input_dim or model.state_dim <= record.y.shape[1] or own_parameters(model):
-        return False
-    x, mean = record.u.new_full((len(record), model.state_dim), 0.5), gp_of(model).mean
-    return torch.equal(mean(join(x, record.u)), mean(join(x, record.u.flip(0))))
 
 
 def _fitted_mean(model: GPSSM, record: Record, learning: bool) -> MeanFit | None:
@@ -97,82 +168,3 @@ def _fitted_mean(model: GPSSM, record: Record, learning: bool) -> MeanFit | None
         )
         return None
     return fit if np.isfinite(fit.log_likelihood) else None
-
-
-def _delay_states(
-    record: Record, state_dim: int, likelihood: NoisyLikelihood, generator: torch.Generator
-) -> Tensor:
-    outputs = record.y.shape[1]
-    copies = -(-state_dim // outputs)
-    x = lagged(record.interpolated(), record, range(copies))[:, :state_dim]
-    # Exact delays and straight lines would be predicted exactly, and pin the chain with Q = 0.
-    invented = torch.nn.functional.pad(~record.observed, (0, state_dim - outputs), value=True)
-    spread = likelihood.covariance.variances.sqrt().repeat(copies)[:state_dim]
-    return x + invented * spread * randn(x.shape, x, generator)
-
-
-def _particle_em(
-    model: GPSSM, record: Record, x: Tensor, defined: bool, generator: torch.Generator
-) -> Tensor:
-    """The best of the starts x (C, T, D) after stochastic EM on a simple transition.
-
-    A GP can explain any trajectory, and so holds on to a wrong one. The user's physics cannot,
-    and pulls the states into agreement; so does a linear transition, which later may bend along
-    each state.
-    """
-    if len(record.sources) == 0:
-        return x[0]
-    scores = []
-    for done in range(_ROUNDS):
-        markov = _simple_model(model, record, x, defined, bends=done >= _ROUNDS // 3)
-        x = sweep_blocks(TORCH, markov, x, record, _PARTICLES, _BLOCK_LENGTH, generator)
-        z, following = record.pairs(x)
-        outputs = observation_log_prob(model.likelihood, x, record.u, record.y, record.observed)
-        scores.append(markov.f.predict(z, noise=True).log_prob(following).sum(-1) + outputs.sum(-1))
-    return x[torch.stack(scores[-_ROUNDS // 4 :]).mean(0).argmax()]
-
-
-@dataclass(frozen=True)
-class _Simple:
-    mean: Callable[[Tensor], Tensor]
-    variance: Tensor  # (C, 1, D)
-
-    def __len__(self) -> int:
-        return len(self.variance)
-
-    def predict(self, z: Tensor, noise: bool) -> Normal:
-        return Normal(self.mean(z), self.variance)
-
-
-def _simple_model(
-    model: GPSSM, record: Record, x: Tensor, defined: bool, bends: bool
-) -> MarkovModel:
-    z, following = record.pairs(x)
-    center, scale = column_moments(z.flatten(0, 1))
-    size, gp = model.state_dim, gp_of(model)
-
-    knots = torch.linspace(-2, 2, _KNOTS, dtype=x.dtype, device=x.device)
-
-    def design(points: Tensor) -> Tensor:
-        if bends and len(record.sources) >= 4 * _KNOTS * z.shape[-1]:
-            unit = (points - center) / scale
-            steps = (4 * (unit[..., :size, None] - knots)).tanh().flatten(-2)
-            return with_constant(torch.cat([unit, 1e-4 * steps], dim=-1))
-        # Like a zero mean, the line goes through the origin. With an offset, an even likelihood
-        # would fold all the states onto one side.
-        if isinstance(model.mean, ZeroMean):
-            return points / torch.hypot(center, scale)
-        return with_constant((points - center) / scale)
-
-    weights = regress(design(z), following, ridge=1e-10)
-
-    def mean(points: Tensor) -> Tensor:
-        return gp.mean(points) if defined else product(design(points), weights)
-
-    # Only our own likelihoods' noise has been set from the data. Another may start far too wide,
-    # and would let Q shrink until the states could no longer move.
-    trusted = defined or isinstance(model.likelihood, NoisyLikelihood)
-    floor = (1e-4 if trusted else 0.03) * scale[:size].square()
-    variance = (following - mean(z)).square().mean(-2, keepdim=True) + floor
-    initial = model.initial.filled(center[:size], scale[:size].square())
-    return MarkovModel(initial, _Simple(mean, variance), model.likelihood)

@@ -1,37 +1,65 @@
-"""Getting a chain and its model ready for the first sweep."""
+"""Getting a chain and its model ready for the first sweep. The data chooses among the starts."""
 
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.arguments import make_generator
+from torchgpssm.compiled.jit import Array
 from torchgpssm.data.arrays import as_trajectory
-from torchgpssm.data.record import join
+from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
+from torchgpssm.errors import NumericalError
 from torchgpssm.learning.chain import Chain
-from torchgpssm.learning.coordinates import coordinates_of, unenforced_bounds
+from torchgpssm.learning.coordinates import coordinates_of
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss
 from torchgpssm.learning.running_q import RunningQ
 from torchgpssm.learning.starts import first_values
 from torchgpssm.learning.starts.outliers import without_suspects
-from torchgpssm.learning.starts.proposals import first_states
+from torchgpssm.learning.starts.proposals import Proposal, Proposer
+from torchgpssm.learning.starts.settling import keep_noise_resolvable, settle, with_more_noise
 from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.likelihoods import StudentTLikelihood
+from torchgpssm.model.observation import output_distribution
 from torchgpssm.samplers.backends import backend_of
+from torchgpssm.samplers.filters import gaussian_filter, particle_filter
+from torchgpssm.samplers.markov import MarkovModel
+from torchgpssm.samplers.proposals import linear_slope
+from torchgpssm.share import ALONE
 
-_FIRST_M_STEP = 25
-_SETTLING_SWEEPS = 10
+# Starts are compared on so many rows, after so many iterations, which bring the noises near.
+_COMPARED_ROWS, _TRIAL_ITERATIONS, _PARTICLES = 1000, 6, 200
+# In nats for each value of y: one-step errors that differ by a twentieth are near equals.
+_NEAR = 0.05
+
+
+class _Trial(NamedTuple):
+    """A start, and how the model does after a few iterations from it; each score is by row."""
+
+    x: Tensor  # (1, T, D) as proposed
+    proposed: dict[str, Any]  # the model's state that goes with those
+    settled: tuple[Tensor, dict[str, Any], Tensor | None]  # states, model and `settle`'s result
+    filtered: Array  # log p(y[t] | earlier y)
+    free_run: Array  # less the squared errors of a run with no noise, which sees no y
 
 
 @torch.no_grad()
-def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning: bool) -> None:
-    """Give the chain its states, and the model whatever was left open.
+def start_chain(
+    chain: Chain, given: Data, generator: torch.Generator, learning: bool
+) -> Tensor | None:
+    """Give the chain its states, and the model whatever was left open. Returns as `settle` does.
 
     Args:
         given: the user's initial trajectory, or None.
         learning: whether values that the user set, or that GPyTorch did, may be changed.
     """
-    model, record, share = chain.model, chain.record, chain.share
+    model, record = chain.model, chain.record
     if given is not None:
         x = as_trajectory(given, "initial_trajectory", record, model.state_dim).detach().clone()
         x = x.reshape(-1, *x.shape[-2:])
@@ -42,63 +70,107 @@ def start_chain(chain: Chain, given: Data, generator: torch.Generator, learning:
     robust = isinstance(model.likelihood, StudentTLikelihood)
     trusted = without_suspects(record) if robust else record
     first_values.start_likelihood(model, trusted, learning)
-    bounds = unenforced_bounds(model) if learning else {}
-    if given is None:
-        x = first_states(model, trusted, generator, learning)[None]
-    first_values.start_states(model, record, x, learning)
-    untuned = learning and first_values.start_gp(model, record, x)
-    for parameter in (p for p in model.parameters() if p.requires_grad and id(p) in bounds):
-        parameter.clamp_(*bounds[id(parameter)])
-    chain.x = share.agree(x)
-    if share.size > 1:
-        for tensor in (*model.parameters(), *model.buffers()):
-            tensor.copy_(share.agree(tensor))
-        generator.set_state(share.agree(generator.get_state()))
+    if given is not None:
+        return settle(chain, x, generator, learning)
+    proposer = Proposer(model, trusted, generator, learning)
+    proposals = list(proposer.proposals())
+    if learning and len(proposals) > 1 and (trials := _trials(chain, proposals, generator)):
+        chosen = record.starts.new_tensor(_best(trials, record.y.shape[1]))
+        best = trials[int(chain.share.agree(chosen))]
+        states, values, excess = best.settled
+        is_whole = states.shape == best.x.shape and chain.share.size == 1
+        model.load_state_dict(values if is_whole else best.proposed)
+        if not is_whole:
+            return settle(chain, best.x, generator, learning)
+        chain.x = states
+        chain.follow_states(generator)
+        return excess
+    found = (propose() for propose in [*proposals, proposer.by_particles])
+    return settle(chain, next(x for x in found if x is not None)[None], generator, learning)
 
-    if untuned and given is None:
-        # The likelihood sits this out: states copied from y would teach it that there is no noise.
-        held = {id(p) for part in (model.likelihood, model.initial) for p in part.parameters()}
-        moved = [parameter for parameter in model.parameters() if id(parameter) not in held]
+
+def _trials(chain: Chain, proposals: list[Proposal], generator: torch.Generator) -> list[_Trial]:
+    """Of the proposals that have states and stay finite. The model is left as it was."""
+    model, trials = chain.model, []
+    untouched, record = deepcopy(model.state_dict()), chain.record.rows(0, _COMPARED_ROWS)
+    for propose in proposals:
+        try:
+            if (x := propose()) is None:
+                continue
+            proposed = deepcopy(model.state_dict())
+            trial = Chain(model, record, None, chain.chosen.num_particles, ALONE)
+            excess = settle(trial, x[None, : len(record)], generator, learning=True)
+            with with_more_noise(model, excess):
+                _iterate(trial, generator)
+                scores = _scores(trial)
+            settled = trial.x, deepcopy(model.state_dict()), excess
+            trials.append(_Trial(x[None], proposed, settled, *scores))
+        except NumericalError:
+            pass  # If every start fails, the first is settled again, and its error is raised.
+        finally:
+            model.load_state_dict(untouched)
+    return trials
+
+
+def _iterate(chain: Chain, generator: torch.Generator) -> None:
+    model, record, memory = chain.model, chain.record, None
+    for _ in range(_TRIAL_ITERATIONS):
+        chain.advance(generator)
+        chain.leave_start(generator)
         q = RunningQ().updated(chain.x, 1)
-        loss = bind_loss(q, model, q.complete(record, share), backend_of(model))
-        minimise(loss, coordinates_of(model, record, x[0], moved), _FIRST_M_STEP, share)
-        if first_values.revive_inputs(model, record, chain.x):
-            minimise(loss, coordinates_of(model, record, x[0], moved), _FIRST_M_STEP, share)
+        loss = bind_loss(q, model, q.complete(record, ALONE), backend_of(model))
+        memory = minimise(loss, coordinates_of(model, record, chain.x[0]), 3, ALONE, memory)
         keep_noise_resolvable(chain)
-    elif learning and given is not None:
-        _fit_tiny_noise(chain)
-    chain.follow_states(generator)
-    if learning and not untuned and given is None:
-        # The hyper-parameters are the user's or an earlier fit's: let the states catch up first.
-        for _ in range(_SETTLING_SWEEPS):
-            chain.advance(generator)
 
 
-def _fit_tiny_noise(chain: Chain) -> None:
-    """Or the kernel would grow until its jitter explained what is rough in the given states."""
-    model, record, share = chain.model, chain.record, chain.share
-    noise = model.process_covariance
-    if (
-        noise.log_variance.requires_grad
-        and (noise.variances < 1e-8 * _kernel_variance(chain)).any()
-    ):
-        keep_noise_resolvable(chain)
-        q = RunningQ().updated(chain.x, 1)
-        loss = bind_loss(q, model, q.complete(record, share), backend_of(model))
-        moved = coordinates_of(model, record, chain.x[0], [noise.log_variance])
-        minimise(loss, moved, 2 * _FIRST_M_STEP, share)
+def _scores(chain: Chain) -> tuple[Array, Array]:
+    model, record, backend = chain.model, chain.record, backend_of(chain.model)
+    f = backend.prior(model).condition(*record.pairs(chain.x))
+    markov, z = MarkovModel(model.initial(), f, model.likelihood), join(chain.x[0], record.u)
+    if linear_slope(model.likelihood, model.state_dim) is None:
+        # Few particles would miss a first state that y pins, so they start from the chain's.
+        how, parts = (_PARTICLES, make_generator(0, z.device)), [z[:0, 0]]
+        for start, length in zip(record.offsets, record.lengths, strict=True):
+            if length > 1:
+                rows, last = record.rows(start + 1, start + length), z[start].expand(_PARTICLES, -1)
+                parts.append(particle_filter(backend, markov, rows, last, *how).log_likelihood)
+        filtered = torch.cat(parts)
+    else:
+        filtered = gaussian_filter(backend, markov, record, None).log_likelihood
+    x = _free_run(f.mean_function(), chain.x[0], record)
+    try:
+        errors = record.y - output_distribution(model.likelihood, x, record.u).mean
+    except NotImplementedError:
+        errors = torch.zeros_like(record.y)
+    squares = (errors / record.moments()[1]).square().where(record.observed, 0.0)
+    return _finite(filtered), _finite(-squares.mean(1))
 
 
-def _kernel_variance(chain: Chain) -> Tensor:
-    gp, z = gp_of(chain.model), join(chain.x[0], chain.record.u)
-    return gp.normal(chain.x[0], gp.own(z)).variance.amax(0)
+def _finite(scores: Tensor) -> Array:
+    return scores.double().nan_to_num(-1e30, neginf=-1e30).cpu().numpy()
 
 
-@torch.no_grad()
-def keep_noise_resolvable(chain: Chain) -> None:
-    """Hold a learned Q above the kernel's rounding error, which noise-free data would push past."""
-    noise = chain.model.process_covariance
-    if noise.log_variance.requires_grad:
-        noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * _kernel_variance(chain)))
-        # Far under its floor Q has no gradient, and the kernel would grow to raise the floor.
-        noise.log_variance.clamp_(min=noise.floor.log())
+def _free_run(step: Callable[[Tensor], Tensor], states: Tensor, record: Record) -> Tensor:
+    """(T, D) from each experiment's first state."""
+    x, lengths = states.clone(), np.array(record.lengths)
+    for t in range(1, lengths.max()):
+        rows = torch.from_numpy(np.array(record.offsets)[lengths > t] + t).to(x.device)
+        x[rows] = step(join(x[rows - 1], record.u[rows - 1]))
+    return x
+
+
+def _best(trials: list[_Trial], outputs: int) -> int:
+    """By the filter; among near equals, by the free run. The earlier proposal wins a tie."""
+    leader, margin = max(trials, key=lambda own: own.filtered.sum()), _NEAR * outputs
+    near = [i for i, own in enumerate(trials) if not _beats(leader.filtered - margin, own.filtered)]
+    best = near[0]
+    for i in near[1:]:
+        best = i if _beats(trials[i].free_run, trials[best].free_run) else best
+    return best
+
+
+def _beats(scores: Array, others: Array) -> bool:
+    """Whether by over two standard errors. The largest hundredth of the gaps cannot hide that."""
+    gains = scores - others
+    gains = gains.clip(*np.quantile(gains, [0.01, 0.99])) if len(gains) else np.zeros(1)
+    return bool(gains.mean() > 2 * gains.std() / len(gains) ** 0.5)
