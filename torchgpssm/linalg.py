@@ -9,8 +9,10 @@ from torch import Tensor
 from torch.overrides import wrap_torch_function
 
 from torchgpssm.errors import NumericalError
+from torchgpssm.graphs import GraphGenerator, require_in_graph
 
 LOG_2PI = math.log(2 * math.pi)
+AnyGenerator = torch.Generator | GraphGenerator
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -62,9 +64,18 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
-def randn(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+def randn(shape: tuple[int, ...], like: Tensor, generator: AnyGenerator) -> Tensor:
     """Standard normal draws with the dtype and device of `like`."""
+    if isinstance(generator, GraphGenerator):
+        return generator.draw(shape, like.dtype)
     return torch.randn(shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def random_index(size: int, like: Tensor, generator: AnyGenerator) -> Tensor:
+    """One draw from range(size), on the device of `like`."""
+    if isinstance(generator, GraphGenerator):
+        return generator.draw((), torch.int64, size)
+    return torch.randint(size, (), generator=generator, device=like.device)
 
 
 def rand(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
@@ -72,13 +83,15 @@ def rand(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Te
     return torch.rand(shape, dtype=like.dtype, device=like.device, generator=generator)
 
 
-def normal_rows(rows: int, count: int, like: Tensor, generator: torch.Generator) -> Tensor:
+def normal_rows(rows: int, count: int, like: Tensor, generator: AnyGenerator) -> Tensor:
     """(rows, `count` or a few more) standard normal draws in float32, on the device of `like`.
 
     float32 is four times as fast to draw, and its rounding is far below any Monte Carlo error.
     A CPU draws sixteen at a time, so whole sixteens give the same rows singly as together.
     """
     shape = (rows, -(-count // 16) * 16)
+    if isinstance(generator, GraphGenerator):
+        return generator.draw(shape, torch.float32)
     return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator)
 
 
@@ -152,7 +165,9 @@ def gaussian_log_density(covariance: Tensor, residual: Tensor) -> Tensor:
 
 def require_finite(values: Tensor, what: str) -> None:
     """Raise `NumericalError` unless all is finite. This waits for the device: not for loops."""
-    if not values.is_meta and not values.isfinite().all():
+    if torch.compiler.is_compiling():
+        require_in_graph(values.isfinite(), f"{what} is not finite. Call it uncompiled to see why.")
+    elif not values.is_meta and not values.isfinite().all():
         raise NumericalError(
             f"{what} is not finite. Either a covariance is not positive definite at this precision "
             "(raise process_noise, or use float64), or the mean or likelihood returned NaN or inf."

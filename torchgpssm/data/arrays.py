@@ -1,5 +1,7 @@
 """Users' arrays as tensors of the right shape: points, states, and the rows of a record."""
 
+from itertools import accumulate
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,6 +11,7 @@ from torchgpssm.data.experiments import listed
 from torchgpssm.data.record import Record, bridged
 from torchgpssm.data.tables import Data, Table, numbers, read_table
 from torchgpssm.errors import warn
+from torchgpssm.graphs import require_in_graph
 
 
 def as_tensor(values: Data, name: str, like: Tensor, columns: Columns | None = None) -> Tensor:
@@ -31,6 +34,9 @@ def as_points(
     values: Data, name: str, width: int, like: Tensor, columns: Columns | None = None
 ) -> Tensor:
     """Finite points (..., width); (n,) is n points of width 1, or else one point."""
+    if torch.compiler.is_compiling() and isinstance(values, Tensor):
+        require_in_graph(values.isfinite(), f"{name} is not finite. Give finite values.")
+        return with_width(values.to(like), name, width)
     points = with_width(as_tensor(values, name, like, columns), name, width)
     refuse(~points.isfinite(), name, "is not finite", "Give finite values.")
     return points
@@ -51,7 +57,7 @@ def as_trajectory(x: Data, name: str, record: Record, state_dim: int) -> Tensor:
     parts = [as_points(part, label, state_dim, record.y) for label, part in listed(x, name, False)]
     rows = [part.shape[-2] if part.ndim > 1 else 0 for part in parts]
     lengths = record.given_lengths
-    if sum(rows) != sum(lengths) or not set(np.cumsum(rows)) <= set(np.cumsum(lengths)):
+    if sum(rows) != sum(lengths) or not set(accumulate(rows)) <= set(accumulate(lengths)):
         raise ValueError(
             f"{name} has {rows} rows and y has {list(lengths)}. "
             f"Give one state for each row of y, shaped (T, {state_dim})."

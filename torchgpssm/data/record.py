@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from torchgpssm.data.columns import Columns
 from torchgpssm.data.times import Clock, Times, joined
+from torchgpssm.graphs import cached_property
 
 
 class Schema(NamedTuple):

@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.reading import Expected, as_record
-from torchgpssm.data.record import Record, join
+from torchgpssm.data.record import Record, join, record_from
 from torchgpssm.data.screen import Screen
 from torchgpssm.data.tables import Data
 from torchgpssm.model import checks, sparse
@@ -145,6 +145,18 @@ def read_record(
     record = as_record(y, u, wanted)
     checks.check_outputs(example, record)
     return record
+
+
+def record_in_graph(model: Dynamics, y: Data, u: Data) -> Record | None:
+    """One experiment, read with no look at its values; None unless it is tensors of (T, width)."""
+    if not (isinstance(y, Tensor) and y.ndim == 2):
+        return None
+    u, like, example = y[:, :0] if u is None else u, like_of(model), model.example_output()
+    if not (isinstance(u, Tensor) and u.shape == (len(y), model.input_dim)):
+        return None
+    if y.shape[1] != (example.batch_shape + example.event_shape)[-1]:
+        return None
+    return record_from(y.to(like), u.to(like), (len(y),))
 
 
 def training_record(model: Dynamics, y: Data, u: Data, screen: bool, **expected: Any) -> Record:

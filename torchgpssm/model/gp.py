@@ -6,13 +6,13 @@ Kernel values are in float64 whatever the model's dtype, since variances are the
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
+from torchgpssm.graphs import cached_property
 from torchgpssm.linalg import identity
 from torchgpssm.model.kernels import BoundKernel, bind, unsupported_part
 from torchgpssm.model.normal import Normal

@@ -22,6 +22,7 @@ from torchgpssm.model.base import (
     like_of,
     place_inducing,
     read_record,
+    record_in_graph,
     require_precision,
 )
 from torchgpssm.model.exact import require_memory
@@ -125,9 +126,12 @@ class GPSSM(StateSpaceModel):
         Returns:
             Shape (...), differentiable in x, y, u and the hyper-parameters.
         """
-        record = read_record(self, y, u, as_given=True, gradients=True).delayed(self.input_delays)
+        record = record_in_graph(self, y, u) if torch.compiler.is_compiling() else None
+        if record is None:
+            record = read_record(self, y, u, as_given=True, gradients=True)
+        record = record.delayed(self.input_delays)
         states = as_trajectory(x, "x", record, self.state_dim)
-        if self.inducing is None:
+        if self.inducing is None and not torch.compiler.is_compiling():
             require_memory(gp_of(self), len(record), 6 * states.shape[:-2].numel(), "log_prob")
         place_inducing(self, states, record)
         require_precision(self)

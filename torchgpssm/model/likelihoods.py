@@ -1,13 +1,13 @@
 """The likelihoods that ship with the library. Each maps x and u to a torch distribution."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import torch
 from torch import Tensor, distributions, nn
 
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.tables import Data
+from torchgpssm.graphs import cached_property
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.noise import Covariance
 from torchgpssm.model.normal import Normal

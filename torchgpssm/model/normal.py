@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchgpssm.graphs import cached_property
 from torchgpssm.linalg import (
     LOG_2PI,
     cholesky,

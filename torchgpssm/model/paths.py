@@ -4,7 +4,15 @@ import torch
 from torch import Tensor
 
 from torchgpssm.data.record import join
-from torchgpssm.linalg import cholesky, invert_lower, normal_rows, piece_size, randn
+from torchgpssm.linalg import (
+    AnyGenerator,
+    cholesky,
+    invert_lower,
+    normal_rows,
+    piece_size,
+    randn,
+    random_index,
+)
 from torchgpssm.model.regression import Regression
 
 
@@ -50,10 +58,10 @@ class Stepper:
         weights: (G, count, M·B), each path's own draw; None under the exact prior.
     """
 
-    def __init__(self, f: Regression, count: int, generator: torch.Generator) -> None:
+    def __init__(self, f: Regression, count: int, generator: AnyGenerator) -> None:
         self.processes = torch.arange(count, device=f.weights.device) % len(f)
         if len(f) > count:
-            offset = torch.randint(len(f), (), generator=generator, device=f.weights.device)
+            offset = random_index(len(f), f.weights, generator)
             self.processes = (self.processes * len(f) + offset) // count
             f = f.select(self.processes)
         self.f, self.generator, self._each = f, generator, -(-count // len(f))

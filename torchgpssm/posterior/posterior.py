@@ -28,11 +28,13 @@ from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
 from torchgpssm.diagnostics.suspects import Judge, review_training
 from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.errors import warn
+from torchgpssm.graphs import GraphGenerator, require_in_graph
 from torchgpssm.limits import require_room
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs, read_record
 from torchgpssm.model.followers import follow
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.paths import Stepper
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, outside_transforms, plain_modes
 from torchgpssm.posterior import older, state_dicts
@@ -49,7 +51,7 @@ from torchgpssm.prediction.filtering import (
     require_state,
 )
 from torchgpssm.prediction.forecasting import forecast_record
-from torchgpssm.prediction.gp_member import from_gaussian, from_trajectories, from_weights
+from torchgpssm.prediction.gp_member import GPMember, from_gaussian, from_trajectories, from_weights
 from torchgpssm.prediction.member import Filtering, Member, frozen
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_row
@@ -198,7 +200,7 @@ class Posterior(nn.Module):
     def forward(self, x: Tensor, u: Tensor | None = None) -> Tensor:
         """The mean of f (..., state_dim) at x (..., state_dim) and u (..., input_dim).
 
-        It goes through `torch.func.vmap`, and through `torch.export` after `.eval()`.
+        It goes through `torch.func.vmap`, and after `.eval()` through export and compile.
         """
         z = gp_inputs(self.model, x, u)
         flat = z.reshape(-1, z.shape[-1])
@@ -473,9 +475,12 @@ class Posterior(nn.Module):
             steps: needed when u is not given.
         """
         count = whole_number(num_samples, "num_samples", 1)
-        return simulation.roll_out(
-            self._member().every(time), x0, u, policy, steps, count, self._generator(seed)
-        )
+        member = self._member().every(time)
+        if torch.compiler.is_compiling() and isinstance(member, GPMember) and type(seed) is int:
+            stepper = Stepper(member.draws.f, count, GraphGenerator(seed, self.y.device))
+        else:
+            stepper = member.stepper(count, self._generator(seed))
+        return simulation.roll_out(member, stepper, x0, u, policy, steps, count)
 
     @guarded
     @torch.no_grad()
@@ -565,6 +570,11 @@ class Posterior(nn.Module):
             if self._cached is None or "member" not in self._cached[1] or self.training:
                 raise RuntimeError("Call .eval() on the posterior just before torch.export.")
             return self._cached[1]["member"]
+        if torch.compiler.is_compiling() and not self.training and self._cached is not None:
+            kept = self._cached[1].get("member")
+            if isinstance(kept, GPMember) and kept.states is self._stored("trajectories"):
+                _require_unchanged(self.model, kept.model)
+                return kept
         return outside_transforms(partial(self._kept, "member", self._new_member))
 
     def _kept(self, name: str, make: Callable[[], Any]) -> Any:
@@ -696,6 +706,13 @@ class Posterior(nn.Module):
             for parts in (self.others, self.long_range)
         )
         return {"members": [own], "others": others, "long_range": later}
+
+
+def _require_unchanged(model: nn.Module, kept: nn.Module) -> None:
+    """A graph cannot redo the GP algebra, so it refuses to answer for an earlier model."""
+    now, then = ([*own.parameters(), *own.buffers()] for own in (model, kept))
+    same = torch.cat([(a == b).flatten() for a, b in zip(now, then, strict=True)])
+    require_in_graph(same, "The model has changed. Call .eval() on the posterior again.")
 
 
 Pool = Posterior  # Pickles up to format 3 have this name for one with `others`.

@@ -17,6 +17,7 @@ from torchgpssm.data.tables import Data
 from torchgpssm.limits import require_room
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs
+from torchgpssm.model.paths import Stepper
 from torchgpssm.prediction.filtering import FilterState, require_state, with_earlier_inputs
 from torchgpssm.prediction.forecasting import sample_states, start_at, warn_of_extrapolation
 from torchgpssm.prediction.member import Member
@@ -27,12 +28,12 @@ Policy = Callable[[Tensor], Tensor]
 
 def roll_out(
     member: Member,
+    stepper: Stepper,
     x0: Data,
     u: Data,
     policy: Policy | None,
     steps: int | None,
     count: int,
-    generator: torch.Generator,
 ) -> Tensor:
     """The arguments are those of `Posterior.rollout`."""
     model, like = member.model, member.states
@@ -53,7 +54,7 @@ def roll_out(
             )
     length = whole_number(steps, "steps", 1) if u is None else u.shape[-2]
     require_room(length, count)
-    stepper, states = member.stepper(count, generator), [member.path_states(x.expand(count, size))]
+    states = [member.path_states(x.expand(count, size))]
     for t in range(length):
         x = states[-1][:, :size]
         inputs = _decide(policy, x.clone()) if policy else u if u is None else u[..., t, :]

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchgpssm.data.record import Record
+from torchgpssm.graphs import cached_property
 from torchgpssm.model.arrays.transition import TransitionArrays, transition_arrays
 from torchgpssm.model.normal import Normal, concatenate
 from torchgpssm.model.regression import Regression

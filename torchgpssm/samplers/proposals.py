@@ -4,7 +4,6 @@ The data y, observed and u have time as axis 0, and each row broadcasts against 
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 
 from torchgpssm.compiled.proposals import Measurements
 from torchgpssm.compiled.tape import NO_TAPE
+from torchgpssm.graphs import cached_property
 from torchgpssm.linalg import LOG_2PI, cholesky, half_log_det, identity, matvec, solve_lower
 from torchgpssm.model.arrays.functions import tape_or_none, trace_log_density
 from torchgpssm.model.arrays.kernel import as_array

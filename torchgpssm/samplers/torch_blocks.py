@@ -18,8 +18,13 @@ def sweep_pieces(model: MarkovModel, pieces: Iterable[Piece]) -> list[Tensor]:
     return [_sweep_piece(model, piece) for piece in pieces]
 
 
-@torch.inference_mode()
 def _sweep_piece(model: MarkovModel, piece: Piece) -> Tensor:
+    # Inference mode is the faster, but a graph cannot be traced in it.
+    with torch.no_grad() if torch.compiler.is_compiling() else torch.inference_mode():
+        return _time_loop(model, piece)
+
+
+def _time_loop(model: MarkovModel, piece: Piece) -> Tensor:
     reference, dtype = piece.reference.unbind(), piece.reference.dtype
     uniforms, white = piece.uniforms.to(dtype) + HALF_STEP, piece.white.to(dtype)
     shape = uniforms.shape[1:]
