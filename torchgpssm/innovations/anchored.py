@@ -45,11 +45,11 @@ def wiener_fit(rows: Rows, filters: int, rng: np.random.Generator) -> System | N
     try:
         tries = [starts.wiener(rows, rng, filters, 4) for _ in range(_WIENER_TRIES)]
         best = min((fit_system(own, rows, 60) for own in tries), key=lambda fit: fit.loss)
-        fit = fit_system(with_process_noise(best.system), rows, 12)
     except np.linalg.LinAlgError:
         return None
-    order = np.roll(np.eye(fit.system.order), rows.y.shape[1], 0)
-    return fit.system.transformed(order) if np.isfinite(fit.loss) else None
+    order = np.roll(np.eye(best.system.order), rows.y.shape[1], 0)
+    # Fitted again with noise on them, the filters would drift off to follow y.
+    return with_process_noise(best.system).transformed(order) if np.isfinite(best.loss) else None
 
 
 def _anchored(system: System, rows: Rows) -> System:

@@ -155,7 +155,7 @@ class _StudentT(distributions.StudentT):
         distributions.Distribution.__init__(self, loc.shape, validate_args=False)
 
     @cached_property
-    def _chi2(self) -> distributions.Chi2:  # type: ignore[override]
+    def _chi2(self) -> distributions.Chi2:
         return distributions.Chi2(self.df, validate_args=False)
 
 

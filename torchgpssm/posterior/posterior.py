@@ -52,7 +52,7 @@ from torchgpssm.prediction.filtering import (
 )
 from torchgpssm.prediction.forecasting import forecast_record
 from torchgpssm.prediction.gp_member import GPMember, from_gaussian, from_trajectories, from_weights
-from torchgpssm.prediction.member import Filtering, Member, frozen
+from torchgpssm.prediction.member import Filtering, Member, Paths, frozen
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_row
 from torchgpssm.samplers.backends import TORCH, backend_of
@@ -477,7 +477,7 @@ class Posterior(nn.Module):
         count = whole_number(num_samples, "num_samples", 1)
         member = self._member().every(time)
         if torch.compiler.is_compiling() and isinstance(member, GPMember) and type(seed) is int:
-            stepper = Stepper(member.draws.f, count, GraphGenerator(seed, self.y.device))
+            stepper: Paths = Stepper(member.draws.f, count, GraphGenerator(seed, self.y.device))
         else:
             stepper = member.stepper(count, self._generator(seed))
         return simulation.roll_out(member, stepper, x0, u, policy, steps, count)

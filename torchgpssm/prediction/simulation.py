@@ -17,10 +17,9 @@ from torchgpssm.data.tables import Data
 from torchgpssm.limits import require_room
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs
-from torchgpssm.model.paths import Stepper
 from torchgpssm.prediction.filtering import FilterState, require_state, with_earlier_inputs
 from torchgpssm.prediction.forecasting import sample_states, start_at, warn_of_extrapolation
-from torchgpssm.prediction.member import Member
+from torchgpssm.prediction.member import Member, Paths
 from torchgpssm.prediction.mixture import Allocation, Group, Mixture
 
 Policy = Callable[[Tensor], Tensor]
@@ -28,7 +27,7 @@ Policy = Callable[[Tensor], Tensor]
 
 def roll_out(
     member: Member,
-    stepper: Stepper,
+    stepper: Paths,
     x0: Data,
     u: Data,
     policy: Policy | None,

@@ -127,23 +127,26 @@ def _scores(chain: Chain) -> tuple[Array, Array]:
     model, record, backend = chain.model, chain.record, backend_of(chain.model)
     f = backend.prior(model).condition(*record.pairs(chain.x))
     markov, z = MarkovModel(model.initial(), f, model.likelihood), join(chain.x[0], record.u)
-    if linear_slope(model.likelihood, model.state_dim) is None:
-        # Few particles would miss a first state that y pins, so they start from the chain's.
-        how, parts = (_PARTICLES, make_generator(0, z.device)), [z[:0, 0]]
-        for start, length in zip(record.offsets, record.lengths, strict=True):
-            if length > 1:
-                rows, last = record.rows(start + 1, start + length), z[start].expand(_PARTICLES, -1)
-                parts.append(particle_filter(backend, markov, rows, last, *how).log_likelihood)
-        filtered = torch.cat(parts)
-    else:
-        filtered = gaussian_filter(backend, markov, record, None).log_likelihood
+    is_linear = linear_slope(model.likelihood, model.state_dim) is not None
+    generator, parts = make_generator(0, z.device), [z[:0, 0]]
+    # From a vague first state a filter may never find the track, so it starts from the chain's.
+    for start, length in zip(record.offsets, record.lengths, strict=True):
+        if length > 1:
+            given = (backend, markov, record.rows(start + 1, start + length))
+            if is_linear:
+                found = gaussian_filter(*given, z[start].expand(2 * model.state_dim, -1))
+            else:
+                found = particle_filter(
+                    *given, z[start].expand(_PARTICLES, -1), _PARTICLES, generator
+                )
+            parts.append(found.log_likelihood)
     x = _free_run(f.mean_function(), chain.x[0], record)
     try:
         errors = record.y - output_distribution(model.likelihood, x, record.u).mean
     except NotImplementedError:
         errors = torch.zeros_like(record.y)
     squares = (errors / record.moments()[1]).square().where(record.observed, 0.0)
-    return _finite(filtered), _finite(-squares.mean(1))
+    return _finite(torch.cat(parts)), _finite(-squares.mean(1))
 
 
 def _finite(scores: Tensor) -> Array:
