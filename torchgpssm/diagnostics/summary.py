@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.diagnostics import advice
+from torchgpssm.diagnostics.causes import cause_of_misfit
 from torchgpssm.diagnostics.convergence import (
     CLEAR_GAIN,
     effective_sample_size,
@@ -129,13 +130,14 @@ def summarise(
 
     record = first.record.rows(0, _FILTERED_ROWS)
     how = Filtering(method, _PARTICLES, make_generator(0, record.y.device))
-    residuals, survivals = [], []
+    errors, residuals, survivals = [], [], []
     for experiment in record.experiments():
         # Until the dead times have passed, the inputs that act are invented.
         invented = min(mixture.memory - 1, len(experiment) // 2)
         for done in passes(Mixture(mixture.weights, (), mixture.widths), experiment, how, None):
             predicted = one_step(mixture, done)
-            residuals.append((done.record.measured - predicted.mean) / predicted.variance.sqrt())
+            errors.append(done.record.measured - predicted.mean)
+            residuals.append(errors[-1] / predicted.variance.sqrt())
             residuals[-1][: max(0, invented - done.start)] = torch.nan
             survivals.append(done.survival)
     problems += filter(None, [collapse_message(torch.cat(survivals), _PARTICLES)])
@@ -151,8 +153,8 @@ def summarise(
     learned = sampling is not None and sampling.learned_noise
     if learned and (gain := gain_from_less_noise(first)) > CLEAR_GAIN:
         problems.append(unconverged_message(gain))
-    if found.coloured_output() is not None:
-        problems.append(f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}.")
+    is_coloured = found.coloured_output() is not None
+    problems += filter(None, [cause_of_misfit(first, torch.cat(errors), is_coloured, made_by)])
     problems += [line for line in report.splitlines() if line.startswith(advice.TOO_SHORT)]
     model = first.model
     backend, reason = model.chosen_backend()

@@ -1,0 +1,64 @@
+"""Why a fit is poor: a start that found nothing, too few inducing points, or too few states."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgpssm.arguments import make_generator
+from torchgpssm.diagnostics import advice
+from torchgpssm.model.inducing import cover
+from torchgpssm.prediction.filtering import one_step, passes
+from torchgpssm.prediction.gp_member import GPMember
+from torchgpssm.prediction.member import Filtering, Member
+from torchgpssm.prediction.mixture import Mixture
+from torchgpssm.samplers.proposals import linear_slope
+
+_ROWS, _PARTICLES, _MOST_POINTS = 2000, 500, 400
+# Bands that are wider by a tenth, and a share of y's variance that is next to none.
+_CLEARLY_WIDER, _NOTHING = 1.1, 0.05
+
+
+def cause_of_misfit(member: Member, errors: Tensor, is_coloured: bool, made_by: str) -> str | None:
+    """The first that holds, since each would also show as those after it.
+
+    Args:
+        errors: (rows, output_dim) of one-step predictions of the first training rows.
+    """
+    if made_by == "fit" and isinstance(member, GPMember):
+        y = member.record.measured[: len(errors)]
+        squares = (errors.square().nansum(0), (y - y.nanmean(0)).square().nansum(0))
+        if (squares[0] > (1 - _NOTHING) * squares[1]).all():
+            return (
+                "The model predicts y no better than its average does. Unless y is noise, the "
+                "start found nothing: give initial_trajectory or a mean, or try another seed."
+            )
+        if (factor := widening_by_sparsity(member)) > _CLEARLY_WIDER:
+            return (
+                f"There are too few inducing points: what they miss of f passes for noise, and "
+                f"widens one-step bands {factor:.2f} times. Raise inducing_points, or give a mean."
+            )
+    if is_coloured:
+        return f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}."
+    return None
+
+
+@torch.no_grad()
+def widening_by_sparsity(member: GPMember) -> float:
+    """One-step bands over those with four times the inducing points, for the worst output."""
+    model, points = member.model, member.model.inducing_points
+    if points is None or (count := min(4 * len(points), _MOST_POINTS)) <= len(points):
+        return 1.0
+    z, following = member.record.delayed(model.input_delays).pairs(member.states[:1])
+    if z.shape[1] <= len(points):
+        return 1.0
+    method = "particle" if linear_slope(model.likelihood, model.state_dim) is None else "gaussian"
+
+    def log_variances(points: Tensor) -> Tensor:
+        f = member.backend.prior_of(member.f.basis.gp, points).condition(z, following)
+        mixture = Mixture({replace(member, markov=replace(member.markov, f=f)): 1.0})
+        how = Filtering(method, _PARTICLES, make_generator(0, z.device))
+        done = passes(mixture, member.record.rows(0, _ROWS), how, None)
+        return torch.cat([one_step(mixture, own).variance for own in done]).log().mean(0)
+
+    return float((log_variances(points) - log_variances(cover(z, count))).max().div(2).exp())
