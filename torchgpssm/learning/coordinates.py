@@ -5,13 +5,17 @@ worst case: it is linear for large values, so a variance of 1e12 has no gradient
 """
 
 import math
+from itertools import accumulate
 
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
+from gpytorch.kernels import IndexKernel
 from gpytorch.means import ConstantMean, LinearMean
+from scipy.special import expit
 from torch import Tensor, nn
 
+from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.base import gp_of
@@ -19,8 +23,11 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import FunctionLikelihood, NoisyLikelihood
 from torchgpssm.model.noise import Covariance
 from torchgpssm.model.own import own_parameters
+from torchgpssm.share import Share
 
 _PROBED_ROWS, _PROBES, _KERNEL_UNIT = 256, 4, 0.3
+# Below this a softplus is the exponential, to rounding.
+_EXPONENTIAL = -36.0
 
 
 class Coordinates:
@@ -51,53 +58,47 @@ class Coordinates:
             if isinstance(constraint, GreaterThan) and _is_softplus(constraint)
         }
         self._sizes = [parameter.numel() for parameter in self.parameters]
-        self.origin = next(module.parameters()).new_zeros(sum(self._sizes), dtype=torch.float64)
-        # One vector of each, since the count of operations is what a short record's M-step costs.
+        self.size = sum(self._sizes)
+        # Arrays, since the count of torch's operations is what a short record's M-step costs.
         kinds = [(units.get(id(p), usual), id(p) in stretched) for p in self.parameters]
-        each = np.repeat(np.reshape(kinds, (-1, 2)), self._sizes, 0)
-        self._units, flags = self.origin.new_tensor(each).unbind(1)
-        self._stretched = flags > 0
-        for parameter, part in zip(self.parameters, self._units.split(self._sizes), strict=True):
-            if id(parameter) in own and id(parameter) not in stretched:
-                part.copy_(own[id(parameter)].flatten())
-        self._first = torch.cat([self.origin[:0], *(part.flatten() for part in self.start)])
-        self._bounds = None
-        if any(id(p) in bounds for p in self.parameters):
-            edges = [
-                torch.stack([e.expand_as(p).flatten() for e in bounds.get(id(p), _anywhere(p))])
-                for p in self.parameters
-            ]
-            self._bounds = torch.cat(edges, 1)
-        self._raw = self._first
-        self._compressed = _compress(self._first).where(self._stretched, self._first)
+        self._units, flags = np.repeat(np.reshape(kinds, (-1, 2)), self._sizes, 0).T
+        self._stretched, self._raw = flags > 0, _flat(self.start)
+        self._bounds = np.repeat([[-np.inf], [np.inf]], self.size, 1)
+        for p, stop in zip(self.parameters, accumulate(self._sizes), strict=True):
+            entries = slice(stop - p.numel(), stop)
+            if id(p) in own and id(p) not in stretched:
+                self._units[entries] = _flat([own[id(p)]])
+            if id(p) in bounds:
+                self._bounds[:, entries] = [_flat([edge.expand_as(p)]) for edge in bounds[id(p)]]
+        self._origin = np.where(self._stretched, _compress(self._raw), self._raw)
 
     @torch.no_grad()
-    def move_to(self, point: Tensor) -> None:
-        moved = torch.addcmul(self._compressed, self._units, point)
-        self._raw = _stretch(moved).where(self._stretched, moved)
-        if self._bounds is not None:
-            self._raw = self._raw.clamp(*self._bounds)
-        for parameter, values in zip(self.parameters, self._raw.split(self._sizes), strict=True):
+    def move_to(self, point: Array) -> None:
+        moved = self._origin + self._units * point
+        self._raw = np.where(self._stretched, _stretch(moved), moved).clip(*self._bounds)
+        parts = torch.from_numpy(self._raw).to(self.start[0].device).split(self._sizes)
+        for parameter, values in zip(self.parameters, parts, strict=True):
             parameter.copy_(values.view(parameter.shape))
 
     @torch.no_grad()
     def restore(self) -> None:
-        self._raw = self._first
+        self._raw = _flat(self.start)
         for parameter, start in zip(self.parameters, self.start, strict=True):
             parameter.copy_(start)
 
-    def gradient(self, value: Tensor) -> Tensor:
+    @np.errstate(all="ignore")
+    def gradient(self, value: Tensor, share: Share) -> Array:
         """The gradient of `value`, computed from the parameters, in these coordinates."""
-        if not value.requires_grad:
-            return self.origin.clone()
-        slopes = torch.autograd.grad(value, self.parameters, materialize_grads=True)
-        flat = self._units * torch.cat([slope.flatten() for slope in slopes])
-        if self._bounds is not None:
-            # At a bound, only a pull back inside counts.
-            low, high = self._bounds
-            held = ((self._raw <= low) & (flat > 0)) | ((self._raw >= high) & (flat < 0))
-            flat = flat.masked_fill(held, 0.0)
-        return (flat * self._raw.clamp_min(1)).where(self._stretched, flat)
+        if value.requires_grad:
+            slopes = torch.autograd.grad(value, self.parameters, materialize_grads=True)
+            whole = torch.cat([slope.flatten() for slope in slopes]).double()
+        else:
+            whole = value.new_zeros(self.size, dtype=torch.float64)
+        flat, raw = self._units * share.total(whole).cpu().numpy(), self._raw.clip(_EXPONENTIAL)
+        # At a bound, only a pull back inside counts.
+        low, high = self._bounds
+        flat[((self._raw <= low) & (flat > 0)) | ((self._raw >= high) & (flat < 0))] = 0
+        return np.where(self._stretched, flat * np.logaddexp(0, raw) / expit(raw), flat)
 
 
 def coordinates_of(
@@ -110,9 +111,12 @@ def coordinates_of(
     units |= {id(p): 0.3 for p in model.initial.covariance.parameters()}
     units[id(model.initial.mean)] = 0.3 * _typical_deviation(model.initial.covariance)
     for module in model.modules():
-        for name, parameter in module.named_parameters(recurse=False):
-            if isinstance(module, (ConstantMean, LinearMean)) and name != "weights":
-                units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
+        if isinstance(module, IndexKernel):
+            units[id(module.covar_factor)] = _KERNEL_UNIT * float(module.var.detach().mean()) ** 0.5
+        elif isinstance(module, (ConstantMean, LinearMean)):
+            for name, parameter in module.named_parameters(recurse=False):
+                if name != "weights":
+                    units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
     return Coordinates(model, parameters, sharp, units, _own_units(model, record, x))
 
 
@@ -166,8 +170,10 @@ def unenforced_bounds(model: nn.Module) -> dict[int, tuple[Tensor, Tensor]]:
     }
 
 
-def _anywhere(like: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.full_like(like, -torch.inf), torch.full_like(like, torch.inf)
+def _flat(tensors: list[Tensor]) -> Array:
+    if not tensors:
+        return np.zeros(0)
+    return torch.cat([part.flatten() for part in tensors]).double().cpu().numpy()
 
 
 def _typical_deviation(covariance: Covariance) -> float:
@@ -178,10 +184,13 @@ def _is_softplus(constraint: GreaterThan) -> bool:
     return isinstance(constraint._transform, nn.Softplus)
 
 
-def _compress(raw: Tensor) -> Tensor:
-    """The identity up to 1, and logarithmic above."""
-    return raw.clamp_max(1) + raw.clamp_min(1).log()
+@np.errstate(all="ignore")
+def _compress(raw: Array) -> Array:
+    """The logarithm of its softplus, in which a change of units is a shift."""
+    return np.where(raw < _EXPONENTIAL, raw, np.log(np.logaddexp(0, raw)))
 
 
-def _stretch(value: Tensor) -> Tensor:
-    return torch.where(value > 1, (value - 1).exp(), value)
+@np.errstate(all="ignore")
+def _stretch(value: Array) -> Array:
+    positive = np.exp(value)
+    return np.where(value < _EXPONENTIAL, value, positive + np.log(-np.expm1(-positive)))

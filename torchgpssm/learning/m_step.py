@@ -39,12 +39,14 @@ def minimise(
     """Leave the parameters at the best finite point met, or untouched if an error escapes.
 
     LBFGS starts afresh, since its memory of another objective can stall it. But the curvature
-    changes slowly, so it works in coordinates that earlier M-steps have whitened.
+    changes slowly, so it works in coordinates that earlier M-steps have whitened. A network has too
+    many parameters for that, and gets the last steps of LBFGS's memory instead.
 
     Args:
-        root: what the last call returned: a factor of the inverse Hessian in `coordinates`.
+        root: what the last call returned: a factor of the inverse Hessian in `coordinates`,
+            or that memory.
     """
-    if not (size := len(coordinates.origin)):
+    if not (size := coordinates.size):
         return None
     is_large = size > _MOST_PARAMETERS
     whitener = None if root is None or root.shape != (size, size) else root.cpu().numpy()
@@ -52,10 +54,10 @@ def minimise(
 
     def evaluate(point: Array) -> _Evaluation:
         value = loss()
-        gradient = share.total(coordinates.gradient(value))
+        gradient = coordinates.gradient(value, share)
         if not seen:
-            require_finite(value + gradient.sum(), "The M-step's objective or its gradient")
-        return _Evaluation(float(value.detach()), point, gradient.cpu().numpy())
+            require_finite(value + float(gradient.sum()), "The M-step's objective or its gradient")
+        return _Evaluation(float(value.detach()), point, gradient)
 
     def whitened(gradient: Array) -> Array:
         return gradient if whitener is None else gradient @ whitener
@@ -76,7 +78,7 @@ def minimise(
             # A trial point may lie outside the support of a prior or of a user's distribution.
             with suppress(ValueError, torch.linalg.LinAlgError):
                 if np.isfinite(point).all():
-                    coordinates.move_to(torch.from_numpy(point).to(coordinates.origin))
+                    coordinates.move_to(point)
                     found = evaluate(point)
             found = found if math.isfinite(found.loss + found.gradient.sum()) else failed
             seen.extend([found] * (found is not failed))
@@ -104,7 +106,7 @@ def minimise(
     if best is seen[0]:
         coordinates.restore()
     else:
-        coordinates.move_to(torch.from_numpy(best.point).to(coordinates.origin))
+        coordinates.move_to(best.point)
     if not is_large:
         return torch.from_numpy(_updated(whitener, seen))
     pairs = [memory.get(name) for name in ("old_stps", "old_dirs")]

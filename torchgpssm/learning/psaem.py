@@ -29,6 +29,7 @@ from torchgpssm.model.base import gp_of, like_of, training_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.followers import release_followers
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.observation import learns_varying_noise
 from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.posterior.posterior import Posterior
@@ -157,7 +158,12 @@ class PSAEM:
         chain, iterations = self._chain, self.lbfgs_iterations
         self._objective = m_step_objective(self._q, chain, gradients, self._generator)
         coordinates = coordinates_of(self.model, chain.record, chain.x[0])
-        self._curvature = minimise(self.loss, coordinates, iterations, self._share, self._curvature)
+        curvature = minimise(self.loss, coordinates, iterations, self._share, self._curvature)
+        # Newton's steps would shrink such a noise wherever one trajectory happens to be near y.
+        is_flexible = learns_varying_noise(
+            self.model.likelihood, self.model.state_dim, chain.record
+        )
+        self._curvature = None if is_flexible else curvature
         keep_noise_resolvable(chain)
 
     def step_size(self, iteration: int) -> float:

@@ -89,6 +89,15 @@ def location_parameters(
     return [own for own, slope in zip(parameters, slopes, strict=True) if slope is not None]
 
 
+def learns_varying_noise(likelihood: nn.Module, state_dim: int, record: Record) -> bool:
+    """Whether a likelihood of the user's own learns more of y's spread than a covariance."""
+    if isinstance(likelihood, FunctionLikelihood):
+        return False
+    located = {id(own) for own in location_parameters(likelihood, state_dim, record)}
+    rest = [own for own in likelihood.parameters() if own.requires_grad and id(own) not in located]
+    return sum(own.numel() for own in rest) > record.y.shape[1] ** 2 + 1
+
+
 def splits_by_channel(distribution: distributions.Distribution) -> bool:
     """Whether the density of some channels can be had without the others."""
     return not distribution.event_shape or isinstance(

@@ -62,9 +62,9 @@ class Proposer:
         elif self.mean_fit:
             yield partial(self.mean_fit.states, self.rng)
         if self.is_defined and seen < self.size:
-            # The user's hidden states are not a black box's. But the mean may leave out too much.
-            if view and self.mean_fit:
-                yield self._lags
+            # The user's hidden states are not a black box's. But the mean may leave u to the GP.
+            if view and self.mean_fit and is_driven:
+                yield self.by_particles
         elif view:
             yield partial(self._through_view, direct.GENERAL)
             # A sensor that loses the sign hides an oscillation, which takes two more states.
