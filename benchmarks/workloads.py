@@ -100,6 +100,12 @@ def forecast(prepare: Callable) -> Work:
     return partial(posterior.forecast, y[:20], u[:520], steps=500, num_samples=1000)
 
 
+def interval(prepare: Callable) -> Work:
+    # A copy has nothing kept from an earlier call.
+    ahead = forecast(prepare)()
+    return lambda: copy.copy(ahead).interval()
+
+
 def _own_problem(prepare: Callable):
     """The paper's nonlinear system, with part of f as the mean and its observation given."""
     system, data = systems.nonlinear(), systems.nonlinear().simulate(1000)
@@ -138,6 +144,7 @@ WORKLOADS = {
     "particle filter, N = 1000": partial(filtering, num_particles=1000),
     "Gaussian filter": partial(filtering, method="gaussian"),
     "forecast": forecast,
+    "interval of that forecast": interval,
     "sweep, own mean and observation": own_sweep,
     "forecast, own mean and observation": own_forecast,
 }

@@ -85,6 +85,7 @@ def prediction_calls(posterior, y, u, folder):
         "linearize": lambda: posterior.linearize(x, u[:4]),
         "particle filter": lambda: filtered("particle"),
         "gaussian filter": lambda: filtered("gaussian"),
+        "log_likelihood": lambda: posterior.log_likelihood(y[:6], u[:6], num_particles=9),
         "forecast": forecast,
         "rollout": lambda: posterior.rollout(x[0], u[:3], num_samples=5),
         "simulate": lambda: posterior.simulate(u[:4], num_samples=5),

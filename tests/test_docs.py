@@ -12,7 +12,7 @@ import torch
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "arguments", "share", "linalg", "modes", "limits", "randomness",
+    "errors", "limits", "graphs", "arguments", "share", "linalg", "modes", "randomness",
     "data", "compiled", "tracing", "model", "innovations",
     "samplers", "storage", "prediction", "diagnostics", "control", "posterior",
     "learning", "search", "systems", "plots", "__init__", "demo",

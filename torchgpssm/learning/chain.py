@@ -11,6 +11,7 @@ from torchgpssm.errors import warn
 from torchgpssm.linalg import randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
+from torchgpssm.model.joint import Prior
 from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
@@ -67,9 +68,14 @@ class Chain:
         return sampler
 
     @torch.no_grad()
-    def advance(self, generator: torch.Generator) -> None:
-        before = self.x
-        self.x = self.sampler.sweep(self.model, before, self.record, generator, self.share)
+    def advance(self, generator: torch.Generator, prior: Prior | None = None) -> None:
+        """One sweep. While the model stands still, its `prior` need not be built for each."""
+        before, sampler = self.x, self.sampler
+        given = (before, self.record, generator, self.share)
+        if prior is not None and type(sampler) is BlockPGAS:
+            self.x = sampler._sweep_under(self.model, prior, *given)
+        else:
+            self.x = sampler.sweep(self.model, *given)
         if self.gave_up:
             self.rejections = 0
         elif self.model.inducing is None and isinstance(self.chosen, BlockPGAS):

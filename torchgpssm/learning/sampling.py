@@ -11,6 +11,7 @@ from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
 from torchgpssm.limits import require_room
 from torchgpssm.model.arrays.functions import warn_of_wrong_tapes
+from torchgpssm.model.base import require_precision
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.samplers.backends import backend_of
 
@@ -34,9 +35,12 @@ def draw_posterior(
     require_room(len(record), num_samples)
     draws = chain.x.new_empty(chains, each, *chain.x.shape[1:])
     changes = chain.x.new_zeros(len(chain.record))
+    require_precision(chain.model)
+    with torch.no_grad():
+        prior = backend_of(chain.model).prior(chain.model)
     for sweep in trange(sweeps, desc="Sampling", disable=not progress or chain.share.rank > 0):
         before = chain.x
-        chain.advance(generator)
+        chain.advance(generator, prior)
         changes += (chain.x != before).any(-1).sum(0)
         draws[:, sweep // thin] = chain.x
     rate = changes / (chains * sweeps)

@@ -58,8 +58,19 @@ class BlockPGAS(Sampler):
         share: Share = ALONE,
     ) -> Tensor:
         require_precision(model)
+        return self._sweep_under(model, backend_of(model).prior(model), x, record, generator, share)
+
+    def _sweep_under(
+        self,
+        model: GPSSM,
+        prior: Prior,
+        x: Tensor,
+        record: Record,
+        generator: torch.Generator,
+        share: Share,
+    ) -> Tensor:
+        """`sweep`, given the model's prior."""
         backend = backend_of(model)
-        prior = backend.prior(model)
         if isinstance(prior, SparsePrior):
             return self._sparse_sweep(model, prior, x, record, generator, share)
         stand_in = backend.prior_of(prior.gp, self._stand_in_points(model, record, generator))
