@@ -26,7 +26,18 @@ class cached_property(Generic[Value]):
 
 def require_in_graph(holds: Tensor, message: str) -> None:
     """A graph cannot branch on values, so it raises a RuntimeError where they fail this."""
-    torch._assert_async(holds.all(), message)
+    _require(holds.all(), message)
+
+
+@torch.library.custom_op("torchgpssm::require", mutates_args=())
+def _require(holds: Tensor, message: str) -> None:
+    if not holds:
+        raise RuntimeError(message)
+
+
+_require.register_fake(lambda holds, message: None)
+# It has no result, so a graph would otherwise drop it.
+torch.fx.node.has_side_effect(torch.ops.torchgpssm.require.default)
 
 
 class GraphGenerator:
