@@ -15,11 +15,11 @@ from datasets import Split
 
 import torchgpssm as tg
 from torchgpssm import systems
+from torchgpssm.blackbox import starts
+from torchgpssm.blackbox.evidence import fit_system
+from torchgpssm.blackbox.filtering import Free, run_filter
+from torchgpssm.blackbox.gauss_newton import covariance_root, misfit, precisions
 from torchgpssm.data.regressions import Rows
-from torchgpssm.innovations import starts
-from torchgpssm.innovations.evidence import fit_system
-from torchgpssm.innovations.filtering import Free, run_filter
-from torchgpssm.innovations.gauss_newton import covariance_root, misfit, precisions
 
 
 def noisy_systems(bench: Bench, seed: int) -> None:

@@ -215,7 +215,7 @@ def test_a_temporary_folder_that_others_can_write_to_is_not_used(start, tmp_path
 def test_the_loops_stay_within_their_arrays():
     """The comparisons with torch again, in a process that checks every index."""
     command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "bounds", "-p", "no:cacheprovider"]
-    files = [TESTS / "test_backends.py", TESTS / "test_innovations.py", __file__]
+    files = [TESTS / "test_backends.py", TESTS / "test_blackbox.py", __file__]
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
     run = subprocess.run([*command, *files], env=checked, capture_output=True, text=True)
     assert run.returncode == 0 and "skipped" not in run.stdout, run.stdout

@@ -12,10 +12,10 @@ import torch
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "limits", "graphs", "arguments", "share", "linalg", "modes", "randomness",
-    "data", "compiled", "tracing", "model", "innovations",
-    "samplers", "storage", "prediction", "diagnostics", "control", "posterior",
-    "learning", "search", "systems", "plots", "__init__", "demo",
+    "errors", "limits", "graphs", "arguments", "ranks", "linalg", "modes", "randomness",
+    "data", "compiled", "tracing", "model", "blackbox", "direct",
+    "samplers", "storage", "prediction", "physics", "diagnostics", "control", "posterior",
+    "learning", "online", "search", "systems", "plots", "old_modules", "__init__", "demo",
 ]  # fmt: skip
 
 

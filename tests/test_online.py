@@ -16,7 +16,7 @@ from scipy.stats import multivariate_normal
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.learning.online import gaussian
+from torchgpssm.online import gaussian
 
 KINDS = ("identify", "fit", "physics")
 

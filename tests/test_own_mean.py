@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.innovations.lanes import Parametric
-from torchgpssm.innovations.parametric import Filter
+from torchgpssm.direct.batched import Parametric
+from torchgpssm.direct.filter import Filter
 from torchgpssm.model.base import read_record
 
 

@@ -9,8 +9,8 @@ from scipy import signal, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import torchgpssm as tg
+from torchgpssm.data.residuals import correlations
 from torchgpssm.diagnostics.convergence import effective_sample_size, r_hat
-from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.prediction import GaussianMixture, SampledMixture
 from torchgpssm.prediction.quantiles import quantiles

@@ -1,18 +1,19 @@
 """Gaussian process state-space models, learned by particle stochastic approximation EM."""
 
+from torchgpssm import old_modules
 from torchgpssm.control.linear import LinearModel
 from torchgpssm.diagnostics.estimates import Estimates
 from torchgpssm.diagnostics.summary import Summary
 from torchgpssm.diagnostics.validation import Validation
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.learning.fit import Interrupted, fit, smooth
-from torchgpssm.learning.online.learner import Online
 from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.free import Free, Positive
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
-from torchgpssm.model.physics import Physics
+from torchgpssm.online.learner import Online
+from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.files import load
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.filtering import FilterResult
@@ -20,6 +21,8 @@ from torchgpssm.prediction.prediction import Prediction
 from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.search.identify import identify
+
+old_modules.register()
 
 __version__ = "0.1.0"
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchgpssm.compiled.jit import Array, Flags
-from torchgpssm.innovations.scoring import maximise
-from torchgpssm.innovations.uncertainty import Laplace
+from torchgpssm.direct.curvature import Laplace
+from torchgpssm.direct.scoring import maximise
 from torchgpssm.modes import guarded
 
 # A profile goes on until it has fallen by this many nats, or for so many steps each way.

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 
 from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.data.residuals import correlations
 from torchgpssm.diagnostics.estimates import Estimates
-from torchgpssm.diagnostics.residuals import correlations
-from torchgpssm.innovations.physical import PhysicalLikelihood
-from torchgpssm.innovations.scoring import restricted
-from torchgpssm.innovations.uncertainty import Laplace
+from torchgpssm.direct.curvature import Laplace
+from torchgpssm.direct.scoring import restricted
+from torchgpssm.physics.likelihood import PhysicalLikelihood
 
 
 def laplace_of(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
+from torchgpssm.data.residuals import correlations
 from torchgpssm.diagnostics import advice
 from torchgpssm.diagnostics.causes import cause_of_misfit
 from torchgpssm.diagnostics.convergence import (
@@ -19,16 +20,15 @@ from torchgpssm.diagnostics.convergence import (
     r_hat,
     unconverged_message,
 )
-from torchgpssm.diagnostics.residuals import correlations
 from torchgpssm.errors import warn
 from torchgpssm.model.arrays.functions import trace_log_density, trace_mean
 from torchgpssm.model.joint import complete_data, log_joint
 from torchgpssm.model.observation import observation_log_prob
+from torchgpssm.physics.member import PhysicalMember
 from torchgpssm.prediction.filtering import collapse_message, one_step, passes
 from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Filtering, Member
 from torchgpssm.prediction.mixture import Mixture
-from torchgpssm.prediction.physical import PhysicalMember
 from torchgpssm.samplers.proposals import linear_slope
 from torchgpssm.tracing.graph import Untraceable
 

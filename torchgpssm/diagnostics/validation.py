@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.record import Record, column_moments, numbered
+from torchgpssm.data.residuals import Correlations, correlations
 from torchgpssm.data.times import Clock, Times
 from torchgpssm.diagnostics import advice
-from torchgpssm.diagnostics.residuals import Correlations, correlations
 from torchgpssm.linalg import piece_size, require_finite
 from torchgpssm.prediction.filtering import one_step, passes
 from torchgpssm.prediction.forecasting import predict_after

@@ -12,6 +12,7 @@ from torchgpssm.linalg import randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
 from torchgpssm.model.joint import Prior
+from torchgpssm.ranks import Share
 from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
@@ -20,7 +21,6 @@ from torchgpssm.samplers.filters import particle_filter
 from torchgpssm.samplers.markov import MarkovModel
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.samplers.proposals import linear_slope
-from torchgpssm.share import Share
 
 # Up to this many rows the paper's sampler is the faster one for the exact prior.
 _SHORT_RECORD = 32

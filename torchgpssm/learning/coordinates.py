@@ -22,8 +22,8 @@ from torchgpssm.model.base import gp_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import FunctionLikelihood, NoisyLikelihood
 from torchgpssm.model.noise import Covariance
-from torchgpssm.model.own import own_parameters
-from torchgpssm.share import Share
+from torchgpssm.model.user_parameters import user_parameters
+from torchgpssm.ranks import Share
 
 _PROBED_ROWS, _PROBES, _KERNEL_UNIT = 256, 4, 0.3
 # Below this a softplus is the exponential, to rounding.
@@ -127,7 +127,7 @@ def _own_units(model: GPSSM, record: Record, x: Tensor) -> dict[int, Tensor]:
     They may be of any size. A sum of whitened outputs with random signs has Fisher's information
     for the mean square of its gradient.
     """
-    parameters = [*own_parameters(model, with_ours=False).values()]
+    parameters = [*user_parameters(model, with_ours=False).values()]
     if not parameters:
         return {}
     rows = evenly_spaced(len(record), _PROBED_ROWS, x)

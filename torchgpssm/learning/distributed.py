@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgpssm.model.base import like_of
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.share import ALONE, Share
+from torchgpssm.ranks import ALONE, Share
 
 
 class RankShare(Share):

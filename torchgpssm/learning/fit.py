@@ -23,12 +23,12 @@ from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.starts.start import start_chain
 from torchgpssm.model.base import like_of, training_record
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, renew_inference_tensors
+from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.ranks import ALONE
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.pgas import PGAS
-from torchgpssm.share import ALONE
 from torchgpssm.storage import archive
 
 _USUAL, _MOST = 200, 600

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgpssm.compiled.jit import Array
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.linalg import require_finite
-from torchgpssm.share import ALONE, Share
+from torchgpssm.ranks import ALONE, Share
 
 # With more parameters than this, a few evaluations tell too little of their curvature to keep it.
 _MOST_PARAMETERS = 100

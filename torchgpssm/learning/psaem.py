@@ -30,8 +30,8 @@ from torchgpssm.model.exact import require_memory
 from torchgpssm.model.followers import release_followers
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.observation import learns_varying_noise
-from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, renew_inference_tensors
+from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.base import Sampler

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchgpssm.data.record import Record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.joint import Complete, bind_log_joint, complete_data
+from torchgpssm.ranks import Share
 from torchgpssm.samplers.backends import Backend, backend_of
-from torchgpssm.share import Share
 
 
 @dataclass(frozen=True)

@@ -44,8 +44,16 @@ class Dynamics(nn.Module):
     def hyperparameters(self) -> dict[str, Tensor]:
         raise NotImplementedError
 
-    def own_functions(self) -> list[Callable[[Tensor], Tensor]]:
+    def user_functions(self) -> list[Callable[[Tensor], Tensor]]:
         """Of z = [x, u] (n, d): what the user wrote, as far as a posterior keeps its results."""
+        raise NotImplementedError
+
+    def declared(self) -> dict[str, Any]:
+        """For a file: plain settings that neither its modules nor its tensors show."""
+        return {}
+
+    def probe(self, z: Tensor) -> dict[str, Tensor]:
+        """For a file: what the user's functions give near the fixed points z (n, d), by name."""
         raise NotImplementedError
 
     def chosen_backend(self, wanted: str | None = None) -> Choice:
@@ -104,7 +112,7 @@ class StateSpaceModel(Dynamics):
     def example_output(self) -> Distribution:
         return checks.example_output(self.likelihood, self.initial.mean, self.input_dim)
 
-    def own_functions(self) -> list[Callable[[Tensor], Tensor]]:
+    def user_functions(self) -> list[Callable[[Tensor], Tensor]]:
         return [self.mean] if is_users(self.mean) else []
 
     @property

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgpssm.linalg import cholesky, gaussian_log_density, invert_lower
 from torchgpssm.model.gp import GP
 from torchgpssm.model.regression import Basis, Regression
-from torchgpssm.share import ALONE, Share
+from torchgpssm.ranks import ALONE, Share
 
 
 class ExactPrior:

@@ -15,7 +15,7 @@ from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.share import ALONE, Share
+from torchgpssm.ranks import ALONE, Share
 
 _SUMMED_AT_ONCE = 8192
 

@@ -18,7 +18,7 @@ from torchgpssm.linalg import (
 )
 from torchgpssm.model.gp import GP
 from torchgpssm.model.regression import Basis, Regression
-from torchgpssm.share import ALONE, Share
+from torchgpssm.ranks import ALONE, Share
 
 # Added to K_ZZ, relative to its mean diagonal.
 JITTER = {torch.float64: 1e-8, torch.float32: 1e-6}

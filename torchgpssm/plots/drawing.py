@@ -14,7 +14,7 @@ from torchgpssm.data.columns import Columns
 from torchgpssm.data.record import numbered
 from torchgpssm.data.tables import Data, read_table
 from torchgpssm.data.times import Clock, Times
-from torchgpssm.model.physics import Physics
+from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.prediction import Prediction
 

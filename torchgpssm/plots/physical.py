@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from torchgpssm.data.tables import Data
 from torchgpssm.diagnostics.estimates import Estimates
-from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded
+from torchgpssm.physics.model import Physics
 from torchgpssm.plots.drawing import (
     BLUE,
     as_numpy,

@@ -1,30 +1,21 @@
 """From a saved file back to a posterior."""
 
 import os
-import sys
 from collections.abc import Sequence
 from copy import deepcopy
-from importlib import import_module
 from typing import Any
 
 import torch
 
 from torchgpssm.model.base import like_of
+from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded
+from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.physical import PhysicalFit
 from torchgpssm.posterior.posterior import SAVED_BUFFERS, SAVED_SETTINGS, Posterior
 from torchgpssm.storage import archive, models
-from torchgpssm.storage.models import Model
 
-# Pickles up to format 3 name these classes by the module that they were in.
-for _old, _new in {
-    "posterior": "posterior.posterior",
-    "pool": "posterior.posterior",
-    "linear": "control.linear",
-    "summary": "diagnostics.summary",
-    "validation": "diagnostics.validation",
-}.items():
-    sys.modules[f"torchgpssm.prediction.{_old}"] = import_module(f"torchgpssm.{_new}")
+Model = GPSSM | Physics
 
 
 @guarded

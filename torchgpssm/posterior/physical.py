@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from torchgpssm.data.record import Record
 from torchgpssm.diagnostics.estimates import Estimates
 from torchgpssm.diagnostics.physical import laplace_of, physical_estimates
-from torchgpssm.innovations.physical import PhysicalLikelihood
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.physics import Physics
-from torchgpssm.prediction.physical import PhysicalMember
+from torchgpssm.physics.likelihood import PhysicalLikelihood
+from torchgpssm.physics.member import PhysicalMember
+from torchgpssm.physics.model import Physics
 
 
 class PhysicalFit(nn.Module):

@@ -23,9 +23,9 @@ from torchgpssm.data.tables import Data
 from torchgpssm.data.times import meets_new_clock
 from torchgpssm.diagnostics.advice import SEASON
 from torchgpssm.diagnostics.estimates import Estimates
-from torchgpssm.diagnostics.own_parameters import own_estimates
 from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
 from torchgpssm.diagnostics.suspects import Judge, review_training
+from torchgpssm.diagnostics.user_estimates import user_estimates
 from torchgpssm.diagnostics.validation import Validation, validate_record
 from torchgpssm.errors import warn
 from torchgpssm.graphs import GraphGenerator, require_in_graph
@@ -35,8 +35,8 @@ from torchgpssm.model.base import gp_inputs, read_record
 from torchgpssm.model.followers import follow
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.paths import Stepper
-from torchgpssm.model.physics import Physics
 from torchgpssm.modes import guarded, outside_transforms, plain_modes
+from torchgpssm.physics.model import Physics
 from torchgpssm.posterior import older, state_dicts
 from torchgpssm.posterior.fingerprint import Fingerprint
 from torchgpssm.posterior.physical import PhysicalFit
@@ -180,7 +180,7 @@ class Posterior(nn.Module):
 
         def made() -> Estimates:
             if isinstance(self.model, GPSSM):
-                return own_estimates(self.model, self._member())
+                return user_estimates(self.model, self._member())
             return cast(PhysicalFit, self.physical).estimates(self.model, self._record())
 
         return outside_transforms(partial(self._kept, "estimates", made))
@@ -581,7 +581,7 @@ class Posterior(nn.Module):
         """What `make` gave before, unless anything that it was made from has changed."""
         model, states = self.model, self._stored("trajectories")
         # A function of the user's own may read anything, so what it does speaks for it.
-        z, functions = join(states[0, :3], self.u[:3]), model.own_functions()
+        z, functions = join(states[0, :3], self.u[:3]), model.user_functions()
         probes = [part for own in functions for part in record_calls(own, z.clone())[:3]]
         draws = (
             self.weights,

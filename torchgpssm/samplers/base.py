@@ -13,7 +13,7 @@ from torchgpssm.data.tables import Data
 from torchgpssm.model.base import place_inducing, read_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded
-from torchgpssm.share import ALONE, Share
+from torchgpssm.ranks import ALONE, Share
 
 
 class Sampler(ABC):

@@ -14,12 +14,12 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import checked_points, cover, is_count
 from torchgpssm.model.joint import Prior
 from torchgpssm.model.sparse import SparsePrior
+from torchgpssm.ranks import ALONE, Share
 from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
 from torchgpssm.samplers.markov import MarkovModel
-from torchgpssm.share import ALONE, Share
 
 
 class BlockPGAS(Sampler):

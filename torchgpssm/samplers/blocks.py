@@ -6,10 +6,10 @@ from torch import Tensor
 from torchgpssm.arguments import make_generator, spawn_seed
 from torchgpssm.data.record import Record
 from torchgpssm.linalg import piece_size, require_finite
+from torchgpssm.ranks import ALONE, Share
 from torchgpssm.samplers.backends import Backend
 from torchgpssm.samplers.markov import MarkovModel, Piece
 from torchgpssm.samplers.proposals import best_proposal
-from torchgpssm.share import ALONE, Share
 
 
 def sweep_blocks(

@@ -9,11 +9,11 @@ from torchgpssm.model.base import gp_of, like_of
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.sparse import SparsePrior
+from torchgpssm.ranks import ALONE, Share
 from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.proposals import best_proposal, conditional_step
 from torchgpssm.samplers.resampling import pick, trace_back
-from torchgpssm.share import ALONE, Share
 
 
 class PGAS(Sampler):

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from scipy import stats
 
+from torchgpssm.blackbox.filtering import excerpt
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.arrays import refuse
 from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows, drive, lagged, regress, standardised
 from torchgpssm.data.screen import rows_of
-from torchgpssm.innovations.filtering import excerpt
 from torchgpssm.model.bounded import Warp
 
 # Of y's usual distance from its bounds. The first all but clips, and the last is a logarithm.

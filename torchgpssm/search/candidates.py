@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgpssm.blackbox import augment
+from torchgpssm.blackbox.evidence import fit_system, with_likeliest_noise
+from torchgpssm.blackbox.gauss_newton import Fit, descend
+from torchgpssm.blackbox.held_out import Folds
+from torchgpssm.blackbox.system import System
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows
-from torchgpssm.innovations import additions
-from torchgpssm.innovations.evidence import fit_system, with_likeliest_noise
-from torchgpssm.innovations.gauss_newton import Fit, descend
-from torchgpssm.innovations.held_out import Folds
-from torchgpssm.innovations.system import System
 from torchgpssm.search.progress import Progress
 from torchgpssm.search.score import FAR, NEAR, HeldOut, log_errors, score
 
@@ -122,8 +122,8 @@ class Search:
         if system.has_gain:
             return system
         if (lags := min(_LAGS, (self.most_states - system.order) // outputs - 1)) > 0:
-            return additions.with_disturbance(system, rows, lags)
-        return with_likeliest_noise(additions.with_process_noise(system), rows)
+            return augment.with_disturbance(system, rows, lags)
+        return with_likeliest_noise(augment.with_process_noise(system), rows)
 
     @np.errstate(all="ignore")
     def _judge(self, proposal: Proposal, rng: np.random.Generator) -> Candidate | None:
@@ -142,7 +142,7 @@ class Search:
             return None
         forecasts = np.stack([folds.forecast(system) for system in systems])
         held_out = HeldOut(errors, np.concatenate(forecasts - forecasts.mean(0)))
-        usable = max(map(additions.states_needed, systems)) <= self.most_states
+        usable = max(map(augment.states_needed, systems)) <= self.most_states
         far = score(held_out, folds, FAR)
         return Candidate(proposal.family, fits, held_out, np.array(scores), far, usable)
 

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 
 from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
+from torchgpssm.blackbox.filtering import excerpt
+from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.compiled import jit
 from torchgpssm.data.arrays import device_of
 from torchgpssm.data.reading import Expected, as_record
@@ -21,8 +23,6 @@ from torchgpssm.data.screen import Finding, Screen, Suspects
 from torchgpssm.data.tables import Data
 from torchgpssm.diagnostics.suspects import CLEAR, Judge
 from torchgpssm.errors import warn
-from torchgpssm.innovations.filtering import excerpt
-from torchgpssm.innovations.held_out import Folds
 from torchgpssm.model.bounded import Warp
 from torchgpssm.modes import guarded, require_supported
 from torchgpssm.posterior.posterior import Posterior

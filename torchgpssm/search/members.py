@@ -8,13 +8,13 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
+from torchgpssm.blackbox import augment
+from torchgpssm.blackbox.draws import state_draws, weight_draws
+from torchgpssm.blackbox.gauss_newton import Fit, descend
+from torchgpssm.blackbox.system import System
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows
-from torchgpssm.innovations import additions
-from torchgpssm.innovations.draws import state_draws, weight_draws
-from torchgpssm.innovations.gauss_newton import Fit, descend
-from torchgpssm.innovations.system import System
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import place_inducing
 from torchgpssm.model.bounded import BoundedLikelihood, Warp
@@ -62,8 +62,8 @@ def refit(
         extra = complete.order - core.order
         widened = replace(core, weights=change).grown(states=extra).weights
         system = replace(complete, weights=complete.weights + widened)
-        system = additions.with_season(system, season.angles, season.sizes) if season else system
-        system = additions.without_feedback(system)
+        system = augment.with_season(system, season.angles, season.sizes) if season else system
+        system = augment.without_feedback(system)
         padded = system.grown(
             states=max(0, (state_dim or 0) - system.order), units=2 * rows.u.shape[1] or 1
         )

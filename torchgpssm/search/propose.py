@@ -8,9 +8,9 @@ from operator import attrgetter
 
 import numpy as np
 
-from torchgpssm.innovations import additions, starts
-from torchgpssm.innovations.filtering import excerpt
-from torchgpssm.innovations.system import radius
+from torchgpssm.blackbox import augment, starts
+from torchgpssm.blackbox.filtering import excerpt
+from torchgpssm.blackbox.system import radius
 from torchgpssm.search.candidates import Candidate, Proposal, Search
 from torchgpssm.search.hints import is_curved
 
@@ -105,11 +105,11 @@ def slow_disturbances(search: Search) -> None:
     parent = next(c for c in parents if c.far <= min(map(_FAR, parents)) + _CHANCE)
     disturbed = Proposal(
         "slow disturbance",
-        lambda rows, old, _: additions.with_disturbance(old, rows, 1, True),
+        lambda rows, old, _: augment.with_disturbance(old, rows, 1, True),
         15,
         parent,
     )
-    drift = Proposal("drift", lambda _, old, __: additions.with_drift(old, length), 18, parent)
+    drift = Proposal("drift", lambda _, old, __: augment.with_drift(old, length), 18, parent)
     for found in search.run([disturbed._replace(races=False)]):
         size, twin = parent.system.order, best(search.tried) or found
         lasts = radius(found.system.dynamics[size:, size:]) > math.exp(-40 / length)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from torchgpssm.blackbox import starts
+from torchgpssm.blackbox.evidence import fit_system
+from torchgpssm.blackbox.filtering import excerpt, run_filter
+from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.data.regressions import Rows, filled
 from torchgpssm.data.times import Clock
-from torchgpssm.innovations import starts
-from torchgpssm.innovations.evidence import fit_system
-from torchgpssm.innovations.filtering import excerpt, run_filter
-from torchgpssm.innovations.held_out import Folds
 from torchgpssm.search import propose
 from torchgpssm.search.candidates import Proposal, Search
 from torchgpssm.search.hints import apparent_delays, long_delays

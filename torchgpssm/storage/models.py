@@ -11,15 +11,13 @@ from gpytorch.means import ZeroMean
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgpssm.model.base import gp_of, like_of
+from torchgpssm.model.base import Dynamics, gp_of, like_of
 from torchgpssm.model.followers import release_followers
-from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.kernels import has_moving_grid
 from torchgpssm.model.level import Level
 from torchgpssm.model.observation import output_distribution
-from torchgpssm.model.physics import Physics
 from torchgpssm.randomness import own_randomness
 from torchgpssm.storage import structure
 
@@ -27,10 +25,7 @@ from torchgpssm.storage import structure
 _PRIOR_PREFIX = re.compile(r"\._(transformed|buffered)_(?=\w+$)")
 
 
-Model = GPSSM | Physics
-
-
-def model_contents(model: Model) -> dict[str, Any]:
+def model_contents(model: Dynamics) -> dict[str, Any]:
     return {
         "structure": structure.describe(model),
         "state": {name: value.clone() for name, value in model.state_dict().items()},
@@ -39,10 +34,10 @@ def model_contents(model: Model) -> dict[str, Any]:
     }
 
 
-def restore_model(saved: dict[str, Any], model: Model | None) -> Model:
+def restore_model(saved: dict[str, Any], model: Dynamics | None) -> Any:
     """Rebuild the model, or fill the one given. That one is left as it was if it does not match."""
     if model is not None:
-        if not isinstance(model, Model):
+        if not isinstance(model, Dynamics):
             raise TypeError(f"model must be a GPSSM or a Physics, got a {type(model).__name__}.")
         described = structure.describe(model)
         if _has_level(model) and "mean.level" not in saved["state"]:
@@ -76,11 +71,11 @@ def _widen_linear_kernels(state: dict[str, Tensor], model: GPSSM) -> None:
             part.raw_variance = nn.Parameter(torch.zeros_like(raw))
 
 
-def _has_level(model: Model) -> bool:
+def _has_level(model: Dynamics) -> bool:
     return isinstance(getattr(model, "mean", None), Level)
 
 
-def _state_for(saved: dict[str, Tensor], model: Model) -> dict[str, Tensor]:
+def _state_for(saved: dict[str, Tensor], model: Dynamics) -> dict[str, Tensor]:
     """The saved values under this model's names. A prior's that were not saved are its own."""
     own = model.state_dict()
     names = {_PRIOR_PREFIX.sub(".", name): name for name in own}
@@ -92,7 +87,7 @@ def _state_for(saved: dict[str, Tensor], model: Model) -> dict[str, Tensor]:
     return {name: value for name, value in own.items() if name.startswith(priors)} | kept
 
 
-def _filled(saved: dict[str, Any], model: Model) -> Model:
+def _filled(saved: dict[str, Any], model: Dynamics) -> Dynamics:
     if isinstance(model, GPSSM):
         model.to(saved["state"]["process_covariance.floor"].dtype)
     model.load_state_dict(_state_for(saved["state"], model))
@@ -101,7 +96,7 @@ def _filled(saved: dict[str, Any], model: Model) -> Model:
     return model
 
 
-def _other_values(saved: dict[str, Any], model: Model) -> str | None:
+def _other_values(saved: dict[str, Any], model: Dynamics) -> str | None:
     """In words, how `model` would differ from the saved one once it had its values."""
     level = _has_level(model)
     shapes = [
@@ -125,20 +120,13 @@ def _other_values(saved: dict[str, Any], model: Model) -> str | None:
 
 
 @torch.no_grad()
-def _probe(model: Model) -> dict[str, Tensor]:
+def _probe(model: Dynamics) -> dict[str, Tensor]:
     """The parts' values at fixed points: all that a file can know of a user's function."""
     model, like, size = deepcopy(model).eval(), like_of(model), model.state_dim
     steps = torch.arange(5 * (size + model.input_dim), device=like.device).view(5, -1)
     z = 1.5 * (steps.to(like) + 1).sin()
-    if isinstance(model, Physics):
-        z[:, :size] = (z[:, :size] / 15 + 1) * model.values[-size:] + z[:, :size].abs() / 10
-        each = [own(z) for own in model.own_functions()]
-        # The states may differ in size by many orders, and each must be compared by itself.
-        values = {
-            f"derivative of {name}": each[0][:, i] for i, name in enumerate(model.state_names)
-        }
-        values["observation"], outputs = each[1], model.example_output()
-        values |= _prior_densities(model)
+    if not isinstance(model, GPSSM):
+        values, outputs = model.probe(z), model.example_output()
     else:
         gp, outputs = gp_of(model), output_distribution(model.likelihood, z[:, :size], z[:, size:])
         values = {"mean": gp.mean(z)}
@@ -156,13 +144,3 @@ def _probe(model: Model) -> dict[str, Tensor]:
         parameter.add_(0.5)
     values |= {f"prior {i} nearby": value for i, value in enumerate(log_priors(model)())}
     return {name: value.nan_to_num(0.0, 0.0, 0.0).cpu() for name, value in values.items()}
-
-
-def _prior_densities(model: Physics) -> dict[str, Tensor]:
-    """Of each learned number, at and near its value; zeros where it has no prior."""
-    found = {}
-    for (name, given), value in zip(model.quantities.items(), model.values.cpu(), strict=True):
-        if isinstance(given, Free):
-            points = value * value.new_tensor([0.9, 1.0, 1.1])
-            found[f"prior of {name}"] = given.log_prior(points.to(model.like.device))
-    return found

@@ -12,13 +12,12 @@ from gpytorch import constraints, kernels, means, priors
 from torch import Tensor, nn
 
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.base import Dynamics
 from torchgpssm.model.bounded import BoundedLikelihood, Warp
-from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
-from torchgpssm.model.physics import Physics
 
 Description = dict[str, Any]
 
@@ -167,12 +166,8 @@ def _describe_own(value: Any, seen: list[Any]) -> Description:
     children: dict[str, Any] = {
         name: describe(child, list(seen)) for name, child in value.named_children()
     }
-    if isinstance(value, Physics):
-        # Its values are saved, but not which of them are learned, or between which bounds.
-        given = value.quantities.items()
-        bounds = {k: list(own.bounds) if isinstance(own, Free) else "fixed" for k, own in given}
-        children |= {"names": " ".join(bounds), **bounds, "hold": value.hold}
-        children |= {"input_delay": list(value.input_delays), "on": list(value.unknown_names)}
+    if isinstance(value, Dynamics):
+        children |= value.declared()
     return {"own": type(value).__name__, "children": children}
 
 

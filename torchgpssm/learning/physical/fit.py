@@ -14,19 +14,19 @@ from torchgpssm.arguments import Seed, make_generator, spawn_seed
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import Record
 from torchgpssm.diagnostics.physical import laplace_of
+from torchgpssm.direct.scoring import information_at, restricted
 from torchgpssm.errors import warn
-from torchgpssm.innovations.draws import sample_backwards
-from torchgpssm.innovations.physical import PhysicalLikelihood
-from torchgpssm.innovations.scoring import information_at, restricted
 from torchgpssm.learning.physical.psaem import chains_for, finish_by_psaem
 from torchgpssm.learning.physical.search import best_optimum
-from torchgpssm.learning.physical.start import start_values
 from torchgpssm.learning.physical.unknown import with_unknown_terms
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.arrays.functions import warn_of_wrong_tapes
 from torchgpssm.model.followers import release_followers
-from torchgpssm.model.physics import Physics
+from torchgpssm.model.smoothing import sample_backwards
 from torchgpssm.modes import renew_inference_tensors
+from torchgpssm.physics.likelihood import PhysicalLikelihood
+from torchgpssm.physics.model import Physics
+from torchgpssm.physics.start import start_values
 from torchgpssm.posterior.physical import PhysicalFit
 from torchgpssm.posterior.posterior import Posterior
 

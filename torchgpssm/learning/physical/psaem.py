@@ -16,12 +16,12 @@ from torch import Tensor
 
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import join
-from torchgpssm.innovations.lanes import Examples, InLanes, Parametric
-from torchgpssm.innovations.parametric import Filtered
-from torchgpssm.innovations.physical import PhysicalLikelihood
-from torchgpssm.innovations.scoring import DIFFERENCE, Problem, derivatives, hessian, restricted
-from torchgpssm.model.equations import likelihood_at
+from torchgpssm.direct.batched import Batched, Examples, Parametric
+from torchgpssm.direct.filter import Filtered
+from torchgpssm.direct.scoring import DIFFERENCE, Problem, derivatives, hessian, restricted
 from torchgpssm.model.normal import Normal
+from torchgpssm.physics.equations import likelihood_at
+from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.markov import MarkovModel
@@ -52,7 +52,7 @@ class _CompleteData:
         self.data = torch.cat([likelihood.rows, record.y, record.observed], 1)
         points = Examples.near(x[0, len(record) // 2], self.data, self.flow.theta[0])
         model = Parametric(own.step, None, own.observe, own.log_density)
-        self.density = InLanes(_log_density, model, points if likelihood.compiled else None)
+        self.density = Batched(_log_density, model, points if likelihood.compiled else None)
 
     def losses(self, x: Tensor, point: Array, points: Array) -> Array:
         """(C, T, L) at `points` (L, p), for x (C, T, D) that were drawn at `point`."""

@@ -11,10 +11,10 @@ import numpy as np
 
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.diagnostics.physical import has_correlated_residuals
+from torchgpssm.direct.scoring import Optimum, maximise
 from torchgpssm.errors import NumericalError
-from torchgpssm.innovations.physical import Added, PhysicalLikelihood
-from torchgpssm.innovations.scoring import Optimum, maximise
-from torchgpssm.learning.physical.substeps import choose_substep, require_integrable
+from torchgpssm.physics.likelihood import Added, PhysicalLikelihood
+from torchgpssm.physics.substeps import choose_substep, require_integrable
 
 # The valleys are told apart on the first rows, and only the best is followed on all of them.
 _SEARCHED_ROWS = 2000

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import column_moments, join
 from torchgpssm.diagnostics.physical import laplace_of
-from torchgpssm.innovations.physical import PhysicalLikelihood
-from torchgpssm.innovations.scoring import Optimum, derivatives, maximise, restricted
+from torchgpssm.direct.scoring import Optimum, derivatives, maximise, restricted
 from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.physical.search import Found, annealed, finish, state_scales
-from torchgpssm.learning.starts.first_values import scale_kernel
 from torchgpssm.linalg import cholesky, evenly_spaced, half_log_det, identity, solve_lower
 from torchgpssm.model.hyperparameters import log_priors
+from torchgpssm.model.kernel_scales import scale_kernel
+from torchgpssm.physics.likelihood import PhysicalLikelihood
 
 _ROUNDS, _COVERED_ROWS = 12, 2000
 # Of the derivative's spread, the size at which a term starts.

@@ -8,13 +8,13 @@ import torch
 from gpytorch.means import ZeroMean
 from torch import Tensor, nn
 
+from torchgpssm.blackbox.draws import state_draws
+from torchgpssm.blackbox.output_basis import anchored_fit, wiener_fit
+from torchgpssm.blackbox.system import System
 from torchgpssm.compiled import jit
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.data.regressions import Rows, regress
-from torchgpssm.innovations.anchored import anchored_fit, wiener_fit
-from torchgpssm.innovations.draws import state_draws
-from torchgpssm.innovations.system import System
 from torchgpssm.learning.starts.regressions import standardised
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.arrays.kernel import as_array

@@ -13,17 +13,17 @@ from torch import Tensor
 from torchgpssm.compiled import jit
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import Record, column_moments, join
-from torchgpssm.innovations.draws import sample_backwards
-from torchgpssm.innovations.lanes import Parametric
-from torchgpssm.innovations.parametric import Filter, Filtered
-from torchgpssm.innovations.scoring import Problem, maximise
+from torchgpssm.direct.batched import Parametric
+from torchgpssm.direct.filter import Filter, Filtered
+from torchgpssm.direct.scoring import Problem, maximise
 from torchgpssm.linalg import jacobians
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.observation import output_moments
-from torchgpssm.model.own import OwnParameters, own_parameters
+from torchgpssm.model.smoothing import sample_backwards
+from torchgpssm.model.user_parameters import UserParameters, user_parameters
 
 # A pass costs in proportion to these.
 _FITTED_ROWS, _UNTRACED_ROWS = 4000, 400
@@ -49,7 +49,7 @@ class MeanFit:
     def __init__(self, model: GPSSM, record: Record, learning: bool) -> None:
         self.model, self.record, self.learning = model, record, learning
         self.mean = gp_of(model).mean
-        self.own = OwnParameters(model, own_parameters(model) if learning else {})
+        self.own = UserParameters(model, user_parameters(model) if learning else {})
         size, outputs = model.state_dim, record.y.shape[1]
         self.counts = [self.own.size, size, outputs, size]
         # Until a filter has run, a hidden state is taken to be like an output.

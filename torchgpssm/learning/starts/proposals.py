@@ -23,7 +23,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.observation import NoMoments, location_parameters
-from torchgpssm.model.own import MOST_PARAMETERS, own_parameters
+from torchgpssm.model.user_parameters import MOST_PARAMETERS, user_parameters
 from torchgpssm.samplers.guess import plausible_states
 
 # Particle EM tries starts side by side until they add up to this many rows.
@@ -149,7 +149,7 @@ class Proposer:
 def _mean_defines_the_states(model: GPSSM) -> bool:
     """Whether it is the user's account of the system, and not a black box yet to be learned."""
     mean = model.mean
-    free = sum(p.numel() for name, p in own_parameters(model).items() if name.startswith("mean"))
+    free = sum(p.numel() for name, p in user_parameters(model).items() if name.startswith("mean"))
     if isinstance(mean, (Mean, Affine, Level)):
         return free == 0 and not isinstance(mean, (ZeroMean, Level))
     return free <= MOST_PARAMETERS

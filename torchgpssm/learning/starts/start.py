@@ -27,11 +27,11 @@ from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.model.observation import output_distribution
+from torchgpssm.ranks import ALONE
 from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
 from torchgpssm.samplers.markov import MarkovModel
 from torchgpssm.samplers.proposals import linear_slope
-from torchgpssm.share import ALONE
 
 # Starts are compared on so many rows, after so many iterations, which bring the noises near.
 _COMPARED_ROWS, _TRIAL_ITERATIONS, _PARTICLES = 1000, 6, 200

@@ -42,7 +42,7 @@ def warn_of_wrong_tapes(model: Dynamics, x: Tensor, record: Record) -> None:
     if model.chosen_backend().name != "compiled":
         return
     rows = evenly_spaced(len(x), _VISITED_ROWS, x)
-    z, functions = join(x[rows], record.u[rows]), model.own_functions()
+    z, functions = join(x[rows], record.u[rows]), model.user_functions()
     if isinstance(model, StateSpaceModel) and callable(getattr(model.likelihood, "function", None)):
         size, seen = model.state_dim, cast(FunctionLikelihood, model.likelihood).location
         functions = [*functions, lambda z: seen(z[:, :size], z[:, size:])]

@@ -16,7 +16,7 @@ from torchgpssm.compiled.vectors import padded
 from torchgpssm.model.arrays.kernel import CompiledGP, as_array, as_batch
 from torchgpssm.model.regression import Basis, Regression
 from torchgpssm.model.sparse import JITTER, SparsePrior
-from torchgpssm.share import ALONE, Share
+from torchgpssm.ranks import ALONE, Share
 
 
 class CompiledSparsePrior(SparsePrior):

@@ -1,0 +1,89 @@
+"""A whole fit: the weights by Gauss-Newton, and between its rounds all else by the evidence."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from torchgpssm.blackbox.filtering import Free, log_likelihood, run_filter
+from torchgpssm.blackbox.gauss_newton import LEAST_NOISE, Fit, covariance_root, descend, precisions
+from torchgpssm.blackbox.system import System
+from torchgpssm.compiled.jit import Array
+from torchgpssm.data.regressions import Rows
+
+_ROUNDS = 3
+# Unfinished features look useless, so the kernel's scale may change only so much in a round.
+_MOST_CHANGE = 5.0
+
+
+def fit_system(
+    system: System, rows: Rows, iterations: int, tick: Callable[[], object] = bool
+) -> Fit:
+    fit = Fit(system)
+    for done in range(_ROUNDS):
+        fit = replace(fit, system=with_likeliest_noise(fit.system, rows))
+        fit = descend(fit, rows, -(-iterations // _ROUNDS), tick)
+        if not np.isfinite(fit.loss):
+            break
+        fit = _weighed(fit, rows) if done + 1 < _ROUNDS else fit
+    return fit
+
+
+def _weighed(fit: Fit, rows: Rows) -> Fit:
+    """With states of unit size, and the errors' persistence and the kernel's scale renewed."""
+    system = _normalised(fit.system, rows)
+    free = Free.of(system)
+    out = run_filter(system, rows, free) if system.units else run_filter(system, rows)
+    if not np.isfinite(out.sums).all():
+        return fit
+    lasting = persistence(out.errors)
+    if system.units:
+        # MacKay: the scale is the readout's squares over the number of them that the data settle.
+        prior, mask = precisions(system, free), np.zeros(system.weights.shape)
+        system.split(mask).readout[:] = 1
+        settled = 1 - prior * np.square(covariance_root(out.normal, lasting, prior)).sum(0)
+        count = np.nan_to_num(settled @ free.pick(mask)).clip(1e-6)
+        low, high = system.scales / _MOST_CHANGE, np.minimum(1, system.scales * _MOST_CHANGE)
+        system = replace(system, scales=np.clip(np.sum(system.parts.readout**2) / count, low, high))
+    return Fit(system, lasting, fit.loss)
+
+
+def _normalised(system: System, rows: Rows) -> System:
+    """So that one prior suits all. States whose dynamics are given keep their units."""
+    size = np.sqrt(np.square(run_filter(system, rows).states).mean(0))
+    learned = system.free[: system.order].any(1) & (size > 1e-6) & (size < 1e8)
+    scaled = system.transformed(np.diag(1 / np.where(learned, size, 1.0)))
+    return replace(scaled, initial=system.initial)
+
+
+def persistence(errors: Array) -> float:
+    """The autocorrelation time of errors (T, P), summed up to the correlation's first zero."""
+    spectrum = np.abs(np.fft.rfft(errors, 2 * len(errors), axis=0)) ** 2
+    products = np.fft.irfft(spectrum, axis=0)[: max(1, len(errors) // 2)]
+    correlation = products / products[0].clip(1e-300)
+    times = 2 * (correlation * (correlation > 0).cumprod(0)).sum(0) - 1
+    return float(np.exp(np.log(times.clip(1)).mean()))
+
+
+def with_likeliest_noise(system: System, rows: Rows) -> System:
+    """Both noises by the filter's likelihood, if there is process noise; equal ones stay equal."""
+    noisy, outputs = system.process_noise > 0, len(system.noise)
+    if not noisy.any():
+        return system
+    levels, level_of = np.unique(system.process_noise[noisy], return_inverse=True)
+
+    def changed(logs: Array) -> System:
+        process_noise = np.zeros(system.order)
+        process_noise[noisy] = np.exp(logs[outputs:])[level_of]
+        return replace(system, noise=np.exp(logs[:outputs]), process_noise=process_noise)
+
+    def loss(logs: Array) -> float:
+        trial = changed(logs)
+        value = -log_likelihood(trial, run_filter(trial, rows)) / len(rows.y) ** 0.5
+        return value if np.isfinite(value) else 1e30
+
+    limits = np.log([LEAST_NOISE, 10])
+    start = np.log(np.append(system.noise, levels)).clip(*limits)
+    options = {"maxiter": 6, "eps": 1e-5, "ftol": 1e-5}
+    return changed(optimize.minimize(loss, start, bounds=[limits] * len(start), options=options).x)

@@ -1,0 +1,380 @@
+"""A posterior that goes on learning, at a fixed cost for each row."""
+
+from __future__ import annotations
+
+from collections import deque
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.arguments import make_generator
+from torchgpssm.compiled.jit import Array
+from torchgpssm.data.record import Record
+from torchgpssm.data.streams import (
+    Stream,
+    as_rows,
+    count_rows,
+    far_outside,
+    is_number,
+    stamp_or_interval,
+    streamed,
+    with_stamps,
+)
+from torchgpssm.data.tables import Data
+from torchgpssm.data.times import Times
+from torchgpssm.errors import NumericalError, warn
+from torchgpssm.model.base import read_record
+from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.normal import Normal
+from torchgpssm.modes import guarded
+from torchgpssm.online import gaussian as steps
+from torchgpssm.online.gaussian import Expectation, Gaussian
+from torchgpssm.online.older import set_as_in_format_4
+from torchgpssm.online.parameters import PhysicalTracker
+from torchgpssm.online.tracker import Belief, Tracker, array
+from torchgpssm.online.weights import LayerTracker, SparseTracker
+from torchgpssm.physics.member import PhysicalMember
+from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.prediction.filtering import FilterState, passes, require_state
+from torchgpssm.prediction.gp_member import GPMember
+from torchgpssm.prediction.member import Filtering
+from torchgpssm.prediction.prediction import Prediction, end_to_end
+from torchgpssm.storage.archive import restore_times, times_contents
+
+# Rows over which errors are averaged: to notice a change, and to weigh members and scale the band.
+_RECENT, _LASTING = 10, 50
+# An error of so many times the recent ones is a bad reading, unless more like it follow.
+_WILD = 6.0
+_FILTERED_ROWS = 2000
+
+
+@dataclass
+class _Progress:
+    """All that an update changes.
+
+    Attributes:
+        inputs: the last rows of `Record.drive`, as in a `FilterState`.
+        scores: each member's recent log-density.
+        surprises: the recent and the lasting mean square of the errors, over what was expected.
+        was_wild: (P,) whether the last reading was left out.
+    """
+
+    beliefs: list[Belief]
+    inputs: Array
+    scores: Array
+    surprises: Array
+    was_wild: Array
+    time: Times | None
+
+
+class Online:
+    """Goes on learning from a posterior of `identify`, of a `Physics`, or with inducing points.
+
+    It learns f, or a `Physics`'s parameters. Kernels and the measurement noise stay as they were
+    fitted, and the posterior that it is given is not changed.
+
+    Args:
+        memory: the rows over which old data fades, and faster while the errors are far too large.
+            None forgets nothing.
+        state: a filter's, at which to start. None starts after the last training row.
+    """
+
+    @guarded
+    @torch.no_grad()
+    def __init__(
+        self, posterior: Posterior, memory: float | None = None, *, state: FilterState | None = None
+    ) -> None:
+        if not isinstance(posterior, Posterior):
+            raise TypeError(
+                f"Give the result of fit or identify, not a {type(posterior).__name__}."
+            )
+        if memory is not None and not (isinstance(memory, Real) and memory >= 2):
+            raise ValueError(f"memory must be a number of rows from 2, or None, got {memory!r}.")
+        self.memory, self._dtype = memory, posterior.y.dtype
+        self._fitted = deepcopy(posterior).double()
+        self._follow_fitted()
+        mixture = self._mixture
+        state = self._after_training() if state is None else state
+        require_state(state, mixture)
+        pairs, outputs = zip(self._trackers, state.points, strict=False), posterior.y.shape[1]
+        beliefs = [tracker.start(array(points)) for tracker, points in pairs]
+        blank = (np.zeros(len(beliefs)), np.ones(2), np.zeros(outputs))
+        self._progress = _Progress(beliefs, array(state.inputs), *blank, state.time)
+
+    @guarded
+    def update(self, y: Data, u: Data = None, *, time: Data = None) -> Prediction:
+        """Take in the next rows, y (n, output_dim) and u (n, input_dim): all, or on an error none.
+
+        One row may also come as numbers, vectors or rows of a frame, with `time` as its stamp.
+
+        Returns:
+            The prediction of each row, made before that row was seen.
+        """
+        fitted, first, before = self._fitted, self._mixture.first, self._progress
+        record, usual = self._read(y, u, time), first.usual if fitted.schema.screened else None
+        stream = streamed(record, before.inputs[-1], before.time, usual)
+        now = replace(before, beliefs=[replace(own) for own in before.beliefs], time=stream.time)
+        with torch.no_grad(), np.errstate(all="ignore"):
+            means, covariances = self._run(now, stream)
+        for note in stream.notes:
+            warn(note)
+        self._progress, like = now, fitted.y.to(self._dtype)
+        mean, spread = (like.new_tensor(own[stream.given, None]) for own in (means, covariances))
+        parts = Normal(mean, spread, True)
+        return end_to_end([self._mixture.prediction(parts)], record, fitted.output_names)
+
+    @property
+    @guarded
+    def state(self) -> FilterState:
+        """After the last row, for `learner.posterior().forecast(None, u, state=...)`."""
+        like, method, now = (
+            self._fitted.y[:0].to(self._dtype),
+            self._fitted.filter_method,
+            self._progress,
+        )
+        pairs = zip(self._trackers, now.beliefs, strict=True)
+        points = tuple(
+            like.new_tensor(own.state(belief, method == "particle")) for own, belief in pairs
+        )
+        random_state = make_generator(0, like.device).get_state()
+        return FilterState(points, like.new_tensor(now.inputs), random_state, method, now.time)
+
+    @guarded
+    @torch.no_grad()
+    def posterior(self) -> Posterior:
+        """The model as it now stands. Its data and trajectories remain those of training."""
+        result, factors = deepcopy(self._fitted), self._factors(self._progress)
+        for own, i in zip(_parts(result), self._owners, strict=True):
+            self._trackers[i].write(self._progress.beliefs[i], own)
+            own._weight *= float(factors[i]) if self._shares[i] else 1.0
+        return result.to(self._dtype)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain data, for a learner that was made from the same posterior."""
+        now = self._progress
+        arrays = {
+            name: getattr(now, name) for name in ("inputs", "scores", "surprises", "was_wild")
+        }
+        for i, belief in enumerate(now.beliefs):
+            named = belief.gaussian._asdict() | {"points": belief.points, "noise": belief.noise}
+            arrays |= {f"{name}.{i}": values for name, values in named.items()}
+        tensors = {name: torch.from_numpy(values.copy()) for name, values in arrays.items()}
+        time = now.time and times_contents(now.time)
+        return {
+            **tensors,
+            "time": time,
+            "memory": self.memory,
+            "data": self._mixture.first.record.digest,
+            "models": {i: deepcopy(own.model.state_dict()) for i, own in self._from_fit().items()},
+        }
+
+    @guarded
+    @torch.no_grad()
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        def shapes(own: dict[str, Any]) -> dict[str, Any]:
+            return {k: v.shape for k, v in own.items() if isinstance(v, Tensor)} | {
+                "data": own.get("data")
+            }
+
+        if shapes(state) != shapes(self.state_dict()):
+            raise ValueError(
+                "state is from a learner of another posterior. Make this one from that."
+            )
+        own = {
+            name: array(values).copy()
+            for name, values in state.items()
+            if isinstance(values, Tensor)
+        }
+        beliefs = [
+            Belief(
+                Gaussian(own.pop(f"mean.{i}"), own.pop(f"covariance.{i}")),
+                own.pop(f"points.{i}"),
+                own.pop(f"noise.{i}"),
+            )
+            for i in range(len(self._trackers))
+        ]
+        for i, part in self._from_fit().items():
+            if "models" in state:
+                part.model.load_state_dict(state["models"][i])
+            else:
+                set_as_in_format_4(cast(GPSSM, part.model), part._member())
+        if self._from_fit():
+            self._follow_fitted()
+        self._progress = _Progress(
+            beliefs, time=state["time"] and restore_times(state["time"]), **own
+        )
+        self.memory = state["memory"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("memory", "_dtype", "_fitted", "_progress")}
+
+    @guarded
+    @torch.no_grad()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._follow_fitted()
+
+    def _from_fit(self) -> dict[int, Posterior]:
+        """By their places, the parts whose weights have meaning only with their kernels."""
+        parts = enumerate(_parts(self._fitted))
+        return {i: own for i, own in parts if own._made_by == "fit" and own.weights is None}
+
+    def _read(self, y: Data, u: Data, time: Data) -> Record:
+        model, schema, after = self._fitted.model, self._fitted.schema, self._progress.time
+        y = as_rows(y, schema.outputs, self._fitted.y.shape[1])
+        u = as_rows(u, schema.inputs, self._fitted.u.shape[1])
+        read = partial(read_record, model, y, u, schema=schema, unmeasured=True, streamed=True)
+        if not model.continuous:
+            return read(time=time) if schema.clock is None else with_stamps(read(), time)
+        if after is not None and is_number(time) and count_rows(y) == 1:
+            time = stamp_or_interval(float(time), after, self._mixture.first.record)
+        return read(time=time, after=after)
+
+    def _follow_fitted(self) -> None:
+        self._mixture = mixture = self._fitted._mixture()
+        members, parts = mixture.members, _parts(self._fitted)
+        if len(members) > 1 and any(own.warp for own in members) and not mixture.is_gaussian:
+            raise ValueError("The pooled models have different bounds. Give each its own Online.")
+        self._owners = [members.index(own._member()) for own in parts]
+        self._trackers = [_tracker_for(parts[i]) for i in np.argsort(self._owners)]
+        self._shares = np.array([mixture.weights.get(member, 0.0) for member in members])
+
+    def _after_training(self) -> FilterState:
+        record, fitted = self._fitted._record(), self._fitted
+        last = record.rows(record.offsets[-1], len(record))
+        # A physical model is told its first states, and would have to find any others.
+        start = 0 if fitted.physical else max(0, len(last) - _FILTERED_ROWS)
+        how = Filtering(fitted.filter_method, 1000, make_generator(0, record.y.device))
+        state = deque(passes(self._mixture, last.rows(start, len(last)), how, None), 1)[0].state
+        timed = record.times and (record.times.tell_time or record.intervals is not None)
+        return state._replace(
+            time=record.times[[record.given_rows.argmax()]] if timed and record.times else None
+        )
+
+    def _factors(self, now: _Progress) -> Array:
+        """On the members' shares. Tempered, as those that differ in one step differ in many."""
+        scores = now.scores - now.scores[self._shares > 0].max()
+        return np.exp(scores.clip(-30, 0) / 4)
+
+    def _run(self, now: _Progress, stream: Stream) -> tuple[Array, Array]:
+        first, count, held = self._mixture.first, len(stream.y), len(now.inputs)
+        drive, like = np.vstack([now.inputs, stream.drive]), first.states
+        seen = [
+            array(own.member.delayed(like.new_tensor(drive)))[held - 1 :] for own in self._trackers
+        ]
+        values = (
+            stream.y if first.warp is None else array(first.warp.inverse(like.new_tensor(stream.y)))
+        )
+        is_doubtful = np.zeros(count, bool)
+        if self._fitted.schema.screened:
+            inputs, usual = first.model.input_dim, first.usual[values.shape[1] :]
+            for own in seen:
+                is_doubtful |= far_outside(own[:-1, :inputs], usual).any(1)
+        means, covariances = np.empty(values.shape), np.empty((*values.shape, values.shape[1]))
+        for t in range(count):
+            try:
+                means[t], covariances[t] = self._take(
+                    now, values[t], [own[t : t + 2] for own in seen], is_doubtful[t]
+                )
+            except np.linalg.LinAlgError:
+                means[t] = np.nan
+            if not np.isfinite(
+                means[t].sum() + sum(own.gaussian.mean.sum() for own in now.beliefs)
+            ):
+                raise NumericalError(
+                    f"The model is not finite at row {np.searchsorted(stream.given, t)}, so none "
+                    "of these rows was taken. Check that row, and the units of y and u."
+                )
+        now.inputs = drive[-held:].copy()
+        return means, covariances
+
+    def _take(
+        self, now: _Progress, y: Array, inputs: list[Array], is_doubtful: bool
+    ) -> tuple[Array, Array]:
+        """y's moments. `inputs` are each member's, of the row before and of this one.
+
+        With `is_doubtful`, an input far outside its range in training acts on this row.
+        """
+        recent, lasting = now.surprises
+        rate = min(0.5, max(1.0, recent / 2) ** 2 / self.memory) if self.memory else 0.0
+        # With no reading there is nothing new, for which the old should make room.
+        for tracker, belief in zip(self._trackers, now.beliefs, strict=True):
+            if rate and (y == y).any():
+                belief.gaussian = steps.faded(belief.gaussian, tracker.size, rate)
+        earlier = [replace(belief) for belief in now.beliefs] if is_doubtful else []
+        expectations = self._moved(now.beliefs, inputs)
+        mean, covariance = self._pooled(now, expectations)
+        squares, limit = (y - mean) ** 2 / covariance.diagonal(), _WILD**2 * max(1.0, recent)
+        if is_doubtful and not (squares <= limit).all():
+            now.beliefs = earlier
+            self._without_inputs(earlier, inputs, y)
+            return mean, covariance * max(lasting, recent / 2, 0.25)
+        y = _without_bad_readings(now, y, squares, limit)
+        members = zip(self._trackers, now.beliefs, expectations, strict=True)
+        densities = np.array([tracker.measure(belief, own, y) for tracker, belief, own in members])
+        # So far out, f's own uncertainty dwarfs the process noise, and the row tells nothing of it.
+        for belief, before in zip(now.beliefs, earlier, strict=False):
+            belief.noise = before.noise
+        now.scores = now.scores * (1 - 1 / _LASTING) + (densities - densities.max()).clip(-10)
+        return mean, covariance * max(lasting, recent / 2, 0.25)
+
+    def _moved(self, beliefs: list[Belief], inputs: list[Array]) -> list[Expectation]:
+        expectations = []
+        for tracker, belief, (before, u) in zip(self._trackers, beliefs, inputs, strict=True):
+            tracker.move(belief, before)
+            expectations.append(tracker.expect(belief, u))
+        return expectations
+
+    def _without_inputs(self, beliefs: list[Belief], inputs: list[Array], y: Array) -> None:
+        """A row whose inputs y does not bear out: it tells the state, and nothing of the model."""
+        for tracker, belief, own in zip(self._trackers, beliefs, inputs, strict=True):
+            member = tracker.member
+            usual = array(member.delayed(member.record.drive.mean(0).expand(2, -1)))
+            # A last column that is the time to the next row stays as it is.
+            usual[:, -1] = own[:, -1] if member.model.continuous else usual[:, -1]
+            tracker.move(belief, usual[0])
+            steps_taken = array(member.states[0].diff(dim=0).square().mean(0))
+            belief.gaussian = steps.with_lost_state(belief.gaussian, steps_taken)
+            belief.gaussian = steps.conditioned(belief.gaussian, tracker.expect(belief, own[1]), y)[
+                0
+            ]
+
+    def _pooled(self, now: _Progress, expectations: list[Expectation]) -> tuple[Array, Array]:
+        weights = self._shares * self._factors(now)
+        weights, each = weights / weights.sum(), np.array([own.mean for own in expectations])
+        offsets = each - (mean := weights @ each)
+        within = np.array([own.covariance for own in expectations]).T @ weights
+        return mean, within + offsets.T * weights @ offsets
+
+
+def _without_bad_readings(now: _Progress, y: Array, squares: Array, limit: float) -> Array:
+    """y with NaN where its squared error, over the expected one, passes the limit."""
+    wild, lasting = squares > limit, now.surprises[1]
+    if (counted := (y == y) & ~(wild & (now.was_wild == 0))).any():
+        surprise = np.minimum(squares, limit)[counted].mean()
+        change = np.array([surprise, min(surprise, 9 * lasting)]) - now.surprises
+        now.surprises = now.surprises + change / [_RECENT, _LASTING]
+    now.was_wild = np.where(y == y, wild, now.was_wild)
+    return np.where(wild, np.nan, y)
+
+
+def _parts(posterior: Posterior) -> list[Posterior]:
+    return [part for part in posterior.modules() if isinstance(part, Posterior)]
+
+
+def _tracker_for(posterior: Posterior) -> Tracker:
+    member = posterior._member()
+    if isinstance(member, PhysicalMember):
+        return PhysicalTracker(posterior, member)
+    if isinstance(member, GPMember) and not member.f.is_exact:
+        return (LayerTracker if member.black_box else SparseTracker)(posterior, member)
+    raise ValueError(
+        "Under the exact prior each new row would cost more than the last. Give the model "
+        "inducing_points, such as 30, and fit again."
+    )

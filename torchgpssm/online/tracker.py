@@ -1,0 +1,100 @@
+"""What one member learns online, and how that goes back into a posterior."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from torchgpssm.compiled import jit
+from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.tape import evaluate
+from torchgpssm.data.record import join
+from torchgpssm.direct.curvature import whitened
+from torchgpssm.linalg import evenly_spaced
+from torchgpssm.online import gaussian as steps
+from torchgpssm.online.gaussian import Expectation, Gaussian
+from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.prediction.member import Member
+from torchgpssm.tracing.graph import Untraceable
+from torchgpssm.tracing.trace import CHECKED_ROWS, trace
+
+# A spread of sigma points at which they give derivatives.
+_CLOSE = 1e-3
+
+
+def array(values: Tensor) -> Array:
+    return values.detach().double().cpu().numpy()
+
+
+@dataclass
+class Belief:
+    """All that changes of one member. The last two are a sparse prior's alone."""
+
+    gaussian: Gaussian
+    points: Array = field(default_factory=lambda: np.zeros(0))  # inducing points
+    noise: Array = field(default_factory=lambda: np.zeros(0))  # (D,) added to Q's diagonal
+
+
+class Tracker(ABC):
+    """For a posterior's own model.
+
+    Attributes:
+        entries, spread: of its sigma points.
+    """
+
+    entries: int
+    spread = _CLOSE
+
+    def __init__(self, posterior: Posterior, member: Member) -> None:
+        self.member, self.size, self.like = member, member.model.state_dim, member.states
+        rows = evenly_spaced(len(member.record), CHECKED_ROWS, self.like).repeat(CHECKED_ROWS)
+        self.examples = join(member.states[0, rows], member.record.u[rows])[:CHECKED_ROWS]
+
+    @abstractmethod
+    def start(self, points: Array) -> Belief:
+        """From the points of a filter's state."""
+
+    @abstractmethod
+    def move(self, belief: Belief, inputs: Array) -> None:
+        """By one row, under that row's inputs as `Member.delayed` gives them."""
+
+    @abstractmethod
+    def moments(self, points: Array, u: Array) -> Array:
+        """The `output_moments` of y, (K, ·)."""
+
+    @abstractmethod
+    def write(self, belief: Belief, posterior: Posterior) -> None:
+        """Into a copy of the posterior."""
+
+    def expect(self, belief: Belief, u: Array) -> Expectation:
+        at = steps.sigma_points(belief.gaussian, self.entries, self.spread)
+        return steps.expected(at, self.moments(at.points, u), len(self.member.y.mean))
+
+    def measure(self, belief: Belief, outputs: Expectation, y: Array) -> float:
+        """Take in y, and give its log-density up to a constant."""
+        belief.gaussian, density = steps.conditioned(belief.gaussian, outputs, y)
+        return density
+
+    def state(self, belief: Belief, particles: bool) -> Array:
+        """The points of a filter's state."""
+        (mean, covariance), size = belief.gaussian, self.size
+        own = Gaussian(mean[:size], covariance[:size, :size])
+        white = size**0.5 * np.eye(size)
+        if particles:
+            white = whitened(np.random.default_rng(0).standard_normal((500, size)))
+        return own.mean + np.vstack([white, -white]) @ steps.sigma_points(own, size, 1.0).root.T
+
+    def on_arrays(
+        self, function: Callable[[Tensor], Tensor], examples: Tensor
+    ) -> Callable[[Array], Array]:
+        """On a tape if it can be, even from a GPU: a row is far too little work for one."""
+        with suppress(Untraceable):
+            if self.member.model.backend != "torch" and not jit.is_disabled():
+                return partial(evaluate, trace(function, examples, longest=np.inf))
+        return lambda z: array(function(self.like.new_tensor(z)))
