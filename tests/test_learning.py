@@ -13,10 +13,10 @@ from torch import nn
 import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.learning.coordinates import coordinates_of
-from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients
 from torchgpssm.model.base import read_record
+from torchgpssm.model.lbfgs import minimise
 from torchgpssm.samplers.backends import TORCH
 
 

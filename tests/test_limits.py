@@ -14,6 +14,14 @@ def decay(derivative=lambda x, u, p: -p.k * x):
     return tg.Physics(derivative, {"x": 1.0}, {"k": tg.Positive(0.3)})
 
 
+def spinning():
+    """No method can take long steps through this."""
+    model = tg.Physics(
+        lambda x, u, p: x.flip(-1) * x.new_tensor([1, -1]), {"a": 1.0, "b": 0.0}, noise=1.0
+    )
+    return tg.smooth(model, Y[:3], time=1.0)
+
+
 def endless(x, *_):
     while True:
         x = x + 0.0
@@ -21,7 +29,7 @@ def endless(x, *_):
 
 @pytest.fixture(scope="module")
 def fits():
-    return quick_fit(tg.GPSSM(1, inducing_points=4), Y), quick_fit(decay(), Y, time=1.0)
+    return quick_fit(tg.GPSSM(1, inducing_points=4), Y), spinning()
 
 
 CALLS = {
@@ -39,7 +47,7 @@ CALLS = {
     "the prior": lambda gp, _: gp.model.sample(steps=10**5, num_samples=10**6),
     "substeps": lambda _, physical: physical.forecast(None, steps=2, time=1e9),
     "a filter's substeps": lambda _, physical: physical.filter(Y, time=1e9),
-    "exported substeps": lambda _, physical: physical.to_casadi(time=3e5),
+    "exported substeps": lambda _, physical: physical.to_casadi(substeps=10**6),
 }
 
 

@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.direct.batched import Parametric
 from torchgpssm.direct.filter import Filter
+from torchgpssm.direct.updates import Parametric
 from torchgpssm.model.base import read_record
 
 
@@ -100,15 +100,15 @@ def test_the_parametric_filter_is_kalmans_for_each_vector_of_parameters(compiled
     y[4], y[7, 1] = np.nan, np.nan
     A, B, C, Q, R = (tensor(getattr(kalman, name)) for name in "ABCQR")
     model = Parametric(
-        lambda x, inputs, theta: theta[0] * x @ A.T + inputs[:, :1] @ B.T,
-        lambda slope, inputs, theta: Q.expand_as(slope),
         lambda x, inputs, theta: torch.cat([x @ C.T, R.diag().expand(len(x), -1)], 1),
+        lambda x, inputs, theta: theta[0] * x @ A.T + inputs[:, :1] @ B.T,
+        lambda x, inputs, theta: Q.flatten().expand(len(x), -1),
     )
     record = read_record(linear_model(kalman), [y[:20], y[20:]], [u[:20], u[20:]])
-    on = Filter(model, record, record.u, (tensor([1.0, 1.0]), tensor([1.0])), compiled)
+    on = Filter(model, True, record, record.u, (tensor([1.0, 1.0]), tensor([1.0])), compiled)
     factors = torch.linspace(0.5, 1.1, 37).double()
     first = tensor(kalman.mean).expand(37, 2, -1), tensor(kalman.covariance)
-    found = on.run(factors[:, None], *first, np.ones(30, np.int64))
+    found = on.run(factors[:, None, None], *first)
     assert on.obstacle is None
     for lane in (0, 20, 36):
         kalman.A = factors[lane].item() * A.numpy()

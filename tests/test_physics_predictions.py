@@ -74,19 +74,16 @@ def test_forecasts_have_the_exact_spread_of_the_process_noise(known):
     np.testing.assert_allclose(step.variance[0], kalman.Q.diagonal(), rtol=0.02)
 
 
-def test_bands_are_those_that_the_estimates_imply():
+def test_bands_are_those_that_the_draws_imply():
     posterior = fit(cooling(), cooling_record(8), time=1.0)
-    found, time = posterior.estimates, np.arange(20.0)
-    (rate, heat), correlation = found.values(), found.correlation.numpy()
-    slopes = np.exp(-rate.value * time) * np.array(
-        [-time * heat.value * rate.sd, 0 * time + heat.sd]
-    )
-    expected = np.sqrt(np.einsum("it,ij,jt->t", slopes, correlation, slopes))
+    draws, time = posterior.estimates.draws, np.arange(20.0)
+    expected = (draws["heat"] * np.exp(-np.outer(time, draws["rate"]))).std(1)
     paths = posterior.simulate(steps=20, time=1.0, num_samples=64)[..., 0]
     np.testing.assert_allclose(paths.std(0, correction=0), expected, rtol=0.03)
     ahead = posterior.forecast(cooling_record(8), time=time)
-    noise = found.noises["noise"].value * 8 / 6
-    np.testing.assert_allclose(ahead.variance[:, 0], expected[8:] ** 2 + noise, rtol=0.05)
+    np.testing.assert_allclose(
+        ahead.variance[:, 0], expected[8:] ** 2 + draws["noise"].mean(), rtol=0.05
+    )
     assert list(ahead.to_frame().index) == list(time[8:])
 
 
@@ -196,11 +193,17 @@ def test_predictions_follow_the_model_and_what_its_function_reads():
     )
 
 
-def test_a_path_that_leaves_the_domain_is_an_error():
-    model = cooling(derivative=lambda x, u, p: -p.rate * x.sqrt())
-    posterior = fit(model, (3 - 0.05 * np.arange(30)) ** 2, time=1.0)
-    with pytest.raises(tg.NumericalError, match=r"not finite from step [56]"):
-        posterior.simulate(steps=90, time=1.0)
+def test_a_tank_runs_empty_and_a_path_that_leaves_the_domain_is_an_error():
+    y = (3 - 0.05 * np.arange(30)) ** 2
+    emptying = fit(cooling(derivative=lambda x, u, p: -p.rate * x.sqrt()), y, time=1.0)
+    assert emptying.simulate(steps=90, time=1.0)[:, 61:].abs().max() < 1e-4
+    falling = fit(
+        cooling(derivative=lambda x, u, p: -p.rate * (x.sqrt() + 1e-2)),
+        y + cooling_record() - 10 * np.exp(-0.1 * np.arange(30)),
+        time=1.0,
+    )
+    with pytest.raises(tg.NumericalError, match=r"not finite from step [56]. on: .*domain"):
+        falling.simulate(steps=90, time=1.0)
 
 
 def with_gp():

@@ -2,9 +2,9 @@
 
 from torchgpssm import old_modules
 from torchgpssm.control.linear import LinearModel
-from torchgpssm.diagnostics.estimates import Estimates
 from torchgpssm.diagnostics.summary import Summary
 from torchgpssm.diagnostics.validation import Validation
+from torchgpssm.direct.estimates import Estimates
 from torchgpssm.errors import GPSSMWarning, NumericalError
 from torchgpssm.learning.fit import Interrupted, fit, smooth
 from torchgpssm.learning.psaem import PSAEM

@@ -8,7 +8,7 @@ LIMITS = {
     "num_samples": 10**7,
     "num_particles": 10**7,
     "rows times samples": 2 * 10**9,  # 16 GB for each column of a result
-    "substeps": 10**6,  # between two rows
+    "substeps": 10**5,  # between two rows
     "exported substeps": 10**5,  # each is a copy of the equations
     "calls": 10**5,  # to torch, in one call of a user's function
 }

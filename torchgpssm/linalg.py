@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -118,6 +119,30 @@ def jacobians(function: Callable[[Tensor], Tensor], z: Tensor) -> tuple[Tensor, 
     z = as_variable(z)
     values = function(z)
     return values.detach(), slopes_in(values, z)
+
+
+def live_jacobians(
+    function: Callable[[Tensor], Tensor], z: Tensor, has_gradients: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The same with gradients, if z has them, or if the function `has_gradients` of its own."""
+    if torch.func.debug_unwrap(z) is not z:
+        values, pull = torch.func.vjp(function, z)[:2]
+        units = identity(values.shape[-1], values)
+        return values, torch.stack([pull(unit.expand_as(values))[0] for unit in units], -2)
+    if not (torch.is_grad_enabled() and (z.requires_grad or has_gradients)):
+        return jacobians(function, z)
+    values = function(z := z if z.requires_grad else z.detach().requires_grad_())
+    if not values.requires_grad:
+        return values, z.new_zeros(*values.shape, z.shape[-1])
+    slope = partial(torch.autograd.grad, create_graph=True, materialize_grads=True)
+    rows = [slope(total, z)[0] for total in values.sum(0)]
+    return values, torch.stack(rows, -2)
+
+
+@wrap_torch_function(lambda matrix, right: (matrix, right))
+def solve_small(matrix: Tensor, right: Tensor) -> Tensor:
+    """For (n, D, D) and (n, D). A trace eliminates in order, so the diagonal should be strong."""
+    return torch.linalg.solve_ex(matrix, right[..., None])[0][..., 0]
 
 
 # A trace sees these two as single operations, and differentiates its own expressions.

@@ -2,6 +2,8 @@
 
 import sys
 from importlib import import_module
+from types import ModuleType
+from typing import Any
 
 _MOVED = {
     "prediction.posterior": "posterior.posterior",
@@ -9,22 +11,41 @@ _MOVED = {
     "prediction.linear": "control.linear",
     "prediction.summary": "diagnostics.summary",
     "prediction.validation": "diagnostics.validation",
+    "diagnostics.estimates": "direct.estimates",
+    "posterior.physical": "physics.result",
     "model.physics": "physics.model",
-    "model.equations": "physics.equations",
-    "model.own": "model.user_parameters",
-    "innovations.lanes": "direct.batched",
-    "innovations.parametric": "direct.filter",
-    "innovations.physical": "physics.likelihood",
-    "innovations.scoring": "direct.scoring",
-    "innovations.uncertainty": "direct.curvature",
-    "innovations.variables": "direct.variables",
     "model.unknown": "physics.terms",
     "learning.online.learner": "online.learner",
     "learning.online.tracker": "online.tracker",
     "learning.online.gaussian": "online.gaussian",
 }
+# Pickled `Estimates` of format 4 hold the workings of their fit, of which only arrays are read.
+_GONE = [
+    *(f"innovations.{name}" for name in ("lanes", "parametric", "physical", "scoring")),
+    *("innovations.uncertainty", "innovations.variables", "model.equations", "model.own"),
+    "diagnostics.own_parameters",
+]
+
+
+class Gone:
+    """Stands for any class or function of those, and for its methods."""
+
+    def __new__(cls, *args: object) -> "Gone":
+        return super().__new__(cls)
+
+    def __getattr__(self, name: str) -> Any:
+        return _gone(name)
+
+
+def _gone(name: str) -> type[Gone]:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return Gone
 
 
 def register() -> None:
     for old, new in _MOVED.items():
         sys.modules[f"torchgpssm.{old}"] = import_module(f"torchgpssm.{new}")
+    for old in _GONE:
+        module = sys.modules[f"torchgpssm.{old}"] = ModuleType(f"torchgpssm.{old}")
+        vars(module)["__getattr__"] = _gone

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgpssm.compiled import tape as op
 from torchgpssm.compiled.jit import Array
-from torchgpssm.data.record import join
+from torchgpssm.data.record import join, numbered
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.modes import guarded
 from torchgpssm.prediction.filtering import FilterState, require_state
@@ -77,9 +77,11 @@ class Exported:
             NaN in y is a gap.
     """
 
-    def __init__(self, mixture: Mixture) -> None:
-        self._mixture = mixture
-        self._parts = [_part(member, weight) for member, weight in mixture.long_run.items()]
+    def __init__(self, mixture: Mixture, substeps: int | None = None) -> None:
+        self._mixture, self._is_default = mixture, substeps is None
+        self._parts = [
+            _part(member, weight, substeps) for member, weight in mixture.long_run.items()
+        ]
         self._delays = np.max([part.member.model.input_delays for part in self._parts], 0).astype(
             int
         )
@@ -111,6 +113,19 @@ class Exported:
         whole = casadi.diagcat(*covariances, casadi.MX(waiting.numel(), waiting.numel()))
         results = [*map(casadi.densify, (casadi.vertcat(*means, waiting), whole))]
         self.observe = casadi.Function("observe", given, results, [*shapes], ["x_next", "P_next"])
+
+    def __repr__(self) -> str:
+        member, text = self._mixture.first, f"Exported model of {self.step.size1_in(0)} states"
+        if member.interval is None:
+            return text
+        text += f", with {self._parts[0].substeps} substeps in a step of {member.interval:g}."
+        if not self._is_default:
+            return text
+        model, z = member.model, join(member.states[0], member.record.u)
+        inputs = numbered(member.record.schema.inputs.coded_names, "u", model.input_dim)
+        ranges = zip((*getattr(model, "state_names", ()), *inputs), *z.aminmax(dim=0), strict=True)
+        listed = "".join(f"\n  {name} from {low:.4g} to {high:.4g}" for name, low, high in ranges)
+        return f"{text} They hold for{listed}\nBeyond that, raise substeps until nothing changes."
 
     @guarded
     def start(self, state: FilterState | None = None) -> tuple[Array, Array]:
@@ -168,12 +183,12 @@ def _observed(part: _Part, x: Any, u: Any, P: Any, y: Any) -> tuple[Any, Any]:
     return x, (P + P.T) / 2
 
 
-def _part(member: Member, weight: float) -> _Part:
+def _part(member: Member, weight: float, substeps: int | None) -> _Part:
     size, rows = member.model.state_dim, len(member.record)
     index = evenly_spaced(rows, CHECKED_ROWS, member.states).repeat(CHECKED_ROWS)[:CHECKED_ROWS]
     points, values = join(member.states[0, index], member.record.u[index]), member.record.y[index]
     z, y = casadi.SX.sym("z", points.shape[1]), casadi.SX.sym("y", values.shape[1])
-    functions, substeps = member.mean_steps()
+    functions, substeps = member.mean_steps(substeps)
     both = _expression(
         functions, points, z, f"its transition ({_named(member, 'mean', 'kernel', 'derivative')})"
     )

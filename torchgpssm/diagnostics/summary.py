@@ -167,9 +167,11 @@ def summarise(
 
 def _how_own_parts_run(member: Member) -> Iterator[str]:
     if isinstance(member, PhysicalMember):
-        step = member.flow.linearised_step
-        traced = f"are traced to {step.tape and len(step.tape.code)} operations"
-        obstacle = step.obstacle or member.draws_filter.likelihood.filter(True).obstacle
+        obstacle, tape = (
+            member.draws_filter.likelihood.obstacle,
+            member.flow.integrator.explicit.tape,
+        )
+        traced = f"are traced to {tape and len(tape.code)} operations a step"
         yield "; its equations " + (f"run in torch, as one {obstacle}" if obstacle else traced)
         return
     assert isinstance(member, GPMember)

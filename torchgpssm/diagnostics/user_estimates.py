@@ -3,23 +3,27 @@
 They come from the extended filter's likelihood, with the states and the GP integrated out.
 """
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import MultivariateNormal, Normal
 
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import join
-from torchgpssm.diagnostics.estimates import Estimates
-from torchgpssm.direct.batched import Parametric
-from torchgpssm.direct.curvature import Laplace
-from torchgpssm.direct.filter import Filter, Filtered
-from torchgpssm.direct.scoring import Problem, information_at
-from torchgpssm.direct.variables import Variable, of_parameters, penalties
+from torchgpssm.direct.batched import Unvalidated
+from torchgpssm.direct.curvature import Curvature
+from torchgpssm.direct.draws import draw
+from torchgpssm.direct.estimates import Estimates
+from torchgpssm.direct.filter import Filter, Innovations
+from torchgpssm.direct.objective import Objective
+from torchgpssm.direct.scoring import information_at
+from torchgpssm.direct.updates import Parametric, log_densities
+from torchgpssm.direct.variables import Variable, Variables, of_parameters
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.base import gp_of
-from torchgpssm.model.free import Bounds, Free
+from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover
 from torchgpssm.model.likelihoods import FunctionLikelihood
@@ -49,13 +53,17 @@ def user_estimates(given: GPSSM, member: Member) -> Estimates:
             "trainable parameters of your own. For other hyper-parameters, use summary()."
         )
     likelihood = _Likelihood(model, own, member)
-    variables = of_parameters(own.named, None)
+    variables = of_parameters(own.named, "parameter")
     variables += [Variable("f", "weight", Free(0.0))] * (len(likelihood.point) - own.size)
-    penalty = partial(penalties, variables, Bounds([v.bounds for v in variables]), model.like)
-    sizes, point = (np.arange(len(variables)) >= own.size).astype(float), likelihood.point
-    problem, count = Problem(likelihood.run, sizes, penalty), int(member.record.observed.sum())
-    laplace = Laplace(problem, point, information_at(problem, point), variables, count)
-    return Estimates(laplace, -float(likelihood.run(point[None]).losses.sum()), ())
+    objective = Objective(
+        Variables(variables), likelihood.run, member.record, likelihood.is_gaussian
+    )
+    point = likelihood.point
+    curvature = Curvature(objective, point, information_at(objective, point))
+    draws = draw(curvature, np.random.default_rng(0))
+    return Estimates(
+        curvature, draws, -float(likelihood.run(point[None]).losses.sum()), draws.notes
+    )
 
 
 class _Likelihood:
@@ -70,18 +78,17 @@ class _Likelihood:
         self.whitener, weights = f.basis.whitener, f.weights.mean(0)  # type: ignore[union-attr]
         self.shape, self.experiments = weights.shape, len(record.lengths)
         self.point = torch.cat([*own.flat(), weights.flatten()]).cpu().numpy()
-        parts, example = (
-            Parametric(self._step, self._noise, self._observe),
-            self._theta(self.point[None])[0],
-        )
+        self.is_gaussian = type(model.example_output()) in (Normal, MultivariateNormal)
+        densities = None if self.is_gaussian else self._log_densities
+        parts = Parametric(self._observe, self._step, self._noise, densities)
+        example = (x[0, 0], self._theta(self.point[None])[0])
         compiled = model.chosen_backend().name == "compiled"
-        self.filter = Filter(parts, record, record.u, (x[0, 0], example), compiled)
+        self.filter = Filter(parts, True, record, record.u, example, compiled)
 
-    def run(self, points: Array) -> Filtered:
+    def run(self, points: Array) -> Innovations:
         initial = self.model.initial()
         mean = initial.mean.expand(len(points), self.experiments, -1)
-        once = np.ones(len(self.filter.rows), np.int64)
-        return self.filter.run(self._theta(points), mean, initial.covariance, once)
+        return self.filter.run(self._theta(points)[:, None], mean, initial.covariance)
 
     def _theta(self, points: Array) -> Tensor:
         own, weights = torch.from_numpy(points).to(self.points).tensor_split([self.own.size], 1)
@@ -92,10 +99,19 @@ class _Likelihood:
         shift = theta[self.own.size :].view(self.shape) @ gp.cross(self.points, z)
         return self.own.call(theta[: self.own.size], gp.mean, z) + gp.ungroup(shift.squeeze(-2))
 
-    def _noise(self, slope: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+    def _noise(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         noise = self.model.process_noise
-        return 0 * slope + (noise if noise.ndim == 2 else noise.diag())
+        return (noise if noise.ndim == 2 else noise.diag()).flatten().expand(len(x), -1)
 
     def _observe(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-        given = (self.model.likelihood, x, inputs[:, : self.model.input_dim])
-        return self.own.call(theta[: self.own.size], output_moments, *given)
+        return self._of_likelihood(output_moments, theta, x, inputs[:, : self.model.input_dim])
+
+    def _log_densities(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+        u, rest = inputs.tensor_split([self.model.input_dim], 1)
+        return self._of_likelihood(log_densities, theta, x, u, *rest.chunk(2, 1))
+
+    def _of_likelihood(
+        self, function: Callable[..., Tensor], theta: Tensor, *data: Tensor
+    ) -> Tensor:
+        with Unvalidated():
+            return self.own.call(theta[: self.own.size], function, self.model.likelihood, *data)

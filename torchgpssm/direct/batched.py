@@ -1,13 +1,14 @@
-"""A model that is written in torch, evaluated with other parameters in each row."""
+"""Functions that are written in torch, evaluated with other parameters in each row."""
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.func import debug_unwrap
+from torch.overrides import TorchFunctionMode
 
 from torchgpssm.compiled.tape import Tape, evaluate
 from torchgpssm.linalg import matvec
@@ -17,24 +18,6 @@ from torchgpssm.tracing.trace import CHECKED_ROWS, example_rows, trace
 
 # Of states x (n, D), inputs (n, R) and one vector of parameters (p,).
 Function = Callable[[Tensor, Tensor, Tensor], Tensor]
-
-
-class Parametric(NamedTuple):
-    """Its inputs are a row of the caller's, and then the number of steps since that row.
-
-    Attributes:
-        step: the next state (n, D).
-        noise: that step's covariance (n, D, D), with its Jacobian in place of x. With None the
-            states are known exactly, and a filter only simulates.
-        observe: as `output_moments`.
-        log_density: of y (n,), to be used in place of a Gaussian's. Its inputs end in y, and then
-            in 1 where y was measured.
-    """
-
-    step: Function
-    noise: Function | None
-    observe: Function
-    log_density: Function | None = None
 
 
 class Examples(NamedTuple):
@@ -54,39 +37,85 @@ class Examples(NamedTuple):
 
 
 class Batched:
-    """`function(model, x, inputs, theta)` (n, ·), where theta (n, p) differs from row to row.
+    """`function(parts, x, inputs, theta)` (n, ·), where theta (n, p) differs from row to row.
 
     It runs on a tape if there are `examples` to check one at, and no gradient is wanted.
 
-    Attributes:
-        obstacle: why it has no tape, despite the examples.
+    Args:
+        parts: a named tuple of `Function`s and Nones. `function` gets ones that take such a theta.
     """
 
     def __init__(
-        self, function: Callable[..., Tensor], model: Parametric, examples: Examples | None
+        self, function: Callable[..., Tensor], parts: Any, examples: Examples | None
     ) -> None:
-        self.tape: Tape | None = None
-        self.obstacle: str | None = None
-        self._in_torch = partial(function, Parametric._make(f and _RowByRow(f) for f in model))
-        shared = Parametric._make(own and partial(_with_first, own) for own in model)
+        self._function, self._parts, self._examples = function, parts, examples
+        self._row_by_row = parts._make(own and _RowByRow(own) for own in parts)
+
+    @staticmethod
+    def of(function: Function, examples: Examples | None) -> "Batched":
+        return Batched(_call_single, _Single(function), examples)
+
+    @property
+    def tape(self) -> Tape | None:
+        return self._traced if isinstance(self._traced, Tape) else None
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why it has no tape, despite the examples."""
+        return self._traced if isinstance(self._traced, str) else None
+
+    @cached_property
+    def _traced(self) -> Tape | str | None:
+        if self._examples is None:
+            return None
+        shared = partial(self._function, with_one_theta(self._parts))
         try:
-            if examples is not None:
-                with plain_modes():
-                    self.tape = trace(partial(function, shared), *examples, longest=math.inf)
+            with plain_modes():
+                return trace(shared, *self._examples, longest=math.inf)
         except Untraceable as reason:
-            self.obstacle = str(reason)
+            return str(reason)
 
     def __call__(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-        whole = torch.cat([x, inputs, theta], 1)
-        if self.tape is not None and not whole.requires_grad and debug_unwrap(whole) is whole:
-            return torch.from_numpy(evaluate(self.tape, whole.numpy()))
+        if is_plain(x, inputs, theta) and self.tape is not None:
+            return torch.from_numpy(evaluate(self.tape, torch.cat([x, inputs, theta], 1).numpy()))
         # A sampler's loop is in inference mode, in which no Jacobian can be taken.
         with plain_modes():
-            return self._in_torch(x.clone(), inputs.clone(), theta.clone())
+            return self._function(self._row_by_row, x.clone(), inputs.clone(), theta.clone())
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether they carry no gradient, and are in no `torch.func` transform."""
+    return not any(own.requires_grad or debug_unwrap(own) is not own for own in tensors)
+
+
+def with_one_theta(parts: Any) -> Any:
+    """Such parts as `Batched` gives its function, for rows that all have the first one's theta."""
+    return parts._make(own and partial(_with_first, own) for own in parts)
 
 
 def _with_first(function: Function, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
     return function(x, inputs, theta[0])
+
+
+class _Single(NamedTuple):
+    function: Function
+
+
+def _call_single(parts: _Single, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+    return parts.function(x, inputs, theta)
+
+
+class Unvalidated(TorchFunctionMode):
+    """torch's distributions pass their checks. A row with bad arguments gives NaN by itself.
+
+    The check is a branch on the values, which no tape can hold, and would fail the whole batch.
+    """
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        is_check = getattr(func, "__name__", "") == "_is_all_true"
+        return True if is_check else func(*args, **(kwargs or {}))
 
 
 class _RowByRow:
@@ -129,6 +158,3 @@ def differenced(function: Callable[[Tensor], Tensor], z: Tensor, columns: int) -
     moves = torch.nn.functional.pad(torch.cat([steps, -steps]), (0, z.shape[1] - columns))
     up, down = function((z + moves).flatten(0, 1)).unflatten(0, (2, columns, len(z)))
     return ((up - down) / (2 * steps.sum(2, keepdim=True))).permute(1, 2, 0)
-
-
-InLanes = Batched  # Pickles of format 4 have this name.

@@ -1,31 +1,35 @@
-"""The extended Kalman filter of a model that is written in torch, for many parameters at once.
+"""The Gaussian filter of a model that is written in torch, for many parameters at once.
 
-The filter's two steps are written once, below. Traced, they run in a compiled loop with a vector of
-parameters in each lane. Otherwise they run in torch, with one in each row of a batch.
+Its steps are written once. Traced, they run in a compiled loop with a vector of parameters in each
+lane. Otherwise they run in torch, with one in each row of a batch.
 """
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgpssm.compiled import recursion
-from torchgpssm.compiled.jit import Array, Indexes
+from torchgpssm.compiled import step_control as control
+from torchgpssm.compiled.integration import NO_METHOD, Method, new_room
+from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
-from torchgpssm.compiled.tape import new_registers
+from torchgpssm.compiled.tape import NO_TAPE, new_registers
 from torchgpssm.compiled.threads import run_tasks, spans
 from torchgpssm.compiled.vectors import padded
 from torchgpssm.data.record import Record
-from torchgpssm.direct.batched import Batched, Examples, Parametric
-from torchgpssm.linalg import LOG_2PI, jacobians, matvec
-from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import moments_of
+from torchgpssm.direct.batched import Batched, Examples
+from torchgpssm.direct.updates import Parametric, measured
+from torchgpssm.linalg import identity, jacobians
 
 
-class Filtered(NamedTuple):
+class Innovations(NamedTuple):
     """For L vectors of parameters. Where y is missing, its error is 0 and its variance 1."""
 
     errors: Array  # (T, P, L)
@@ -36,208 +40,204 @@ class Filtered(NamedTuple):
     states: tuple[Array, ...] = ()
 
 
+class Moved(NamedTuple):
+    """The next x (n, D); and if asked for, its noise's covariance and its Jacobian (n, D, D)."""
+
+    x: Tensor
+    noise: Any = None
+    slope: Any = None
+
+    @staticmethod
+    def at_rest(x: Tensor, noisy: bool) -> Moved:
+        if not noisy:
+            return Moved(x)
+        eye = identity(x.shape[1], x).expand(len(x), -1, -1)
+        return Moved(x, torch.zeros_like(eye), eye)
+
+
+Advance = Callable[[Tensor, Tensor, Tensor, bool], Moved]
+
+
+class BetweenRows(Protocol):
+    """What moves a model in continuous time, as `physics.integrator.Integration` documents."""
+
+    least_peaks: Tensor
+
+    def restart(self) -> None: ...
+
+    def on_tapes(self, work: Callable[[Method], list[Array]], noisy: bool) -> bool: ...
+
+    def over_rows(
+        self, move: Callable[[int, Any, Advance], Any], state: Any, count: int
+    ) -> list[Any]: ...
+
+
 class Filter:
-    """For one record, and `inputs` (T, R − 1) that go with it.
+    """For one record, and `inputs` (T, R) that go with it.
 
     Args:
+        noisy: whether the states are uncertain. If not, it only simulates.
         example: a state (D,) and parameters (p,), near which a trace is checked.
-
-    Attributes:
-        obstacle: why it runs in torch although `compiled` was asked for.
     """
 
     def __init__(
         self,
         model: Parametric,
+        noisy: bool,
         record: Record,
         inputs: Tensor,
         example: tuple[Tensor, Tensor],
         compiled: bool,
     ) -> None:
-        self.model, self.size, self.outputs = model, len(example[0]), record.y.shape[1]
+        self.noisy, self.size, self.outputs = noisy, len(example[0]), record.y.shape[1]
         self._take(record, inputs)
-        points = Examples.near(example[0], torch.nn.functional.pad(self.rows, (0, 1)), example[1])
-        if model.noise is not None:
+        points = Examples.near(example[0], self.rows, example[1])
+        if noisy:
             spread = torch.diag_embed(1e-4 * points.x**2).flatten(1)
             points = points._replace(x=torch.cat([points.x, spread], 1))
-        measure, move = self._steps = [
-            Batched(step, model, points if compiled else None)
-            for step in (self._measure, self._move)
-        ]
-        self.obstacle = measure.obstacle or move.obstacle
-        self.is_compiled = compiled and not self.obstacle
+        steps = [self._measure] if model.step is None else [self._measure, self._move]
+        self._steps = [Batched(step, model, points if compiled else None) for step in steps]
 
-    def over(self, record: Record, inputs: Tensor) -> "Filter":
+    @property
+    def obstacle(self) -> str | None:
+        """Why it runs in torch although `compiled` was asked for."""
+        return next(filter(None, (step.obstacle for step in self._steps)), None)
+
+    def over(self, record: Record, inputs: Tensor) -> Filter:
         """The same filter for other data."""
         other = copy(self)
         other._take(record, inputs)
         return other
 
     def run(
-        self, theta: Tensor, mean: Tensor, covariance: Tensor, repeats: Indexes, keep: int = 0
-    ) -> Filtered:
-        """From parameters (L, p), and first states (L, experiments, D) with their covariances.
+        self,
+        theta: Tensor,
+        mean: Tensor,
+        covariance: Tensor,
+        keep: int = 0,
+        between: BetweenRows | None = None,
+    ) -> Innovations:
+        """From parameters (L, 1 or experiments, p) and first states (L, experiments, D).
 
         Args:
-            repeats: (T,) the steps after each row.
-            keep: how many of `Filtered.states` to give: 0, 1, 2 or 4.
+            keep: how many of `Innovations.states` to give: 0, 1, 2 or 4.
         """
         size, outputs, starts = self.size, self.outputs, mean
-        if self.model.noise is not None:
+        if self.noisy:
             starts = torch.cat([mean, covariance.expand(*mean.shape, -1).flatten(2)], 2)
-        widths = [
-            min(keep, 1) * size if keep < 2 else starts.shape[2],
-            (keep > 2) * starts.shape[2],
-        ]
-        loop = self._compiled if self.is_compiled else self._in_torch
-        results, *kept = loop(theta, starts, repeats, widths)
-        errors, variances = results[:, :outputs], results[:, outputs : 2 * outputs]
-        if self.model.log_density is None:
-            with np.errstate(all="ignore"):
-                terms = errors**2 / variances + np.log(variances) + LOG_2PI * self.measured
-            losses = terms.sum(1) / 2
-        else:
-            losses = -results[:, -1]
+        whole = starts.shape[2]
+        widths = [min(keep, 1) * size if keep < 2 else whole, whole if keep > 2 else 0]
+        given = (theta, starts, widths, between)
+        results, *kept = self._compiled(*given) or self._in_torch(*given)
         states = []
         for part in kept:
             shape = (*part.shape[:2], size, size)
             spread = part[..., size:].reshape(shape) if part.shape[2] > size else np.zeros(())
             states += [part[..., :size], np.broadcast_to(spread, shape)]
-        return Filtered(errors, variances, losses, tuple(states[:keep]))
+        errors, variances = results[:, :outputs], results[:, outputs:-1]
+        return Innovations(errors, variances, results[:, -1], tuple(states[:keep]))
 
     def _take(self, record: Record, inputs: Tensor) -> None:
         self.rows = torch.cat([record.y, record.observed, inputs], 1).double()
-        self.measured = record.observed.cpu().numpy()[..., None]
-        self.restarts = np.full(len(record), -1)
+        self.restarts = np.append(np.full(len(record), -1), 0)
         self.restarts[record.offsets] = range(len(record.lengths))
 
-    def _split(self, state: Tensor, row: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        covariance = state[:, self.size :].unflatten(
-            1, (state.shape[1] // self.size - 1, self.size)
-        )
-        return state[:, : self.size], covariance, row[:, 2 * self.outputs :]
+    def _split(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        shape = (self.size if self.noisy else 0, self.size)
+        return state[:, : self.size], state[:, self.size :].unflatten(1, shape)
 
     def _measure(self, model: Parametric, state: Tensor, row: Tensor, theta: Tensor) -> Tensor:
         """The state after a row's y, and the row's results."""
-        (x, covariance, inputs), count = self._split(state, row), self.outputs
-        y, observed = row[:, :count], row[:, count : 2 * count] > 0
-        if model.noise is None:
-            outputs = moments_of(model.observe(x, inputs, theta), count)
-            errors, variances = _decorrelated(outputs, (y - outputs.mean)[..., None], observed)
-            errors = errors[..., 0]
-        else:
-            moments, slopes = jacobians(lambda own: model.observe(own, inputs, theta), x)
-            outputs = moments_of(moments, count)
-            both = torch.cat([(y - outputs.mean)[..., None], slopes[:, :count]], 2)
-            both, noise = _decorrelated(outputs, both, observed)
-            x, covariance, errors, variances = kalman_update(
-                x, covariance, both[..., 0], noise, both[..., 1:], observed
-            )
-        parts = [
-            x,
-            covariance.flatten(1),
-            errors.where(observed, 0.0),
-            variances.where(observed, 1.0),
-        ]
-        if model.log_density is not None:
-            data = torch.cat([inputs, row[:, : 2 * count]], 1)
-            parts.append(model.log_density(x, data, theta)[:, None])
-        return torch.cat(parts, 1)
+        y, observed, inputs = row.tensor_split([self.outputs, 2 * self.outputs], 1)
+        found = measured(model, *self._split(state), y, observed, inputs, theta)
+        return torch.cat([part.flatten(1) for part in found], 1)
 
     def _move(self, model: Parametric, state: Tensor, row: Tensor, theta: Tensor) -> Tensor:
-        x, covariance, inputs = self._split(state, row)
-        if model.noise is None:
-            return model.step(x, inputs, theta)
-        x, slope = jacobians(lambda own: model.step(own, inputs, theta), x)
-        covariance = carried(covariance, slope) + model.noise(slope, inputs, theta)
-        return torch.cat([x, covariance.flatten(1)], 1)
+        (x, covariance), inputs, step = self._split(state), row[:, 2 * self.outputs :], model.step
+        assert step is not None
+        if not self.noisy:
+            return step(x, inputs, theta)
+        following, slope = jacobians(lambda own: step(own, inputs, theta), x)
+        covariance = carried(covariance, slope)
+        if model.noise is not None:
+            covariance = covariance + model.noise(x, inputs, theta).view_as(slope)
+        return torch.cat([following, covariance.flatten(1)], 1)
 
     def _compiled(
-        self, theta: Tensor, starts: Tensor, repeats: Indexes, widths: list[int]
-    ) -> list[Array]:
-        (measure, move), rows = (step.tape for step in self._steps), self.rows.cpu().numpy()
-        assert measure is not None and move is not None
-        whole = recursion.Recursion(measure, move, rows, repeats, self.restarts)
-        values, first, size = theta.cpu().numpy(), starts.cpu().numpy(), starts.shape[-1]
-        cost = 8 * TILE * (len(measure.code) + int(repeats.mean() * len(move.code)))
-        tiles: dict[int, list[Array]] = {}
+        self, theta: Tensor, starts: Tensor, widths: list[int], between: BetweenRows | None
+    ) -> list[Array] | None:
+        measure, move = [*(step.tape for step in self._steps), NO_TAPE][:2]
+        if measure is None or move is None:
+            return None
+        rows, values, first = (part.cpu().numpy() for part in (self.rows, theta, starts))
+        peaks = np.zeros(0) if between is None else between.least_peaks.cpu().numpy()
+        lows, tiles = range(0, len(values), TILE), dict[int, list[Array]]()
 
-        def tile(low: int) -> None:
-            count = min(TILE, len(values) - low)
+        def tile(whole: recursion.Recursion, low: int) -> Array:
+            count, size = min(TILE, len(values) - low), first.shape[2]
             index = low + np.arange(padded(count)).clip(max=count - 1)
-            registers = new_registers(max(measure.registers, move.registers))
-            registers[size + rows.shape[1] + 1 :][: values.shape[1], : len(index)] = values[index].T
             lanes = recursion.Lanes(
                 first[index].transpose(1, 2, 0).copy(),
-                registers,
+                values[index].transpose(1, 2, 0).copy(),
+                new_registers(max(measure.registers, move.registers)),
                 np.empty((size, len(index))),
                 np.empty((len(rows), len(measure.outputs) - size, len(index))),
                 *(np.empty((len(rows), count, width)) for width in widths),
             )
+            room = new_room(whole.method, len(peaks))
+            cost = 8 * TILE * sum(len(tape.code) for tape in (measure, move, *whole.method[:3]))
             for span in spans(len(rows), cost):
-                recursion.advance(whole, lanes, *span)
+                if room.control[control.FAILURE] != control.NEEDS_IMPLICIT:
+                    recursion.advance(whole, lanes, room, *span)
             tiles[low] = [lanes.results[..., :count], lanes.after, lanes.before]
+            return room.control
 
-        lows = range(0, len(values), TILE)
-        run_tasks((partial(tile, low) for low in lows), torch.get_num_threads())
+        def work(method: Method) -> list[Array]:
+            inputs, controls = rows.shape[1] - 2 * self.outputs, list[Array]()
+            whole = recursion.Recursion(measure, move, method, rows, inputs, self.restarts, peaks)
+            tasks = (partial(tile, whole, low) for low in lows)
+            run_tasks(tasks, torch.get_num_threads(), controls.append)
+            return controls
+
+        if between is None:
+            work(NO_METHOD)
+        elif not between.on_tapes(work, self.noisy):
+            return None
         if len(lows) == 1:
             return tiles[0]
         return [np.concatenate([tiles[low][i] for low in lows], 1 if i else 2) for i in range(3)]
 
     @torch.no_grad()
     def _in_torch(
-        self, theta: Tensor, starts: Tensor, repeats: Indexes, widths: list[int]
+        self, theta: Tensor, starts: Tensor, widths: list[int], between: BetweenRows | None
     ) -> list[Array]:
-        (measure, move), size, state, found = self._steps, starts.shape[-1], starts[:, 0], []
-        for t, row in enumerate(torch.nn.functional.pad(self.rows, (0, 1))):
-            before = starts[:, self.restarts[t]] if self.restarts[t] >= 0 else state
-            row = row.expand(len(theta), -1)
-            both = measure(before, row, theta)
-            state = both[:, :size]
-            found.append((both[:, size:].T, state[:, : widths[0]], before[:, : widths[1]]))
-            for done in range(repeats[t]):
-                state = move(state, torch.nn.functional.pad(row[:, :-1], (0, 1), value=done), theta)
-        return [torch.stack(part).cpu().numpy() for part in zip(*found, strict=True)]
+        size, (measure, *moves) = starts.shape[-1], self._steps
+        owners = (np.cumsum(self.restarts >= 0) - 1).clip(max=theta.shape[1] - 1)
 
+        def move(t: int, last: tuple[Tensor, ...], advance: Advance | None) -> tuple[Tensor, ...]:
+            """The state for the next row, and this row's results."""
+            row, own, before = self.rows[t].expand(len(theta), -1), theta[:, owners[t]], last[0]
+            if self.restarts[t] >= 0:
+                before = starts[:, self.restarts[t]]
+                if between is not None:
+                    between.restart()
+            after, results = measure(before, row, own).tensor_split([size], 1)
+            state, goes_on = after, self.restarts[t + 1] < 0
+            if goes_on and moves:
+                state = moves[0](state, row, own)
+            if goes_on and advance is not None:
+                x, covariance = self._split(state)
+                state, noise, slope = advance(x, row[:, 2 * self.outputs :], own, self.noisy)
+                if self.noisy:
+                    state = torch.cat([state, (carried(covariance, slope) + noise).flatten(1)], 1)
+            return state, results.T, after[:, : widths[0]], before[:, : widths[1]]
 
-def _decorrelated(outputs: Normal, rows: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:
-    """Rows (n, P, ·) less what the noise of the measured outputs before each tells of its noise.
-
-    Also gives the variances (n, P) of the noises that are left, which are independent.
-    """
-    if not outputs.full:
-        return rows, outputs.spread
-    covariance, found, variances = outputs.spread, [], []
-    for i in range(rows.shape[1]):
-        found.append(rows[:, 0])
-        variances.append(covariance[:, 0, 0])
-        shares = (covariance[:, 1:, :1] / covariance[:, :1, :1]).where(
-            observed[:, i, None, None], 0
-        )
-        rows = rows[:, 1:] - shares * rows[:, :1]
-        covariance = covariance[:, 1:, 1:] - shares * covariance[:, :1, 1:]
-    return torch.stack(found, 1), torch.stack(variances, 1)
-
-
-def kalman_update(
-    x: Tensor, covariance: Tensor, errors: Tensor, noise: Tensor, slopes: Tensor, observed: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """x (n, D) and its covariance after P outputs with independent noise, taken one at a time.
-
-    Also gives each one's error and variance (n, P), given those before it.
-    """
-    before, found = x, []
-    for i in range(errors.shape[1]):
-        slope, seen = slopes[:, i], observed[:, i, None]
-        cross = matvec(covariance, slope)
-        variance = (slope * cross).sum(1, keepdim=True) + noise[:, i, None]
-        error = errors[:, i, None] - (slope * (x - before)).sum(1, keepdim=True)
-        x = torch.where(seen, x + cross * (error / variance), x)
-        shrunk = covariance - cross[:, :, None] * cross[:, None] * (1 / variance[:, None])
-        covariance = torch.where(seen[:, None], shrunk, covariance)
-        found.append((error, variance))
-    errors, variances = (torch.cat(parts, 1) for parts in zip(*found, strict=True))
-    return x, covariance, errors, variances
+        found: list[tuple[Tensor, ...]] = [(starts[:, 0],)]
+        if between is not None:
+            found += between.over_rows(move, found[0], len(self.rows))
+        for t in range(len(found) - 1, len(self.rows)):
+            found.append(move(t, found[-1], None))
+        return [torch.stack(part).cpu().numpy() for part in [*zip(*found[1:], strict=True)][1:]]
 
 
 def carried(covariance: Tensor, slope: Tensor) -> Tensor:

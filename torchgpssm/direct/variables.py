@@ -1,62 +1,135 @@
 """What the entries of a direct fit's vector of parameters are."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.model.free import Bounds, Free, Positive
 from torchgpssm.model.likelihoods import FEWEST_DEGREES, NoisyLikelihood
 
+_DEGREES = Free(4.0, FEWEST_DEGREES)
+
 
 class Variable(NamedTuple):
-    """Its `kind` is "parameter", "state", "noise", or "weight" for one of a GP named `name`."""
+    """Attributes:
+    name: for a GP's weight, that of the GP.
+    block: "parameter", "process noise", "noise", "likelihood", "weight" or "state".
+    given: None if it is fixed.
+    unit: a large change, if the number itself says nothing of that.
+    """
 
     name: str
-    kind: str
-    given: Free | None  # None if it is fixed
-
-    @property
-    def is_free(self) -> bool:
-        return self.given is not None
+    block: str
+    given: Free | None
+    is_noise: bool = False
+    unit: float = 0.0
 
     @property
     def bounds(self) -> tuple[float, float]:
         return (-math.inf, math.inf) if self.given is None else self.given.bounds
 
 
-_BUILT_IN = {
-    "likelihood.covariance.log_variance": Variable("noise", "noise", Positive(1.0)),
-    "likelihood.covariance.lower": Variable("noise_correlation", "noise", Free(0.0)),
-    "likelihood.log_excess_degrees": Variable(
-        "degrees_of_freedom", "noise", Free(4.0, FEWEST_DEGREES)
-    ),
-}
+class Variables:
+    """Those that all rows share, and then `local` ones of each experiment in turn.
+
+    A point (p,) holds their coordinates, as `Bounds` has them.
+    """
+
+    def __init__(self, listed: Sequence[Variable], experiments: int = 1, local: int = 0) -> None:
+        self.listed, self.experiments, self.local = list(listed), experiments, local
+        self.shared = len(listed) - experiments * local
+        self.bounds = Bounds([variable.bounds for variable in listed])
+        self.names = np.array([variable.name for variable in listed], str)
+        self.free = np.array([variable.given is not None for variable in listed], bool)
+        self.is_noise = np.array([variable.is_noise for variable in listed], bool)
+        self._blocks = np.array([variable.block for variable in listed], str)
+        units = np.array([variable.unit for variable in listed], float)
+        self._units = np.where(self.bounds.bounded | self.block("weight"), 1.0, units)
+
+    def __len__(self) -> int:
+        return len(self.listed)
+
+    def __iter__(self) -> Iterator[Variable]:
+        return iter(self.listed)
+
+    def block(self, *names: str) -> Flags:
+        return np.logical_or.reduce([self._blocks == name for name in names])
+
+    def subset(self, kept: Flags) -> Variables:
+        """Each experiment must keep the same ones."""
+        local = int(kept[self.shared :].sum()) // self.experiments
+        return Variables([self.listed[i] for i in np.flatnonzero(kept)], self.experiments, local)
+
+    def sizes(self, points: Array, errors: Array | None = None) -> Array:
+        """(..., p) the change in each that counts as large.
+
+        A number near zero says nothing of that, but its standard error does.
+        """
+        sizes = np.abs(points) + (0.0 if errors is None else np.nan_to_num(errors, posinf=0.0))
+        return np.where(self._units > 0, self._units, np.where(sizes > 0, sizes, 1.0))
+
+    @cached_property
+    def starts(self) -> Array:
+        """(p,) the point that the user gave."""
+        return self.bounds.points(np.array([float(v.given.start if v.given else 0) for v in self]))
+
+    @cached_property
+    def with_priors(self) -> list[tuple[Free, list[int]]]:
+        """The numbers that have a prior, and the places of each."""
+        found: dict[int, tuple[Free, list[int]]] = {}
+        for i, variable in enumerate(self):
+            if variable.given is not None and variable.given.prior is not None:
+                found.setdefault(id(variable.given), (variable.given, []))[1].append(i)
+        return list(found.values())
+
+    @cached_property
+    def supports(self) -> Array:
+        """(2, p) the coordinates between which the priors allow a point."""
+        ends = np.repeat([[-np.inf], [np.inf]], len(self), 1)
+        for given, places in self.with_priors:
+            bounds, edges = self.bounds[places[0]], np.array(given.support)
+            inside = (bounds.low < edges) & (edges < bounds.high)
+            points = bounds.points(np.where(inside, edges, given.start))
+            margins = 1e-12 * (np.abs(points) + np.abs(points - self.starts[places[0]]))
+            own = np.where(inside, points + [1, -1] * margins, [-np.inf, np.inf])
+            ends[:, places] = own[:, None]
+        return ends
+
+    def lanes(self, values: Array) -> Array:
+        """(..., p) from (..., shared + local): an entry of every experiment's has one lane."""
+        local = np.tile(values[..., self.shared :], self.experiments)
+        return np.concatenate([values[..., : self.shared], local], -1)
 
 
 def of_parameters(
-    parameters: dict[str, nn.Parameter], likelihood: nn.Module | None
+    parameters: dict[str, nn.Parameter],
+    block: str,
+    likelihood: nn.Module | None = None,
+    noise: Array | None = None,
 ) -> list[Variable]:
-    """One for each entry. The raw ones of a built-in likelihood are `Bounds`' coordinates."""
+    """One for each entry. The raw ones of a built-in `likelihood` are `Bounds`' coordinates.
+
+    Args:
+        noise: (P,) where that likelihood's variances start.
+    """
     found = []
     for path, parameter in parameters.items():
-        built_in = _BUILT_IN.get(path) if isinstance(likelihood, NoisyLikelihood) else None
-        name, kind, given = built_in or (path, "parameter", Free(0.0))
+        name, given = path, [Free(0.0)] * parameter.numel()
+        if isinstance(likelihood, NoisyLikelihood) and noise is not None:
+            built_in: dict[str, tuple[str, list[Free]]] = {
+                "likelihood.covariance.log_variance": ("noise", [*map(Positive, noise)]),
+                "likelihood.covariance.lower": ("noise_correlation", given),
+                "likelihood.log_excess_degrees": ("degrees_of_freedom", [_DEGREES] * len(given)),
+            }
+            name, given = built_in.get(path, (name, given))
         places = np.ndindex(*parameter.shape) if parameter.numel() > 1 else [()]
-        found += [Variable(f"{name}{list(at) or ''}", kind, given) for at in places]
-    return found
-
-
-def penalties(variables: list[Variable], bounds: Bounds, like: Tensor, points: Array) -> Array:
-    """(L, p) each variable's negative log prior at points (L, p)."""
-    found = np.zeros_like(points)
-    for i, (_, kind, given) in enumerate(variables):
-        if kind == "weight":
-            found[:, i] = points[:, i] ** 2 / 2
-        elif given is not None and given.prior is not None:
-            values = torch.from_numpy(bounds[i].values(points[:, i])).to(like.device)
-            found[:, i] = -given.log_prior(values).cpu().numpy()
+        for at, free in zip(places, given, strict=False):
+            found.append(Variable(f"{name}{list(at) or ''}", block, free, name != path))
     return found

@@ -17,7 +17,7 @@ from torchgpssm.diagnostics.convergence import (
 from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.distributed import find_share
-from torchgpssm.learning.physical.fit import Settings, fit_physics
+from torchgpssm.learning.physical import fit_physics
 from torchgpssm.learning.psaem import PSAEM, require_model
 from torchgpssm.learning.sampling import draw_posterior
 from torchgpssm.learning.starts.start import start_chain
@@ -90,8 +90,7 @@ def fit(
             and ends exactly as it would have without the break.
         sampler, num_particles, initial_trajectory, seed, distributed: as for `PSAEM`.
 
-    A `Physics` is fitted directly. Only with both process noise and a likelihood that is not
-    Gaussian does PSAEM finish it, in 90 iterations unless told otherwise.
+    A `Physics` is fitted directly, so `num_particles`, `num_iterations` and `burn_in` do nothing.
 
     Raises:
         Interrupted: on Ctrl-C, with the work so far.
@@ -106,13 +105,10 @@ def fit(
             thin=thin, sampler=sampler, initial_trajectory=initial_trajectory, checkpoint=checkpoint
         )
         _refuse_for_physics(distributed=distributed or None)
-        counts = (
-            _count(num_particles, "num_particles", 2),
-            num_iterations,
-            _count(burn_in, "burn_in", 0),
-        )
-        settings = Settings(True, num_samples, seed, progress, *counts)
-        return fit_physics(model, training_record(model, y, u, screen, time=time), settings)
+        _count(num_particles, "num_particles", 2)
+        _count(burn_in, "burn_in", 0)
+        record = training_record(model, y, u, screen, time=time)
+        return fit_physics(model, record, True, num_samples, seed, progress)
     refuse_time(time)
     path = None if checkpoint is None else archive.writable(checkpoint)
     learner = PSAEM(
@@ -214,10 +210,9 @@ def smooth(
     whole_number(num_samples, "num_samples", 1)
     if isinstance(model, Physics):
         _refuse_for_physics(sampler=sampler, initial_trajectory=initial_trajectory)
-        settings = Settings(
-            False, num_samples, seed, progress, _count(num_particles, "num_particles", 2)
-        )
-        return fit_physics(model, training_record(model, y, u, screen, time=time), settings)
+        _count(num_particles, "num_particles", 2)
+        record = training_record(model, y, u, screen, time=time)
+        return fit_physics(model, record, False, num_samples, seed, progress)
     require_model(model)
     whole_number(thin, "thin", 1)
     sweeps = whole_number(burn_in, "burn_in", 0)

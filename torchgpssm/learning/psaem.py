@@ -19,7 +19,6 @@ from torchgpssm.data.tables import Data
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import coordinates_of
 from torchgpssm.learning.distributed import find_share, require_same
-from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.learning.sampling import draw_posterior
@@ -29,6 +28,7 @@ from torchgpssm.model.base import gp_of, like_of, training_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.followers import release_followers
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.lbfgs import minimise
 from torchgpssm.model.observation import learns_varying_noise
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.physics.model import Physics

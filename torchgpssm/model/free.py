@@ -2,12 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from weakref import ReferenceType
 
 import numpy as np
 import torch
 from scipy.special import expit
-from torch.distributions import Distribution
+from torch import Tensor
+from torch.distributions import Distribution, Transform, constraints
 
 from torchgpssm.compiled.jit import Array
 
@@ -34,27 +40,70 @@ class Free:
         if self.prior is not None and not isinstance(self.prior, Distribution):
             raise TypeError(f"prior must be a torch distribution or None, got {self.prior!r}.")
         if self.prior is not None:
-            inside = self.allows(torch.tensor(float(self.start), device="cpu"))
-            if (self.prior.batch_shape + self.prior.event_shape).numel() > 1 or not inside.all():
-                raise ValueError(f"prior must be over one number, and allow start={self.start}.")
+            self._check_prior(self.prior)
 
-    def allows(self, values: torch.Tensor) -> torch.Tensor:
+    def _check_prior(self, prior: Distribution) -> None:
+        if (prior.batch_shape + prior.event_shape).numel() > 1 or self._support.is_discrete:
+            raise ValueError(f"prior must be a density over one number, got {prior!r}.")
+        start = torch.tensor([float(self.start)], dtype=torch.float64, device="cpu")
+        try:
+            is_allowed = self.allows(start) and self.log_prior(start).isfinite()
+        except NotImplementedError:
+            raise TypeError(f"prior must have a log_prob. {prior!r} has none.") from None
+        if not is_allowed:
+            raise ValueError(f"prior must be over one number, and allow start={self.start}.")
+
+    @cached_property
+    def _prior(self) -> Distribution:
+        """A distribution computes in its own dtype and on its own device, whatever it is given."""
+        return _in_float64_on_the_cpu(self.prior)
+
+    @property
+    def _support(self) -> constraints.Constraint:
+        with suppress(NotImplementedError):
+            if self.prior is not None and (support := self._prior.support) is not None:
+                return constraints.real if constraints.is_dependent(support) else support
+        return constraints.real
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that the prior allows."""
+        low, high = (getattr(self._support, name, None) for name in ("lower_bound", "upper_bound"))
+        return -math.inf if low is None else float(low), math.inf if high is None else float(high)
+
+    def allows(self, values: Tensor) -> Tensor:
         """Whether each lies in the prior's support."""
-        support = None if self.prior is None else self.prior.support
-        return values.isfinite() if support is None else support.check(values)
+        inside = self._support.check(values.cpu()[..., None]).reshape(values.shape)
+        return values.isfinite() & inside.to(values.device)
 
-    def log_prior(self, values: torch.Tensor) -> torch.Tensor:
-        """(n,) at values (n,): zero with no prior, and −inf outside its support."""
+    def log_prior(self, values: Tensor) -> Tensor:
+        """In the shape of the values: zero with no prior, and −inf outside its support."""
         if self.prior is None:
             return torch.zeros_like(values)
-        inside = self.allows(values)
-        density = self.prior.log_prob(values.where(inside, self.start)).reshape(-1)
-        return density.where(inside, -torch.inf).detach()
+        flat = values.detach().cpu().double().reshape(-1, 1)
+        inside = self.allows(flat)
+        density = self._prior.log_prob(flat.where(inside, self.start)).detach().reshape(-1, 1)
+        return density.where(inside, -torch.inf).view(values.shape).to(values.device)
 
     @property
     def bounds(self) -> tuple[float, float]:
         low, high = self.low, self.high
         return -math.inf if low is None else float(low), math.inf if high is None else float(high)
+
+
+def _in_float64_on_the_cpu(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.detach().to("cpu", torch.float64 if value.is_floating_point() else None)
+    if isinstance(value, (Distribution, Transform, constraints.Constraint)):
+        other = copy(value)
+        vars(other).update(_in_float64_on_the_cpu(vars(value)))
+        return other
+    if isinstance(value, dict):
+        return type(value)((key, _in_float64_on_the_cpu(own)) for key, own in value.items())
+    if type(value) in (list, tuple):
+        return type(value)(map(_in_float64_on_the_cpu, value))
+    # A transform remembers its inverse in this way, and makes it anew if it is gone.
+    return None if isinstance(value, ReferenceType) else value
 
 
 class Positive(Free):

@@ -62,6 +62,31 @@ class _Counting(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+class _Elsewhere(Exception):
+    """A function has a tensor on this device."""
+
+
+class _OnTheCpu(_Counting):
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        for values in args:
+            if isinstance(values, Tensor) and values.device.type != "cpu":
+                raise _Elsewhere(values.device)
+        return super().__torch_function__(func, types, args, kwargs)
+
+
+@torch.no_grad()
+def device_of(call: Callable[[], object]) -> torch.device:
+    """Of the constants in a user's functions, which `call` runs on the CPU."""
+    try:
+        with _OnTheCpu("A function of the model"):
+            call()
+    except _Elsewhere as found:
+        return found.args[0]
+    return torch.device("cpu")
+
+
 class TooLong(ValueError):
     """A function makes more torch calls than the limit."""
 

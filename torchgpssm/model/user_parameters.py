@@ -66,6 +66,3 @@ class UserParameters:
 class _Holder(nn.ModuleDict):
     def forward(self, function: Callable[..., Tensor], *args: Any) -> Tensor:
         return function(*args)
-
-
-OwnParameters = UserParameters  # Pickles of format 4 have this name.

@@ -100,6 +100,11 @@ class Online:
         self._fitted = deepcopy(posterior).double()
         self._follow_fitted()
         mixture = self._mixture
+        if pinned := [name for tracker in self._trackers for name in tracker.pinned]:
+            warn(
+                f"The fit left {', '.join(pinned)} at a bound, from which Online cannot move it. "
+                "To track it, fit it as Free with no such bound."
+            )
         state = self._after_training() if state is None else state
         require_state(state, mixture)
         pairs, outputs = zip(self._trackers, state.points, strict=False), posterior.y.shape[1]

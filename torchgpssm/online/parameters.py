@@ -9,17 +9,17 @@ import numpy as np
 from torch import Tensor
 
 from torchgpssm.compiled.jit import Array
-from torchgpssm.direct.batched import Batched, Examples, Parametric
 from torchgpssm.direct.curvature import whitened
+from torchgpssm.direct.estimates import on_bound
+from torchgpssm.direct.information import Information
 from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Gaussian, Step, with_eigenvalues
 from torchgpssm.online.tracker import Belief, Tracker, array
 from torchgpssm.physics.likelihood import PhysicalLikelihood
-from torchgpssm.physics.member import PhysicalMember, observed
+from torchgpssm.physics.member import PhysicalMember
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.member import Member
-from torchgpssm.tracing.trace import CHECKED_ROWS
 
 
 class PhysicalTracker(Tracker):
@@ -30,37 +30,31 @@ class PhysicalTracker(Tracker):
     def __init__(self, posterior: Posterior, member: Member) -> None:
         super().__init__(posterior, member)
         assert posterior.physical is not None
-        self.likelihood = likelihood = self.member.draws_filter.likelihood
-        self.laplace, learned = (
-            posterior.estimates._laplace,
-            posterior.physical.learned.cpu().numpy(),
+        self.likelihood = self.member.draws_filter.likelihood
+        estimates, learned = posterior.estimates, array(posterior.physical.learned) > 0
+        self.curvature, self.draws = curvature, draws = estimates._fit(), estimates._draws
+        variables = curvature.variables
+        is_model, is_pinned = (
+            variables.block("parameter", "weight"),
+            on_bound(curvature, draws.is_open),
         )
-        places = np.arange(len(learned))
-        own = (places < likelihood.edges[1]) | (likelihood.kinds == "weight")
-        self.tracked = own[learned] & self.laplace.inside
-        self.places, self.point = places[learned][self.tracked], self.member.points[0]
-        covariance = self.laplace.covariance[np.ix_(self.tracked, self.tracked)]
+        self.tracked, self.point = is_model & ~is_pinned, self.member.points[0]
+        self.places = np.flatnonzero(learned)[self.tracked]
+        self.pinned = variables.names[is_model & is_pinned].tolist()
         # The prior is as wide as the number is large. What the fit could not tell has only that.
-        plain = ~likelihood.bounds.bounded & (likelihood.kinds != "weight")
-        errors = np.sqrt(covariance.diagonal()) * ~self.laplace.tangled[0][self.tracked]
-        self.units = np.where(
-            plain[self.places], np.abs(self.point[self.places]) + 3 * errors + 1e-300, 1.0
-        )
+        covariance = curvature.inflation * curvature.covariance.matrix(self.tracked)
+        covariance += np.diag(1.0 * ~curvature.is_resolved[self.tracked])
+        self.units = variables.sizes(curvature.point, 3 * curvature.errors)[self.tracked]
         self.covariance = with_eigenvalues(
             covariance / self.units / self.units[:, None], partial(np.minimum, 1.0)
         )
-        self.entries, width = self.size + len(self.places), self.examples.shape[1]
+        self.entries = self.size + len(self.places)
         self.white = whitened(
             np.random.default_rng(0).standard_normal(
                 (self.member.draw_count // 2, len(self.places))
             )
         )
         self.white = np.vstack([self.white, -self.white])
-        equations, theta = likelihood.equations, self.member.flow.theta[0]
-        x, u = self.examples.split([self.size, width - self.size], 1)
-        examples = Examples(x, u, theta.expand(CHECKED_ROWS, -1))
-        parts = Parametric(equations.step, None, equations.observe)
-        self._observe = Batched(observed, parts, examples if likelihood.compiled else None)
 
     def start(self, points: Array) -> Belief:
         x, draws = points[:, :-1], self.member.points[points[:, -1].astype(int)]
@@ -73,11 +67,13 @@ class PhysicalTracker(Tracker):
 
     def move(self, belief: Belief, inputs: Array) -> None:
         at = steps.sigma_points(belief.gaussian, self.entries, self.spread)
-        following, _, noise = self.member.flow.linearised(*self._given(at.points, inputs))
-        belief.gaussian = steps.moved(belief.gaussian, at, Step(array(following), array(noise[:1])))
+        is_noisy = self.member.model.has_process_noise
+        moved = self.member.flow.moved(*self._given(at.points, inputs), is_noisy)
+        noise = array(moved.noise[:1]) if is_noisy else np.zeros((1, self.size, self.size))
+        belief.gaussian = steps.moved(belief.gaussian, at, Step(array(moved.x), noise))
 
     def moments(self, points: Array, u: Array) -> Array:
-        return array(self._observe(*self._given(points, u[: self.member.model.input_dim])))
+        return array(self.member.moments(*self._given(points, u[: self.member.model.input_dim])))
 
     def state(self, belief: Belief, particles: bool) -> Array:
         """Each draw of the parameters has the states that go with it."""
@@ -90,11 +86,12 @@ class PhysicalTracker(Tracker):
         x = (mean[:size] + self.white @ links.T)[:, None] + array(
             self.member.draws_filter.last_white
         ) @ root.T
+        x = array(self.member.flow.reflected(self.likelihood.tensor(x)))
         labels = np.arange(1, len(x) + 1).repeat(x.shape[1])
         return np.column_stack([x.reshape(-1, size), labels])
 
     def write(self, belief: Belief, posterior: Posterior) -> None:
-        (mean, covariance), size, laplace = belief.gaussian, self.size, self.laplace
+        (mean, covariance), size, curvature = belief.gaussian, self.size, self.curvature
         fit = posterior.physical
         assert fit is not None
         likelihood = PhysicalLikelihood(
@@ -102,18 +99,15 @@ class PhysicalTracker(Tracker):
         )
         likelihood.point[self.places] += mean[size:] * self.units
         likelihood.adopt(likelihood.point)
-        covariance, own = covariance[size:, size:], np.ix_(self.tracked, self.tracked)
+        covariance, places = covariance[size:, size:], np.flatnonzero(self.tracked)
         fit.deviations[:, self.places] = self.like.new_tensor(
             self.white @ with_eigenvalues(covariance, np.sqrt) * self.units
         )
-        information = laplace.information * np.outer(~self.tracked, ~self.tracked)
-        information[own] = (
-            with_eigenvalues(covariance, np.reciprocal) / self.units / self.units[:, None]
-        )
-        information[own] = laplace.inflation * information[own] + np.diag(
-            1 - laplace.prior_shares[self.tracked]
-        )
-        fit.information, fit.notes, fit.is_tracked = self.like.new_tensor(information), (), True
+        shared, local = curvature.information.scaled(np.where(self.tracked, 0.0, 1.0))
+        precision = with_eigenvalues(covariance, np.reciprocal) / self.units / self.units[:, None]
+        shared[np.ix_(places, places)] = curvature.inflation * precision
+        fit.keep(Information(shared, local), self.draws)
+        fit.notes, fit.is_tracked = (), True
 
     def _given(self, points: Array, inputs: Array) -> tuple[Tensor, Tensor, Tensor]:
         whole = np.tile(self.point, (len(points), 1))

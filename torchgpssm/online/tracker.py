@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -49,6 +49,7 @@ class Tracker(ABC):
     """
 
     entries: int
+    pinned: Sequence[str] = ()  # the numbers that it cannot move
     spread = _CLOSE
 
     def __init__(self, posterior: Posterior, member: Member) -> None:

@@ -1,53 +1,46 @@
-"""A physical model from row to row: the integrator's step, its noise, and the density of y.
+"""A physical model's functions: its derivative, its noise, and the density of y.
 
 The functions take one vector θ of all the numbers, so that a tape can have others in each lane.
-Their inputs are a row of `with_substeps`, and then the count of substeps done.
+Their inputs start with u.
 """
 
 from copy import deepcopy
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, MultivariateNormal, Normal
 
+from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import delayed, join
-from torchgpssm.limits import require_within_limit
+from torchgpssm.direct.batched import Examples, Unvalidated
+from torchgpssm.direct.updates import log_densities
 from torchgpssm.model.likelihoods import GaussianLikelihood, ObservationFunction
-from torchgpssm.model.observation import (
-    moments_of,
-    observation_log_prob,
-    output_distribution,
-    output_moments,
-)
+from torchgpssm.model.observation import moments_of, output_distribution, output_moments
 from torchgpssm.model.user_parameters import UserParameters
 from torchgpssm.physics.model import Physics
+from torchgpssm.physics.steps import Field
+from torchgpssm.physics.switches import has_switches, outcomes
+
+Values = TypeVar("Values", Tensor, Array)
 
 
-class Theta(NamedTuple):
-    parameters: Tensor
-    process_noise: Tensor
-    noise: Tensor  # what is added to the variance of any likelihood
-    likelihood: Tensor  # its trainable parameters
-    coefficients: Tensor  # of k(points, z) in the unknown terms
+@dataclass
+class Theta(Generic[Values]):
+    parameters: Values
+    process_noise: Values
+    noise: Values  # what is added to the variance of any likelihood
+    likelihood: Values  # its trainable parameters
+    coefficients: Values  # of k(points, z) in the unknown terms
 
 
 def spans(drive: Tensor, delays: tuple[int, ...], starts: Tensor | int = 0) -> Tensor:
     """[u, next u, time to the next row], from consecutive rows (n, ..., ·) of `Record.drive`."""
     u, ahead = delayed(drive[..., :-1], delays, starts), [*range(1, len(drive)), len(drive) - 1]
     return torch.cat([u, u[ahead], drive[ahead][..., -1:]], -1)
-
-
-def with_substeps(rows: Tensor, substep: float) -> Tensor:
-    """Rows of `spans`, and then the count of substeps that each takes."""
-    counts = (rows[..., -1:].detach() / substep - 1e-6).ceil().clamp_min(1)
-    require_few_substeps(float(counts.max()), substep)
-    return torch.cat([rows, counts], -1)
-
-
-def require_few_substeps(count: float, substep: float, limit: str = "substeps") -> None:
-    mend = f"Rows are {count * substep:.3g} apart, and a substep is {substep:.3g}."
-    require_within_limit(count, limit, f"{mend} Check the units of time.")
 
 
 class Equations:
@@ -64,40 +57,39 @@ class Equations:
             self.own.size,
             sum(len(t.weights) for t in self.terms.values()),
         ]
-        self.is_gaussian = likelihood is None or type(likelihood) is GaussianLikelihood
+        self.is_gaussian = type(model.example_output()) in (Normal, MultivariateNormal)
 
-    def split(self, theta: Tensor) -> Theta:
+    def split(self, theta: Tensor) -> Theta[Tensor]:
         return Theta(*theta.split(self.sizes, -1))
 
-    def derivative(self, x: Tensor, u: Tensor, theta: Theta) -> Tensor:
-        slopes = self.model.slopes(x, u, theta.parameters)
+    def split_array(self, theta: Array) -> Theta[Array]:
+        return Theta(*np.split(theta, np.cumsum(self.sizes[:-1]), -1))
+
+    def derivative(self, x: Tensor, u: Tensor, theta: Tensor) -> Tensor:
+        parts = self.split(theta)
+        slopes = self.model.slopes(x, u, parts.parameters)
         if not self.terms:
             return slopes
-        columns, start = list(slopes.unbind(1)), 0
-        for state, term in self.terms.items():
-            own = theta.coefficients[start : (start := start + len(term.weights))]
-            columns[state] = columns[state] + own @ term.cross(join(x, u))
+        columns, sizes = list(slopes.unbind(1)), [len(t.weights) for t in self.terms.values()]
+        for state, weights in zip(self.terms, parts.coefficients.split(sizes), strict=True):
+            columns[state] = columns[state] + weights @ self.terms[state].cross(join(x, u))
         return torch.stack(columns, 1)
 
-    def step(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-        """One substep of the classical Runge-Kutta method."""
-        width, parts = self.model.input_dim, self.split(theta)
-        u, following, span, count, done = inputs.split([width, width, 1, 1, 1], 1)
-        h, held = span / count, [u] * 3
-        if self.model.hold == "linear":
-            held = [u + (following - u) * ((done + share) / count) for share in (0.0, 0.5, 1.0)]
-        a = self.derivative(x, held[0], parts)
-        b = self.derivative(x + h / 2 * a, held[1], parts)
-        c = self.derivative(x + h / 2 * b, held[1], parts)
-        d = self.derivative(x + h * c, held[2], parts)
-        return x + h / 6 * (a + d + 2 * (b + c))
+    def field(self, examples: Examples) -> Field:
+        derivative = partial(self.derivative, u=examples.inputs[:, : self.model.input_dim])
+        is_switched = has_switches(partial(derivative, theta=examples.theta[0]), examples.x)
+        switches = partial(outcomes, self.derivative) if is_switched else None
+        return Field(self.derivative, self.process_noise, switches)
 
-    def noise(self, slope: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-        """∫ Φ Q Φᵀ dt over a substep, with the flow's Jacobian Φ taken as linear in time."""
-        rates, h = self.split(theta).process_noise, (inputs[:, -3] / inputs[:, -2])[:, None, None]
-        carried = slope * rates
-        total = h / 3 * (carried @ slope.mT + rates.diag()) + h / 6 * (carried + carried.mT)
-        return total.tril() + total.tril(-1).mT
+    def process_noise(self, x: Tensor, u: Tensor, theta: Tensor) -> Tensor:
+        """(n, D) variances per unit of time."""
+        return self.split(theta).process_noise.expand_as(x)
+
+    def observed(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+        """What the model's `observe` gives."""
+        return self.model.observed(
+            x, inputs[:, : self.model.input_dim], self.split(theta).parameters
+        )
 
     def observe(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         """As `output_moments`."""
@@ -105,18 +97,19 @@ class Equations:
         seen = self.model.observed(x, u, parts.parameters)
         if (likelihood := self.model.likelihood) is None:
             return join(seen, parts.noise)
-        moments = self.own.call(parts.likelihood, output_moments, likelihood, seen, u)
+        with Unvalidated():
+            moments = self.own.call(parts.likelihood, output_moments, likelihood, seen, u)
         y = moments_of(moments, len(parts.noise))
         spread = y.spread + (parts.noise.diag() if y.full else parts.noise)
         return torch.cat([y.mean, spread.flatten(1)], 1)
 
-    def log_density(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-        """(n,) under the model's likelihood; the inputs end in y and in 1 where it was measured."""
+    def log_densities(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+        """As `Parametric` has them, under the model's likelihood."""
         parts, u = self.split(theta), inputs[:, : self.model.input_dim]
         y, measured = inputs[:, -2 * self.sizes[2] :].chunk(2, 1)
-        seen = self.model.observed(x, u, parts.parameters)
-        given = (self.model.likelihood, seen, u, y, measured > 0)
-        return self.own.call(parts.likelihood, observation_log_prob, *given)
+        given = (self.model.likelihood, self.model.observed(x, u, parts.parameters), u, y, measured)
+        with Unvalidated():
+            return self.own.call(parts.likelihood, log_densities, *given)
 
 
 def likelihood_at(

@@ -1,18 +1,26 @@
-"""Filtering new data with a physical model: one extended filter for each draw of its parameters."""
+"""Filtering new data with a physical model: one filter for each draw of its parameters.
 
-from dataclasses import replace
+New data may start anywhere. So the first state's prior is a mixture: mostly the model's own first
+states, and with a small weight broad Gaussians over those that training visited. At each of the
+first rows, every draw follows one part of it, by the weights that the rows so far have left.
+"""
+
+from functools import cached_property, partial
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor, nn
 
+from torchgpssm.compiled.jit import Array, Indexes
 from torchgpssm.data.record import Record, join
-from torchgpssm.direct import filter as parametric
+from torchgpssm.direct.batched import Unvalidated
 from torchgpssm.direct.curvature import whitened
+from torchgpssm.direct.filter import Filter, Innovations
 from torchgpssm.linalg import evenly_spaced, semidefinite_root
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import observation_log_prob, output_distribution
-from torchgpssm.physics.equations import with_substeps
+from torchgpssm.model.observation import output_distribution
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.prediction.member import Filtering
@@ -20,9 +28,18 @@ from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.filters import particle_filter
 from torchgpssm.samplers.markov import Filtered, MarkovModel
 
-# New data may start anywhere. So many of its rows choose among so many of the visited states,
-# which must be better by so many nats than the model's own first states.
-_TELLING_ROWS, _VISITED, _HANDICAP = 25, 7, 5.0
+# After so many rows each draw keeps its part. Of each kind of part there are at most so many.
+_TELLING_ROWS, _PARTS = 25, 8
+# The prior weight of a start that the model's own first states do not allow.
+_ELSEWHERE = 1e-3
+
+
+class Start(NamedTuple):
+    """A mixture of K Gaussians for each of S draws."""
+
+    means: Tensor  # (S, K, D)
+    covariances: Tensor  # (S, K, D, D)
+    weights: Array  # (K,)
 
 
 class DrawsFilter:
@@ -45,7 +62,7 @@ class DrawsFilter:
     ) -> None:
         self.likelihood, self.flow, self.first = likelihood, flow, first
         self.markov, self.labelled = markov, labelled
-        self.visited = visited[evenly_spaced(len(visited), _VISITED, visited)]
+        self.visited = visited[evenly_spaced(len(visited), _PARTS, visited)]
         (draws, size), rng = (len(first) - 1, first.shape[2]), np.random.default_rng(0)
         # Each draw's last points have exactly its covariance, so that a filter can go on.
         pairs = whitened(rng.standard_normal((2 * draws, size))).reshape(draws, 2, size)
@@ -53,104 +70,175 @@ class DrawsFilter:
         self.white, self.last_white = (
             likelihood.tensor(np.concatenate([own, -own], 1)) for own in (pairs, many)
         )
+        self._uniforms = (rng.permutation(draws) + 0.5) / draws
 
     def __call__(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
-        size, draws = self.first.shape[2], len(self.first) - 1
         if how.method == "particle":
             return self._by_particles(record, last, how)
         if last is None:
-            mean, variance = self._start(record)
-            mean, covariance, whole = mean[1:], variance.diag(), record
+            total, states = self._from_start(record, self._start())
         else:
-            points = last[:, :size].unflatten(0, (draws, -1))
-            mean, offsets = points.mean(1), points - points.mean(1, keepdim=True)
-            covariance = (offsets.mT @ offsets / points.shape[1])[:, None]
-            # The row before comes first, as one that was not measured.
-            y, u = torch.cat([record.y[:1], record.y]), torch.cat([last[:1, size + 1 :], record.u])
-            observed = torch.nn.functional.pad(record.observed, (0, 0, 1, 0))
-            whole = Record(y, observed, u, (len(y),))
-        found = self._run(whole, self.flow.theta[1:], mean, covariance, 4)
-        kept = [self.likelihood.tensor(part[-len(record) :].copy()) for part in found.states]
+            total, states = self._going_on(record, last)
+        kept = [self.likelihood.tensor(np.array(part)) for part in states]
         after, before = (self._points(kept[i], kept[i + 1], self.white, record.u) for i in (0, 2))
-        if self.likelihood.equations.is_gaussian:
-            densities = -self.likelihood.tensor(found.losses[-len(record) :])
-        else:
-            data = (part[:, None] for part in (record.u, record.y, record.observed))
-            densities = observation_log_prob(self.labelled, before, *data)
-        total = densities.logsumexp(1) - np.log(densities.shape[1])
         end = self._points(kept[0][-1:], kept[1][-1:], self.last_white, record.u[-1:])[0]
-        return Filtered(before, after, total, torch.ones_like(total), end)
+        densities = self.likelihood.tensor(total)
+        return Filtered(before, after, densities, torch.ones_like(densities), end)
+
+    @cached_property
+    def _filter(self) -> Filter:
+        limits = self.flow.limits
+        confine = (
+            None if limits is None else partial(_confined, limits.nan_to_num(0.0, 1e300, -1e300))
+        )
+        return self.likelihood.new_filter(True, not self.flow.equations.is_gaussian, confine)
 
     def _run(
-        self, record: Record, theta: Tensor, mean: Tensor, covariance: Tensor, keep: int
-    ) -> parametric.Filtered:
-        inputs = with_substeps(record.u, self.flow.substep)
-        repeats = np.append(inputs[:-1, -1].long().cpu().numpy(), 0)
-        on = self.likelihood.filter(noisy=True).over(record, inputs)
-        return on.run(theta, mean[:, None], covariance, repeats, keep)
+        self,
+        record: Record,
+        draws: Indexes,
+        mean: Tensor,
+        covariance: Tensor,
+        keep: int,
+        strict: bool,
+    ) -> Innovations:
+        """One lane for each of those draws. If `strict`, all must get through."""
+        integration, theta = self.flow.integration(), self.flow.theta[1:][draws]
+        given = (theta[:, None], mean[:, None], covariance[:, None], keep, integration)
+        found = self._filter.over(record, record.u).run(*given)
+        if strict:
+            integration.require_success("The filter cannot go on")
+        return found
+
+    def _going_on(self, record: Record, last: Tensor) -> tuple[Array, list[Array]]:
+        """Each row's log-density, and `Innovations.states`."""
+        size, draws = self.first.shape[2], len(self.first) - 1
+        points = last[:, :size].unflatten(0, (draws, -1))
+        mean, offsets = points.mean(1), points - points.mean(1, keepdim=True)
+        # The row before comes first, as one that was not measured.
+        y, u = torch.cat([record.y[:1], record.y]), torch.cat([last[:1, size + 1 :], record.u])
+        whole = Record(y, torch.nn.functional.pad(record.observed, (0, 0, 1, 0)), u, (len(y),))
+        found = self._run(
+            whole, np.arange(draws), mean, offsets.mT @ offsets / points.shape[1], 4, True
+        )
+        return _mean_density(-found.losses[1:]), [part[1:] for part in found.states]
+
+    def _from_start(self, record: Record, start: Start) -> tuple[Array, list[Array]]:
+        """The same from a first state's prior."""
+        head, (draws, parts) = record.rows(0, _TELLING_ROWS), start.means.shape[:2]
+        means, covariances = start.means.flatten(0, 1), start.covariances.flatten(0, 1)
+
+        def run(rows: Record, lanes: Indexes, keep: int, strict: bool = False) -> Innovations:
+            return self._run(rows, lanes // parts, means[lanes], covariances[lanes], keep, strict)
+
+        losses = run(head, np.arange(draws * parts), 0).losses.reshape(-1, draws, parts)
+        logs = np.log(start.weights) - np.pad(losses, ((1, 0), (0, 0), (0, 0))).cumsum(0)
+        # A part that leaves the equations' domain had no weight at any row.
+        logs = np.where(
+            np.isfinite(logs[-1]) | ~np.isfinite(logs[-1]).any(1)[:, None], logs, -np.inf
+        )
+        with np.errstate(all="ignore"):
+            edges = special.softmax(logs, 2).cumsum(2)
+            densities = np.diff(special.logsumexp(logs, 2), axis=0)
+        chosen = (edges[..., :-1] < self._uniforms[:, None]).sum(2) + parts * np.arange(draws)
+        found = run(record, chosen[-1], 4, True)
+        states, total = [np.array(part) for part in found.states], _mean_density(-found.losses)
+        lanes, places = np.unique(chosen, return_inverse=True)
+        early, places = run(head, lanes, 4).states, places.reshape(chosen.shape)
+        for whole, part, picked in zip(
+            states, early, [places[1:]] * 2 + [places[:-1]] * 2, strict=True
+        ):
+            whole[: len(head)] = part[np.arange(len(head))[:, None], picked]
+        total[: len(head)] = _mean_density(densities)
+        return total, states
+
+    def _start(self) -> Start:
+        first, scale, size = self.first[1:], self.flow.scale, self.first.shape[2]
+        free = self.likelihood.tensor(self.likelihood.variables.free[-size:])
+        known = first.flip(1)[:, evenly_spaced(first.shape[1] if free.any() else 1, _PARTS, first)]
+        parts = [(known, 0 * scale, 1.0)]
+        if free.any():
+            center, pairs = first.mean(1, keepdim=True), self.likelihood.variables.bounds.pairs
+            room = (self.likelihood.tensor(pairs[-size:]) - center[0].mT).abs().amin(1)
+            parts.append((center, free * scale.minimum(room), 1.0))
+        parts.append((self.visited.expand(len(first), -1, -1), scale / 2, _ELSEWHERE))
+        variances = torch.cat([own.square().expand_as(means) for means, own, _ in parts], 1)
+        weights = np.concatenate([np.full(m.shape[1], w / m.shape[1]) for m, _, w in parts])
+        covariances = torch.diag_embed(variances + self.likelihood.model.initial_variance)
+        return Start(torch.cat([own[0] for own in parts], 1), covariances, weights / weights.sum())
 
     def _points(self, mean: Tensor, covariance: Tensor, white: Tensor, u: Tensor) -> Tensor:
         """(T, S · n, D + 1) from each draw's Gaussians (T, S, D), and `white` (S, n, D)."""
-        labels = torch.arange(1, len(white) + 1).to(mean)[:, None, None]
-        spread = torch.einsum("tsij,snj->tsni", semidefinite_root(covariance), white)
-        x, center = (
-            join(own, labels).flatten(1, 2)
-            for own in (mean[:, :, None] + spread, mean[:, :, None].expand_as(spread))
+        labels, model = (
+            torch.arange(1, len(white) + 1).to(mean)[:, None, None],
+            self.likelihood.model,
         )
-        if (
-            isinstance(self.likelihood.model.observe, list)
-            and self.likelihood.model.likelihood is None
-        ):
+        spread = torch.einsum("tsij,snj->tsni", semidefinite_root(covariance), white)
+        x = join(self.flow.reflected(mean[:, :, None] + spread), labels).flatten(1, 2)
+        if isinstance(model.observe, list) and model.likelihood is None:
             return x
         # A broad Gaussian reaches outside the domain of a root or a logarithm.
         try:
-            seen = output_distribution(self.labelled, x, u[:, None]).mean
+            with Unvalidated():
+                seen = output_distribution(self.labelled, x, u[:, None]).mean
         except NotImplementedError:
             return x
+        center = join(mean[:, :, None].expand_as(spread), labels).flatten(1, 2)
         return torch.where(seen.isnan().any(-1, keepdim=True), center, x)
 
-    def _start(self, record: Record) -> tuple[Tensor, Tensor]:
-        """Each draw's first state (S + 1, D), and their variances (D,)."""
-        model, known, first = self.likelihood.model, self.likelihood.record, self.first
-        own = record.rows(0, _TELLING_ROWS)
-        for i, start in enumerate(known.offsets):
-            fitted = known.rows(start, start + min(len(own), known.lengths[i]))
-            same = own.rows(0, len(fitted)).measured.nan_to_num(), fitted.measured.nan_to_num()
-            if fitted.observed.any() and torch.equal(*same):
-                return first[:, i], model.initial_variance
-        free = self.likelihood.tensor(self.likelihood.free[-first.shape[2] :])
-        center, scale = first[0].mean(0), self.flow.scale
-        bounds = self.likelihood.bounds[np.arange(-first.shape[2], 0)]
-        room = (self.likelihood.tensor(bounds.pairs) - center[:, None]).abs().amin(1)
-        means = torch.cat([center[None], self.visited])
-        variances = torch.cat(
-            [(free * scale.minimum(room))[None] ** 2, (scale / 2).expand_as(self.visited) ** 2]
-        )
-        variances = variances + model.initial_variance
-        theta = self.flow.theta[:1].expand(len(means), -1)
-        losses = self._run(own, theta, means, torch.diag_embed(variances)[:, None], 0).losses.sum(0)
-        losses[1:] += _HANDICAP
-        best = int(np.nan_to_num(losses, nan=np.inf, posinf=np.inf).argmin())
-        return means[best].expand(len(first), -1), variances[best]
-
     def _by_particles(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
-        """At the best fit: where process noise moves the state, y says more of it than θ does."""
-        model, size, markov = self.likelihood.model, self.first.shape[2], self.markov
-        if not model.has_process_noise:
+        """At the best fit: where process noise moves the state, y says more of it than θ does.
+
+        Few particles would find a first state, so the Gaussian filter takes the first row.
+        """
+        size, head = self.first.shape[2], None
+        if not self.likelihood.model.has_process_noise:
             raise ValueError('With no process noise, particles collapse. Use method="gaussian".')
         if last is None:
-            mean, variance = self._start(record)
-            markov = replace(markov, initial=Normal(mean[0], variance))
-        else:
-            last = torch.cat([last[:, :size], last[:, size + 1 :]], 1)
-        found = particle_filter(TORCH, markov, record, last, how.particles, how.generator)
-
-        def labelled(x: Normal | Tensor) -> Tensor:
-            assert isinstance(x, Tensor)
-            count = x.shape[-2]
-            return join(
-                x, (1 + torch.arange(count) * (len(self.first) - 1) // count).to(x)[:, None]
+            head = self(record.rows(0, 1), None, how._replace(method="gaussian"))
+            head = head._replace(last=_spread_over(head.last, how.particles))
+            if len(record) == 1:
+                return head
+            record, last = record.rows(1, len(record)), join(head.last, record.u[0])
+        last = torch.cat([last[:, :size], last[:, size + 1 :]], 1)
+        found = particle_filter(TORCH, self.markov, record, last, how.particles, how.generator)
+        found = found._replace(
+            **{
+                name: self._labelled(getattr(found, name))
+                for name in ("predicted", "states", "last")
+            }
+        )
+        if head is None:
+            return found
+        rows = [
+            torch.cat([first if rest.ndim == 1 else _spread_over(first, rest.shape[1]), rest])
+            for first, rest in zip(
+                cast(list[Tensor], head[:4]), cast(list[Tensor], found[:4]), strict=True
             )
+        ]
+        return Filtered(rows[0], rows[1], rows[2], rows[3], found.last)
 
-        parts = {name: labelled(getattr(found, name)) for name in ("predicted", "states", "last")}
-        return found._replace(**parts)
+    def _labelled(self, x: Normal | Tensor) -> Tensor:
+        assert isinstance(x, Tensor)
+        count, draws = x.shape[-2], len(self.first) - 1
+        labels = 1 + torch.arange(count, device=x.device) * draws // count
+        return join(self.flow.reflected(x), labels.to(x)[:, None])
+
+
+def _spread_over(points: Tensor, count: int) -> Tensor:
+    """(..., count, ·) from (..., N, ·), each about equally often."""
+    total = points.shape[-2]
+    order = np.random.default_rng(0).permutation(total)
+    return points[..., torch.from_numpy(np.resize(order, count)).to(points.device), :]
+
+
+def _mean_density(log_densities: Array) -> Array:
+    """(T,) over the draws (T, S)."""
+    return special.logsumexp(log_densities, 1) - np.log(log_densities.shape[1])
+
+
+def _confined(limits: Tensor, both: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+    """An update that would pass a bound goes nine tenths of the way to it."""
+    (low, high), (after, before) = limits, both.chunk(2, 1)
+    after = torch.where(after < low, 0.9 * low + 0.1 * before, after)
+    return torch.where(after > high, 0.9 * high + 0.1 * before, after)

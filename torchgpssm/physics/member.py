@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -17,14 +18,16 @@ from torchgpssm.compiled.jit import Array
 from torchgpssm.data.intervals import timings
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
-from torchgpssm.direct.batched import Batched, Examples, Parametric
-from torchgpssm.errors import NumericalError
-from torchgpssm.linalg import randn
+from torchgpssm.direct.batched import Batched, Examples
+from torchgpssm.direct.filter import Advance
+from torchgpssm.linalg import piece_size, randn
 from torchgpssm.model.base import gp_inputs
 from torchgpssm.model.normal import Normal
+from torchgpssm.model.observation import moments_of
 from torchgpssm.modes import guarded
-from torchgpssm.physics.equations import likelihood_at, require_few_substeps, spans
+from torchgpssm.physics.equations import likelihood_at, spans
 from torchgpssm.physics.filtering import DrawsFilter
+from torchgpssm.physics.fixed_steps import FixedSteps
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.physics.model import Physics
@@ -48,35 +51,46 @@ class PhysicalMember(Member):
     first: Tensor
     points: Array
     draws_filter: DrawsFilter
+    moments: Batched  # `Equations.observe`
 
     @staticmethod
     def of(likelihood: PhysicalLikelihood, points: Array, states: Tensor) -> PhysicalMember:
         """From the points (S + 1, p) of the draws."""
         equations, record, model = likelihood.equations, likelihood.record, likelihood.model
-        flow, first = likelihood.flow(points, states[0]), likelihood.theta(points)[1]
-        example = Examples.near(
-            states[0, len(record) // 2], record.u, flow.theta[0, : model.sizes[0] + 1]
+        flow, first = Flow.of(likelihood, points, states[0]), likelihood.theta(points)[1]
+        examples = Examples.near(states[0, len(record) // 2], record.u, flow.theta[0])
+        observed, moments = (
+            Batched.of(function, examples if likelihood.compiled else None)
+            for function in (equations.observed, equations.observe)
         )
-        parts = Parametric(equations.step, None, model.observed)
-        batched = Batched(observed, parts, example if likelihood.compiled else None)
-        best, size = flow.at(flow.theta[:1]), model.state_dim
-
-        def seen(x: Tensor, u: Tensor) -> Tensor:
-            if isinstance(model.observe, list):
-                return x[..., model.observe]
-            rows = join(x, u[..., : model.input_dim]).flatten(0, -2)
-            theta = flow.theta[:, : model.sizes[0] + 1][rows[:, size].detach().long()]
-            return batched(rows[:, :size], rows[:, size + 1 :], theta).view(*x.shape[:-1], -1)
-
-        plain = likelihood_at(equations, flow.theta[0])
-        markov = MarkovModel(Normal(first[0, 0], model.initial_variance), best, plain)
+        seen = partial(_by_label, observed, flow)
+        if isinstance(model.observe, list):
+            seen = partial(_columns, model.observe)
+        best, plain = flow.at(flow.theta[:1]), likelihood_at(equations, flow.theta[0])
+        initial = Normal(first[0, 0], model.initial_variance)
+        markov = MarkovModel(initial, replace(best, is_strict=False), plain)
         labelled = likelihood_at(equations, flow.theta[0], seen)
         draws_filter = DrawsFilter(likelihood, flow, first, states[0], markov, labelled)
         y, u = Extent.of(record.measured), Extent.of(record.u)
-        given = (flow.at(flow.theta[1:]), markov, labelled, best.mean_function, False)
+        mean = _MeanFunction(best, states[0], record.u)
+        given = (flow.at(flow.theta[1:]), markov, labelled, mean, False)
         return PhysicalMember(
-            model, record, y, u, states, *given, flow, first, points, draws_filter
+            model, record, y, u, states, *given, flow, first, points, draws_filter, moments
         )
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.flow.equations.is_gaussian
+
+    def output_parts(self, states: Normal | Tensor, u: Tensor) -> Normal:
+        """Each path has the noise of its own draw."""
+        assert isinstance(states, Tensor)
+        moments = _by_label(self.moments, self.flow, states, u[:, None])
+        parts = moments_of(moments.flatten(0, 1), self.record.y.shape[1])
+        return parts.map(lambda values: values.unflatten(0, states.shape[:2]))
+
+    def prepare_for_graphs(self) -> None:
+        cast(_MeanFunction, self.mean_function).prepare()
 
     @property
     def interval(self) -> float:
@@ -103,7 +117,8 @@ class PhysicalMember(Member):
             replace(own, interval=interval) for own in (self.f, self.markov.f, self.flow)
         )
         markov = replace(self.markov, f=best)
-        return replace(self, f=f, flow=flow, markov=markov, mean_function=best.mean_function)
+        mean = _MeanFunction(flow.at(flow.theta[:1]), self.states[0], self.record.u)
+        return replace(self, f=f, flow=flow, markov=markov, mean_function=mean)
 
     def delayed(self, drive: Tensor) -> Tensor:
         return spans(drive, self.model.input_delays)
@@ -119,7 +134,9 @@ class PhysicalMember(Member):
         experiment = torch.arange(count, device=self.first.device) // 2 % self.first.shape[1]
         mean = self.first[self._in_turn(count), experiment]
         white = randn(mean.shape, mean, generator)
-        return self.path_states(mean + self.model.initial_variance.sqrt() * white)
+        return self.path_states(
+            self.flow.reflected(mean + self.model.initial_variance.sqrt() * white)
+        )
 
     def stepper(self, count: int, generator: torch.Generator) -> Paths:
         processes = torch.zeros(count, dtype=torch.long, device=self.first.device)
@@ -134,11 +151,11 @@ class PhysicalMember(Member):
         def labelled(x: Tensor) -> Tensor:
             return join(x, draws.repeat(x.shape[-2] // len(draws)).to(x)[:, None])
 
-        stepper = _Stepper(self.flow, draws, None)
+        flow = replace(self.flow, is_strict=False)
         return FixedDraws(
-            lambda z: self.flow.advance(z[:, :size], z[:, size:], self.flow.theta[draws]),
+            lambda z: flow.moved(z[:, :size], z[:, size:], flow.theta[draws]).x,
             lambda z: self.noise_free(labelled(z[..., :size]), z[..., size:]),
-            lambda x, inputs: stepper.run(labelled(x), inputs, strict=False)[..., :size],
+            lambda x, inputs: _Stepper(flow, draws, None).run(labelled(x), inputs)[..., :size],
             self.first.new_zeros(count + 1, self.record.y.shape[1], self.model.input_dim),
         )
 
@@ -146,51 +163,80 @@ class PhysicalMember(Member):
         offset = torch.randint(len(self.f), (), generator=generator, device=self.first.device)
         return _FlowDraws(self.f.at(self.f.theta[(self._in_turn(count) + offset) % len(self.f)]))
 
-    def mean_steps(self) -> tuple[list[Callable[[Tensor], Tensor]], int]:
-        require_few_substeps(self.flow.substeps, self.flow.substep, "exported substeps")
-        return [self.flow.linear_substep], self.flow.substeps
+    def mean_steps(self, substeps: int | None) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+        steps = FixedSteps.chosen(self.flow, self.states[0], self.record.u, substeps)
+        return [steps.linear_substep], steps.substeps
 
     def _in_turn(self, count: int) -> Tensor:
-        """(count,) numbers of draws, with each beside its opposite."""
+        """(count,) numbers of draws, of which any first few stand for all."""
         turn = torch.arange(count, device=self.first.device) % len(self.f)
         return 1 + turn // 2 + turn % 2 * (len(self.f) // 2)
 
 
-def observed(model: Parametric, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-    return model.observe(x, inputs, theta)
+def _columns(columns: list[int], x: Tensor, u: Tensor) -> Tensor:
+    return x[..., columns]
+
+
+def _by_label(function: Batched, flow: Flow, x: Tensor, u: Tensor) -> Tensor:
+    """At the states of paths (..., D + 1), each under its own draw."""
+    size = len(flow.scale)
+    rows = join(x, u[..., : flow.equations.model.input_dim]).flatten(0, -2)
+    parts = [
+        function(part[:, :size], part[:, size + 1 :], flow.theta[part[:, size].detach().long()])
+        for part in rows.split(piece_size(flow.theta.shape[1], rows, 2**22))
+    ]
+    return torch.cat(parts).view(*x.shape[:-1], parts[0].shape[1])
 
 
 @dataclass
+class _MeanFunction:
+    """The best fit's next state (n, D) from z (n, d). In a graph its steps are fixed."""
+
+    flow: Flow
+    states: Tensor
+    u: Tensor
+    fixed: FixedSteps | None = None
+
+    def prepare(self) -> None:
+        self.fixed = self.fixed or FixedSteps.chosen(self.flow, self.states, self.u, implicit=False)
+
+    def __call__(self, z: Tensor) -> Tensor:
+        if self.fixed is not None and torch.compiler.is_compiling():
+            return self.fixed.advance(z)
+        return self.flow.values(z[None])[0]
+
+
 class _Stepper:
     """With no generator it has no noise."""
 
-    flow: Flow
-    processes: Tensor
-    generator: torch.Generator | None
+    def __init__(self, flow: Flow, processes: Tensor, generator: torch.Generator | None) -> None:
+        self.flow, self.processes, self.generator = flow, processes, generator
+        self._integration, self._steps = flow.integration(), 0
 
     def step(self, z: Tensor, noise_scale: Tensor | None = None) -> Tensor:
-        size, white = len(self.flow.scale), None
-        x, label, inputs = z[:, :size], z[:, size : size + 1].detach(), z[:, size + 1 :]
-        if self.generator is not None:
-            white = partial(randn, (2, *x.shape), x, self.generator)
-        moved = self.flow.advance(x, inputs, self.flow.theta[label[:, 0].long()], white)
-        return torch.cat([moved, label], 1)
+        width = len(self.flow.scale) + 1
+        return self.run(z[:, :width], z[None, :, width:])[1]
 
-    def run(
-        self, start: Tensor, inputs: Tensor, noise_scale: Tensor | None = None, strict: bool = True
-    ) -> Tensor:
-        states = start.new_empty(len(inputs) + 1, *start.shape)
-        states[0] = x = start
-        for t, u in enumerate(inputs):
-            states[t + 1] = x = self.step(join(x, u))
-        if strict and not x.isfinite().all():
-            step = int(states.isfinite().flatten(1).all(1).sum())
-            raise NumericalError(
-                f"A sample path is not finite from step {step} on: the equations overflow there, "
-                "or leave their domain. Guard roots and logarithms with clamp, or make the state "
-                "the log of a positive quantity."
-            )
-        return states
+    def run(self, start: Tensor, inputs: Tensor, noise_scale: Tensor | None = None) -> Tensor:
+        flow, (x, label) = self.flow, start.tensor_split([len(self.flow.scale)], 1)
+        rows, theta = flow.rows(inputs), flow.theta[label[:, 0].detach().long()]
+        spans = rows[..., -1].amax(1).tolist() if self.generator else []
+        # A row may be done twice, and must then get the same noise.
+        generator = cast(torch.Generator, self.generator)
+        white = cache(lambda t: randn((flow.pieces(spans[t]), *x.shape), x, generator))
+
+        def move(t: int, x: Tensor, advance: Advance) -> Tensor:
+            given = (advance, x, rows[t].expand(len(x), -1), theta)
+            x = flow.disturbed(*given, white(t)) if spans else flow.step(*given, False).x
+            if flow.is_strict:
+                self._integration.require_success(
+                    f"A path is not finite from step {self._steps + t + 1} on"
+                )
+            return x
+
+        states = torch.stack([x, *self._integration.over_rows(move, x, len(rows))])
+        self._steps += len(rows)
+        return join(states, label.detach())
 
 
 class _FlowDraws(nn.Module):

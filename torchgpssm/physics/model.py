@@ -22,7 +22,13 @@ from torchgpssm.model.base import Dynamics
 from torchgpssm.model.free import Free, Positive
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
 from torchgpssm.model.likelihoods import FunctionLikelihood
-from torchgpssm.model.user_functions import FiniteSlopes, TooLong, mixes_rows, mixing_message
+from torchgpssm.model.user_functions import (
+    FiniteSlopes,
+    TooLong,
+    device_of,
+    mixes_rows,
+    mixing_message,
+)
 from torchgpssm.modes import guarded, plain_modes, renew_inference_tensors, require_supported
 from torchgpssm.physics.terms import UnknownTerm
 
@@ -67,7 +73,7 @@ class Physics(Dynamics):
     Attributes:
         values: of all the `quantities`, which are the parameters, each state's process noise, each
             output's noise and the first states. A fit sets them.
-        substep: the longest step of the integrator, which a fit chooses.
+        substep: the longest interval between rows in the last fit, which no step passed.
     """
 
     continuous = True
@@ -137,6 +143,10 @@ class Physics(Dynamics):
     @property
     def like(self) -> Tensor:
         return self.substep
+
+    @property
+    def is_fitted(self) -> bool:
+        return bool(self.substep)
 
     @property
     def terms(self) -> list[UnknownTerm]:
@@ -228,6 +238,8 @@ class Physics(Dynamics):
         if isinstance(self.likelihood, nn.Module):
             self.likelihood.double()
         try:
+            device = device_of(partial(self._both, x, u, parameters))
+            x, u, parameters = (values.to(device) for values in (x, u, parameters))
             for name, function in (("derivative", self.slopes), ("observe", self.observed)):
                 if mixes_rows(
                     partial(_of_z, function, self.state_dim, parameters), join(x, u), name
@@ -247,13 +259,18 @@ class Physics(Dynamics):
         if (likelihood := self.likelihood) is None:
             return self._seen
         direct = isinstance(likelihood, FunctionLikelihood) and likelihood.function is None
-        example = checks.example_output(likelihood, seen[0], self.input_dim)
+        example = checks.example_output(
+            likelihood, seen[0].to(next(likelihood.parameters(), seen).device), self.input_dim
+        )
         outputs = (example.batch_shape + example.event_shape)[-1]
         if direct and not self._observes_all and likelihood.output_dim != self._seen:
             raise ValueError(
                 f"observe gives {self._seen} values. Give the likelihood output_dim={self._seen}."
             )
         return outputs
+
+    def _both(self, x: Tensor, u: Tensor, parameters: Tensor) -> object:
+        return self.slopes(x, u, parameters), self.observed(x, u, parameters)
 
     def _noises(self, noise: Any, outputs: int) -> dict[str, Quantity]:
         noise = noise.tolist() if isinstance(noise, (np.ndarray, Tensor)) else noise

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from torchgpssm.data.tables import Data
-from torchgpssm.diagnostics.estimates import Estimates
+from torchgpssm.direct.estimates import Estimates
 from torchgpssm.modes import guarded
 from torchgpssm.physics.model import Physics
 from torchgpssm.plots.drawing import (

@@ -11,7 +11,7 @@ from torchgpssm.model.base import like_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded
 from torchgpssm.physics.model import Physics
-from torchgpssm.posterior.physical import PhysicalFit
+from torchgpssm.physics.result import PhysicalFit
 from torchgpssm.posterior.posterior import SAVED_BUFFERS, SAVED_SETTINGS, Posterior
 from torchgpssm.storage import archive, models
 

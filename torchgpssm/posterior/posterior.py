@@ -22,11 +22,11 @@ from torchgpssm.data.screen import Screen
 from torchgpssm.data.tables import Data
 from torchgpssm.data.times import meets_new_clock
 from torchgpssm.diagnostics.advice import SEASON
-from torchgpssm.diagnostics.estimates import Estimates
 from torchgpssm.diagnostics.summary import Sampling, Summary, summarise
 from torchgpssm.diagnostics.suspects import Judge, review_training
 from torchgpssm.diagnostics.user_estimates import user_estimates
 from torchgpssm.diagnostics.validation import Validation, validate_record
+from torchgpssm.direct.estimates import Estimates
 from torchgpssm.errors import warn
 from torchgpssm.graphs import GraphGenerator, require_in_graph
 from torchgpssm.limits import require_room
@@ -36,10 +36,12 @@ from torchgpssm.model.followers import follow
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.paths import Stepper
 from torchgpssm.modes import guarded, outside_transforms, plain_modes
+from torchgpssm.physics.likelihood import PhysicalLikelihood
+from torchgpssm.physics.member import PhysicalMember
 from torchgpssm.physics.model import Physics
+from torchgpssm.physics.result import PhysicalFit
 from torchgpssm.posterior import older, state_dicts
 from torchgpssm.posterior.fingerprint import Fingerprint
-from torchgpssm.posterior.physical import PhysicalFit
 from torchgpssm.prediction import simulation
 from torchgpssm.prediction.filtering import (
     METHODS,
@@ -181,7 +183,7 @@ class Posterior(nn.Module):
         def made() -> Estimates:
             if isinstance(self.model, GPSSM):
                 return user_estimates(self.model, self._member())
-            return cast(PhysicalFit, self.physical).estimates(self.model, self._record())
+            return cast(PhysicalFit, self.physical).estimates(self._likelihood())
 
         return outside_transforms(partial(self._kept, "estimates", made))
 
@@ -191,7 +193,7 @@ class Posterior(nn.Module):
         if not (isinstance(self.model, Physics) and self.physical and self.model.terms):
             raise ValueError("The model has no unknown terms. Build a Physics with unknown=.")
         z, model = self._points(x, u), frozen(self.model)
-        parts = self.physical.unknown(model, self.estimates, z.reshape(-1, z.shape[-1]))
+        parts = self.physical.unknown(model, self.estimates._fit(), z.reshape(-1, z.shape[-1]))
         found = GaussianMixture(parts.map(lambda v: v.unflatten(0, z.shape[:-1] or (1,))))
         found.names = model.unknown_names
         return found
@@ -440,16 +442,21 @@ class Posterior(nn.Module):
 
     @guarded
     @torch.no_grad()
-    def to_casadi(self, *, time: Data = None) -> Exported:
+    def to_casadi(self, *, time: Data = None, substeps: int | None = None) -> Exported:
         """The mean model and an observer as CasADi functions, in the units of y and u.
+
+        Args:
+            substeps: a `Physics`'s equal steps in one row. None takes enough for the states and
+                inputs of training; print the result to see their range.
 
         Raises:
             ValueError: if a part of the model cannot be traced; it is named.
         """
         from torchgpssm.control.export import Exported  # CasADi is optional.
 
+        count = None if substeps is None else whole_number(substeps, "substeps", 1)
         double = self if self.y.dtype == torch.float64 else deepcopy(self).double()
-        return Exported(double._mixture(time))
+        return Exported(double._mixture(time), count)
 
     @guarded
     def rollout(
@@ -509,7 +516,8 @@ class Posterior(nn.Module):
     def train(self, mode: bool = True) -> Posterior:
         """As for any module; predictions are the same in both modes."""
         if not mode:
-            self._member()  # Tracing cannot check it for changes, so bring it up to date now.
+            # Tracing cannot check it for changes, so bring it up to date now.
+            self._member().prepare_for_graphs()
         return super().train(mode)
 
     def get_extra_state(self) -> Tensor:
@@ -606,13 +614,22 @@ class Posterior(nn.Module):
                     "The filter of a Physics has no gradient. For the value, call this under "
                     "torch.no_grad(); to learn its parameters, use fit."
                 )
-            return cast(PhysicalFit, self.physical).member(model, data, states, self.estimates)
+            fit, likelihood = cast(PhysicalFit, self.physical), self._likelihood()
+            points = fit.points(likelihood.point, fit.curvature(likelihood))
+            return PhysicalMember.of(likelihood, points, states)
         given = (model, TORCH) if is_live else (frozen(model), backend_of(model))
         if self.weights is None:
             return from_trajectories(*given, data, states)
         if self.weight_root is not None:
             return from_gaussian(*given, data, states, self.weights, self.weight_root)
         return from_weights(*given, data, states, self.weights, self._stored("feedthrough_draws"))
+
+    def _likelihood(self) -> PhysicalLikelihood:
+        fit, data = (
+            cast(PhysicalFit, self.physical),
+            replace(self._record(), given=None, times=None),
+        )
+        return self._kept("likelihood", partial(fit.likelihood, cast(Physics, self.model), data))
 
     def _stored(self, name: str) -> Tensor:
         return cast(Tensor, self._buffers[name])

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgpssm.data.record import Record
 from torchgpssm.errors import NumericalError, warn
 from torchgpssm.linalg import piece_size, randn
-from torchgpssm.model.normal import Normal
+from torchgpssm.model.normal import Normal, concatenate
 from torchgpssm.prediction.filtering import (
     FilterState,
     Pass,
@@ -166,9 +166,11 @@ def _smaller_groups(group: Group, rows: int) -> list[Group]:
 
 
 def _joined(batches: list[Normal]) -> Normal:
-    """Outputs (n, ·, P) of one member, whose spread is its noise."""
+    """Outputs (n, ·, P) of one member. A noise that all paths share stays one."""
     if len(batches) == 1:
         return batches[0]
+    if batches[0].spread.ndim - batches[0].full > 1:
+        return concatenate(batches, 1)
     return replace(batches[0], mean=torch.cat([parts.mean for parts in batches], 1))
 
 
@@ -182,8 +184,9 @@ def _mixed(mixture: Mixture, allocation: Allocation, found: list[Normal], steps:
     for rows in (slice(start, start + size) for start in range(0, len(steps), size)):
         means = [parts.mean[rows, None] for parts in found]
         spreads = [
-            (parts.covariance if full else parts.spread).flatten().expand(1, *own.shape[1:-1], -1)
-            for parts, own in zip(found, means, strict=True)
+            own.expand(*parts.mean.shape, *[outputs] * full)[rows, None].flatten(3)
+            for parts in found
+            for own in [parts.covariance if full else parts.spread]
         ]
         center, noise = (allocation.merged(own, steps[rows])[:, 0] for own in (means, spreads))
         parts = mixture.widened(

@@ -121,7 +121,9 @@ class GPMember(Member):
     def function_draws(self, count: int, generator: torch.Generator) -> nn.Module:
         return FunctionDraws(self.model, self._finite_basis(generator), count, generator)
 
-    def mean_steps(self) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+    def mean_steps(self, substeps: int | None) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+        if substeps is not None:
+            raise ValueError("substeps is for a Physics. A GPSSM steps once a row: leave it out.")
         f, rows = self.markov.f, evenly_spaced(len(self.record), 64, self.states)
         visited = join(self.states[0, rows], self.record.delayed(self.model.input_delays).u[rows])
         # As in the filter, what is not known of f counts as noise.

@@ -167,7 +167,7 @@ class Member(ABC):
         """As `Posterior.sample_functions`."""
 
     @abstractmethod
-    def mean_steps(self) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+    def mean_steps(self, substeps: int | None) -> tuple[list[Callable[[Tensor], Tensor]], int]:
         """Functions whose mean is the mean model's step, and how many such steps make a row.
 
         Each maps z (n, d) to the next state and its noise's covariance, (n, D + D²).
@@ -177,6 +177,9 @@ class Member(ABC):
         """The mean model's `output_moments` of y, before any `warp`, at z (n, d)."""
         size = self.model.state_dim
         return output_moments(self.markov.likelihood, z[:, :size], z[:, size:])
+
+    def prepare_for_graphs(self) -> None:  # noqa: B027
+        """Do what `mean_function` cannot do while it is traced."""
 
     def every(self, time: Data) -> Member:
         """With that `interval`."""

@@ -15,7 +15,7 @@ from torchgpssm.data.record import Record, Schema
 from torchgpssm.data.times import Clock, Times
 from torchgpssm.storage import migrations
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _ARRAYS = ("y", "observed", "u", "lengths")
 FilePath = str | os.PathLike[str]
 

@@ -186,6 +186,7 @@ ELEMENTWISE = _by_names(
         "rad2deg": lambda a: a * (180 / math.pi),
         "sigmoid expit": _sigmoid,
         "softplus": _softplus,
+        "log_sigmoid": lambda a: -_softplus(-a, threshold=40.0),
         "softsign": lambda a: a / (1.0 + _abs(a)),
         "relu": lambda a: where(at_most(a, 0.0), 0.0, a),
         "leaky_relu": lambda a, negative_slope=0.01: where(less(0.0, a), a, negative_slope * a),
@@ -286,6 +287,18 @@ def _solve_lower(factor: Any, right: Any, *, upper: bool) -> Any:
     return result
 
 
+def _solve_small(matrix: Any, right: Any) -> Any:
+    rows, zero = np.concatenate([matrix, right[..., None]], -1), right.flat[0].graph.zero
+    for system in rows:
+        for i in range(len(system)):
+            system[i, i + 1 :] *= 1.0 / system[i, i : i + 1]
+            below = [k for k in range(i + 1, len(system)) if system[k, i] is not zero]
+            system[below, i + 1 :] -= np.outer(system[below, i], system[i, i + 1 :])
+        for i in range(len(system) - 1, 0, -1):
+            system[:i, -1] -= system[:i, i] * system[i, -1:]
+    return rows[..., -1]
+
+
 def _slopes(values: Any, z: Any) -> Any:
     pairs = zip(values.reshape(-1, values.shape[-1]), z.reshape(-1, z.shape[-1]), strict=True)
     rows = [jacobian(list(outputs), list(variables)) for outputs, variables in pairs]
@@ -317,6 +330,7 @@ WHOLE = _by_names(
         "cross": lambda a, b, dim=-1: np.cross(a, b, axis=dim),
         "cholesky_ex": _cholesky,
         "solve_triangular": _solve_lower,
+        "solve_small": _solve_small,
         "sum": _sum,
         "mean": _mean,
         "prod": partial(_reduced, operator.mul),

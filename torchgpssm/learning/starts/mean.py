@@ -13,12 +13,15 @@ from torch import Tensor
 from torchgpssm.compiled import jit
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import Record, column_moments, join
-from torchgpssm.direct.batched import Parametric
-from torchgpssm.direct.filter import Filter, Filtered
-from torchgpssm.direct.scoring import Problem, maximise
+from torchgpssm.direct.filter import Filter, Innovations
+from torchgpssm.direct.objective import Objective
+from torchgpssm.direct.scoring import maximise
+from torchgpssm.direct.updates import Parametric
+from torchgpssm.direct.variables import Variable, Variables
 from torchgpssm.linalg import jacobians
 from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.base import gp_of
+from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.observation import output_moments
@@ -109,23 +112,27 @@ class MeanFit:
         start, iterations = self.point, 20 if self.fitted.obstacle else 60
         tried = _NOISE_FACTORS[1:2] if self.fitted.obstacle else _NOISE_FACTORS
         for factor in tried if self.free[process].all() else [1.0]:
-            sizes = np.concatenate([1.0 * (process | noise)[: -len(self.scale)], self.scale])
-            problem, point = Problem(self._run, sizes), start + np.log(factor) * process
-            point = maximise(problem, point, iterations, self.free & ~(process | noise), 0.01).point
-            found = maximise(problem, point, iterations, self.free, 0.01)
+            units = np.concatenate([1.0 * (process | noise)[: -len(self.scale)], self.scale])
+            variables = Variables([Variable("", "parameter", Free(0.0), unit=own) for own in units])
+            objective = Objective(variables, self._run, self.record.rows(0, len(self.fitted.rows)))
+            point = start + np.log(factor) * process
+            point = maximise(
+                objective, point, iterations, self.free & ~(process | noise), 0.01
+            ).point
+            found = maximise(objective, point, iterations, self.free, 0.01)
             if -found.loss / len(self.fitted.rows) > self.log_likelihood:
                 self.point, self.log_likelihood = found.point, -found.loss / len(self.fitted.rows)
                 states = self._run(self.point[None], 1).states[0][:, 0]
                 self.scale = as_array(column_moments(torch.from_numpy(states))[1])
 
     def _filter(self, record: Record) -> Filter:
-        def noise(slope: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
-            return self._split(theta).log_process_noise.exp().diag().expand_as(slope)
+        def noise(x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+            return self._split(theta).log_process_noise.exp().diag().flatten().expand(len(x), -1)
 
-        model = Parametric(self._step, noise, self._observe)
+        model = Parametric(self._observe, self._step, noise)
         theta = self._tensor(self.point)
         example = (self._split(theta).first_state + self._tensor(self.scale), theta)
-        return Filter(model, record, record.u, example, not jit.is_disabled())
+        return Filter(model, True, record, record.u, example, not jit.is_disabled())
 
     def _step(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         z, dtype = join(x, inputs[:, : self.model.input_dim]), self.record.y.dtype
@@ -147,12 +154,12 @@ class MeanFit:
     def _tensor(self, values: Array) -> Tensor:
         return torch.from_numpy(values).to(self.record.y.device)
 
-    def _run(self, points: Array, keep: int = 0, on: Filter | None = None) -> Filtered:
+    def _run(self, points: Array, keep: int = 0, on: Filter | None = None) -> Innovations:
         on, theta, initial = on or self.fitted, self._tensor(points), self.model.initial
         spread = self._tensor(np.diag(4 * self.scale**2))
         covariance = initial().covariance.double() if initial.covariance.is_set else spread
         mean = self._split(theta).first_state[:, None].expand(-1, on.restarts.max() + 1, -1)
-        return on.run(theta, mean, covariance, np.ones(len(on.rows), np.int64), keep)
+        return on.run(theta[:, None], mean, covariance, keep)
 
     def adopt(self) -> None:
         """Give the model the parameters of its mean and of its likelihood's function."""

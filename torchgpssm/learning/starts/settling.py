@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 from torchgpssm.data.record import join
 from torchgpssm.learning.chain import Chain
-from torchgpssm.learning.coordinates import coordinates_of, unenforced_bounds
-from torchgpssm.learning.m_step import minimise
+from torchgpssm.learning.coordinates import coordinates_of
 from torchgpssm.learning.objective import bind_loss
 from torchgpssm.learning.running_q import RunningQ
 from torchgpssm.learning.starts import first_values
 from torchgpssm.model.base import gp_of
+from torchgpssm.model.coordinates import unenforced_bounds
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
+from torchgpssm.model.lbfgs import minimise
 from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.observation import location_parameters, observation_log_prob
 from torchgpssm.samplers.backends import backend_of

@@ -16,7 +16,6 @@ from torchgpssm.data.tables import Data
 from torchgpssm.errors import NumericalError
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import coordinates_of
-from torchgpssm.learning.m_step import minimise
 from torchgpssm.learning.objective import bind_loss
 from torchgpssm.learning.running_q import RunningQ
 from torchgpssm.learning.starts import first_values
@@ -25,6 +24,7 @@ from torchgpssm.learning.starts.proposals import Proposal, Proposer
 from torchgpssm.learning.starts.settling import keep_noise_resolvable, settle, with_more_noise
 from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
+from torchgpssm.model.lbfgs import minimise
 from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.model.observation import output_distribution
 from torchgpssm.ranks import ALONE

@@ -9,15 +9,14 @@ from torch import Tensor
 
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import column_moments, join
-from torchgpssm.diagnostics.physical import laplace_of
-from torchgpssm.direct.scoring import Optimum, derivatives, maximise, restricted
-from torchgpssm.learning.coordinates import Coordinates
-from torchgpssm.learning.m_step import minimise
-from torchgpssm.learning.physical.search import Found, annealed, finish, state_scales
+from torchgpssm.direct.scoring import Optimum, information_at, maximise
 from torchgpssm.linalg import cholesky, evenly_spaced, half_log_det, identity, solve_lower
+from torchgpssm.model.coordinates import Coordinates
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.kernel_scales import scale_kernel
+from torchgpssm.model.lbfgs import minimise
 from torchgpssm.physics.likelihood import PhysicalLikelihood
+from torchgpssm.physics.search import ROUGH, Found, annealed, finish, state_scales
 
 _ROUNDS, _COVERED_ROWS = 12, 2000
 # Of the derivative's spread, the size at which a term starts.
@@ -45,7 +44,7 @@ def with_unknown_terms(
     likelihood = PhysicalLikelihood(model, record, first)
     free = free_of(likelihood)
     # What was missing may have led the first fit astray.
-    fresh = annealed(likelihood, likelihood.point, free, state_scales(plain, point))
+    fresh = annealed(likelihood, likelihood.point[None], free, state_scales(plain, point))[0]
     found = min((_descend(likelihood, own, free) for own in (likelihood.point, fresh)), key=_loss)
     best, misses = (-np.inf, dict[str, Tensor](), first), 0
     for _ in range(_ROUNDS if learning else 1):
@@ -53,7 +52,7 @@ def with_unknown_terms(
         first = likelihood.adopt(found.point)
         evidence = -np.inf
         if found.loss < np.inf:
-            evidence = laplace_of(likelihood, found.point, free, found.information).log_evidence
+            evidence = -found.loss - _log_volume(likelihood, found.point, free)
             evidence += float(sum(log_priors(model.unknown)()))
         misses, before = (misses + 1) * (evidence < best[0] + _ENOUGH), best[1]
         if evidence > best[0] or not before:
@@ -69,7 +68,7 @@ def with_unknown_terms(
 
 
 def _descend(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> Optimum:
-    return maximise(likelihood.problem(), point, 20, free, 0.03)
+    return maximise(likelihood.objective(tolerance=ROUGH), point, 20, free, 0.03)
 
 
 def _loss(found: Optimum) -> float:
@@ -84,9 +83,20 @@ def _visited(likelihood: PhysicalLikelihood, point: Array) -> Tensor:
 
 
 def _slopes(likelihood: PhysicalLikelihood, point: Array, z: Tensor) -> Tensor:
-    equations, size = likelihood.equations, likelihood.model.state_dim
-    theta = equations.split(likelihood.theta(point[None])[0][0])
-    return equations.derivative(z[:, :size], z[:, size:], theta)
+    size, theta = likelihood.model.state_dim, likelihood.theta(point[None])[0][0]
+    return likelihood.equations.derivative(z[:, :size], z[:, size:], theta)
+
+
+def _log_volume(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> float:
+    objective = likelihood.objective().restricted(point, free)
+    sizes = objective.variables.sizes(point[free])
+    information = information_at(objective, point[free]).scaled(sizes)
+    return (
+        -information.plus_diagonal(np.where(objective.variables.block("weight"), 0.0, 0.1))
+        .inverse()
+        .log_determinant()
+        / 2
+    )
 
 
 def _learn_kernels(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> Array:
@@ -95,10 +105,10 @@ def _learn_kernels(likelihood: PhysicalLikelihood, point: Array, free: Flags) ->
     The data then speaks of each term's values at its points, whatever their prior is. Returns
     that linear model's optimum under the new kernels.
     """
-    model, weights = likelihood.model, (likelihood.kinds == "weight")[free]
-    problem, own = restricted(likelihood.problem(), point, free), point[free]
-    sizes = np.where(problem.sizes > 0, problem.sizes, np.abs(own) + (own == 0))
-    information = derivatives(problem, own, sizes)[2] * np.outer(sizes, sizes)
+    model, weights = likelihood.model, likelihood.variables.block("weight")[free]
+    objective, own = likelihood.objective().restricted(point, free), point[free]
+    sizes = objective.variables.sizes(own)
+    information = information_at(objective, own).scaled(sizes).packed()
     rest = information[np.ix_(~weights, ~weights)]
     cross = information[np.ix_(weights, ~weights)]
     rest = rest + np.diag(1e-9 * rest.diagonal() + 0.1)

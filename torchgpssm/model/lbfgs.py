@@ -1,4 +1,4 @@
-"""The M-step: a few guarded iterations of torch's LBFGS."""
+"""A few guarded iterations of torch's LBFGS, as an M-step takes."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchgpssm.compiled.jit import Array
-from torchgpssm.learning.coordinates import Coordinates
 from torchgpssm.linalg import require_finite
+from torchgpssm.model.coordinates import Coordinates
 from torchgpssm.ranks import ALONE, Share
 
 # With more parameters than this, a few evaluations tell too little of their curvature to keep it.

@@ -1,0 +1,206 @@
+"""A model's parameters with their errors, and what may be wrong with those."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.direct.curvature import Curvature
+from torchgpssm.direct.draws import DRAWS, PARTICLES, Draws
+from torchgpssm.direct.profiles import Profile, profile_of, require_probability
+from torchgpssm.model.free import Bounds
+from torchgpssm.modes import guarded
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One number, in the user's units. `sd` is infinite if the data cannot tell it."""
+
+    value: float
+    sd: float
+    # The draws' coordinates, and whether the data leaves the lower and the upper end open.
+    _points: Array = field(repr=False, compare=False)
+    _bounds: Bounds = field(repr=False, compare=False)
+    _is_open: Flags = field(repr=False, compare=False)
+
+    def interval(self, probability: float = 0.95) -> tuple[float, float]:
+        """The central one of the draws. An end that the data does not set is the number's bound."""
+        require_probability(probability)
+        # The draws show no tail beyond one in the particles, so there it goes on as a Gaussian's.
+        tail = max((1 - probability) / 2, 1 / PARTICLES)
+        low, middle, high = np.quantile(self._points, [tail, 0.5, 1 - tail], method="hazen")
+        stretch = special.ndtri((1 - probability) / 2) / special.ndtri(tail)
+        ends = self._bounds.values(middle + stretch * (np.array([low, high]) - middle))
+        low, high = np.where(self._is_open, self._bounds.pairs[0], ends)
+        return float(low), float(high)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if old := state.pop("_laplace", None):  # Format 4 has a Gaussian, and no draws.
+            i, white = state.pop("_place"), special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
+            state |= {"_points": old.point[i] + white * old.covariance[i, i] ** 0.5}
+            state |= {"_bounds": old.bounds[i], "_is_open": np.full(2, state["sd"] == np.inf)}
+        vars(self).update(state)
+
+
+class Estimates(Mapping[str, Estimate]):
+    """From `Posterior.estimates`: the learned parameters and first states by name. Print it.
+
+    With several experiments, a first state is named as "air[0]". A module's parameter is named
+    as "mean.damping", and "damping" finds it too.
+
+    Attributes:
+        noises: the same for the learned variances.
+        log_likelihood: at the estimates; NaN if they were tracked by `Online`.
+        log_evidence: with them integrated out. It judges predictions one row ahead.
+        warnings: what may be wrong, and what to do about it.
+    """
+
+    _curvature: Curvature | None = None
+
+    def __init__(
+        self, curvature: Curvature, draws: Draws, log_likelihood: float, notes: tuple[str, ...]
+    ) -> None:
+        self._curvature, self._draws, variables = curvature, draws, curvature.variables
+        self.log_likelihood, self.log_evidence = log_likelihood, draws.log_evidence
+        bounds, points = variables.bounds, curvature.point + draws.deviations
+        values, is_open = bounds.values(curvature.point), draws.is_open | curvature.tangled[0]
+        with np.errstate(all="ignore"):
+            # Where the curvature says nothing, as on a bound, the draws do.
+            drawn = np.sqrt(((bounds.values(points) - values) ** 2).mean(0))
+            drawn = np.where((is_open & np.isinf(bounds.pairs.T)).any(0), np.inf, drawn)
+            sds = curvature.errors * bounds.slopes(curvature.point)
+        sds = np.where(curvature.is_resolved, sds, drawn)
+        self._found: dict[str, Estimate] = {}
+        self.noises: dict[str, Estimate] = {}
+        for i in np.flatnonzero(~curvature.is_weight).tolist():
+            found = Estimate(
+                float(values[i]), float(sds[i]), points[:, i], bounds[i], is_open[:, i]
+            )
+            (self.noises if variables.is_noise[i] else self._found)[str(variables.names[i])] = found
+        self.warnings = (*_warnings(curvature, draws.is_open), *notes)
+
+    @cached_property
+    def draws(self) -> dict[str, Array]:
+        """By name, the noises' too: (1024,) equally weighted posterior draws, row by row alike."""
+        both = self._found | self.noises
+        return _ByName({name: own._bounds.values(own._points) for name, own in both.items()})
+
+    @cached_property
+    def correlation(self) -> Tensor:
+        """(n, n) of the estimates, in their order."""
+        curvature = self._fit()
+        matrix = curvature.covariance.matrix(~curvature.is_weight & ~curvature.variables.is_noise)
+        scale = np.sqrt(matrix.diagonal()).clip(1e-300)
+        return torch.from_numpy((matrix / scale / scale[:, None]).clip(-1, 1)).fill_diagonal_(1.0)
+
+    def __getitem__(self, name: str) -> Estimate:
+        return self._found[_whole_name(name, self._found)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._found)
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    @guarded
+    def profile(self, name: str) -> Profile:
+        """The profile likelihood of one number: a fit of all the others at each of its values."""
+        if np.isnan(self.log_likelihood):
+            raise ValueError(
+                "A profile needs all the rows, and Online keeps none. Fit them instead."
+            )
+        curvature, whole = (
+            self._fit(),
+            name if name in self.noises else _whole_name(name, self._found),
+        )
+        place = np.flatnonzero((curvature.variables.names == whole) & ~curvature.is_weight)[0]
+        return profile_of(curvature, int(place), name, (self._found | self.noises)[whole].sd)
+
+    def to_frame(self, probability: float = 0.95) -> Any:
+        """A pandas frame by name, with the columns "value", "sd", "low" and "high"."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_frame needs pandas: pip install pandas.") from None
+        rows = [(own.value, own.sd, *own.interval(probability)) for own in self.values()]
+        return pd.DataFrame(rows, list(self), ["value", "sd", "low", "high"])
+
+    def __repr__(self) -> str:
+        rows = {**self._found, **self.noises}
+        width = max(map(len, rows), default=0)
+        lines = [f"{'':{width}} {'Estimate':>12} {'Std. error':>11}   95% interval"]
+        for name, own in rows.items():
+            low, high = own.interval()
+            lines += [f"{name:{width}} {own.value:12.6g} {own.sd:11.3g}   {low:.5g} to {high:.5g}"]
+        lines += [f"Log-likelihood {self.log_likelihood:.2f}, log-evidence {self.log_evidence:.2f}"]
+        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+    def _fit(self) -> Curvature:
+        if self._curvature is None:
+            raise ValueError("These estimates are from an earlier release. Take the posterior's.")
+        return self._curvature
+
+
+class _ByName(dict[str, Array]):
+    def __missing__(self, name: str) -> Array:
+        return self[_whole_name(name, self)]
+
+
+def _whole_name(name: str, known: Mapping[str, object]) -> str:
+    if name in known:
+        return name
+    ends = [whole for whole in known if whole.endswith(f".{name}")]
+    if len(ends) != 1:
+        raise KeyError(f"{name!r} is not among the learned numbers, which are {list(known)}.")
+    return ends[0]
+
+
+def on_bound(curvature: Curvature, is_open: Flags) -> Flags:
+    """(p,) the variables that the data would take to a bound, or beyond it."""
+    towards = (is_open & np.isfinite(curvature.variables.bounds.pairs.T)).any(0)
+    return towards & ~is_open.all(0) & ~curvature.is_resolved
+
+
+def _warnings(curvature: Curvature, is_open: Flags) -> Iterator[str]:
+    variables = curvature.variables
+
+    def named(flags: Flags) -> str:
+        return ", ".join(variables.names[flags].tolist())
+
+    is_told = curvature.is_resolved & (curvature.diagonal > 0)
+    is_tangled, is_pinned = (
+        np.logical_or(*curvature.tangled) & is_told,
+        on_bound(curvature, is_open),
+    )
+    if (idle := is_open.all(0) & ~is_told & ~variables.is_noise).any():
+        yield f"The data says next to nothing of {named(idle)}. Fix each, or give it a prior."
+    if is_tangled.any():
+        yield (
+            f"The data cannot part {named(is_tangled)}: other values of them fit as well. Fix one, "
+            "give it a prior, or add an experiment that tells them apart."
+        )
+    # Exact data has no noise, and Gaussian noise has endless degrees of freedom. That is no fault.
+    matters = (variables.names != "degrees_of_freedom") & variables.block("process noise").any()
+    if (pinned := is_pinned & (~variables.is_noise | matters)).any():
+        yield (
+            f"At a bound: {named(pinned)}. The standard errors take it as fixed. Fix the number "
+            "there, or check the bound and the equations."
+        )
+    is_one_sided = (is_open.sum(0) == 1) & ~(is_pinned | is_tangled | variables.is_noise)
+    for limit, flags in zip(("an upper", "a lower"), is_open & is_one_sided, strict=True):
+        if flags.any():
+            yield (
+                f"The data gives only {limit} limit for {named(flags)}. Quote that end of the "
+                "interval and not the estimate, or give a prior."
+            )
+    if (shadowed := curvature.stood_in_for).any():
+        yield (
+            f"The GP can stand in for {named(shadowed)}, so only their joint effect is "
+            "well known. Give a prior, or keep the kernel off that state with active_dims."
+        )

@@ -1,0 +1,40 @@
+"""`fit` and `smooth` for a `Physics`."""
+
+from copy import deepcopy
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from torchgpssm.arguments import Seed, make_generator, spawn_seed
+from torchgpssm.data.record import Record
+from torchgpssm.errors import warn
+from torchgpssm.model.arrays.functions import warn_of_wrong_tapes
+from torchgpssm.model.followers import release_followers
+from torchgpssm.modes import renew_inference_tensors
+from torchgpssm.physics.fit import fit_directly
+from torchgpssm.physics.model import Physics
+from torchgpssm.posterior.posterior import Posterior
+
+
+@torch.no_grad()
+def fit_physics(
+    model: Physics, record: Record, learning: bool, samples: int, seed: Seed, progress: bool
+) -> Posterior:
+    """If it fails or is interrupted, the model is as it was."""
+    renew_inference_tensors(model)
+    release_followers(model)
+    before = deepcopy(model.state_dict())
+    rng = np.random.default_rng(spawn_seed(make_generator(seed, model.like.device)))
+    try:
+        with tqdm(desc="Fitting", unit=" steps", delay=1, disable=not progress) as bar:
+            fitted = fit_directly(model, record, learning, samples, rng, bar.update)
+    except BaseException:
+        model.load_state_dict(before)
+        raise
+    posterior = Posterior(model, record, fitted.states, None, fitted.history, made_by="physics")
+    posterior.physical, posterior.filter_method = fitted.result, fitted.filter_method
+    warn_of_wrong_tapes(model, posterior.trajectories[0], record)
+    for text in posterior.estimates.warnings:
+        warn(text)
+    return posterior._reviewed()

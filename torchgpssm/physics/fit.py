@@ -1,0 +1,103 @@
+"""From a physical model and data to its optimum, its draws and its smoothed states."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.data.record import Record
+from torchgpssm.direct.curvature import Curvature
+from torchgpssm.direct.draws import draw
+from torchgpssm.direct.scoring import information_at
+from torchgpssm.errors import warn
+from torchgpssm.model.smoothing import sample_backwards
+from torchgpssm.physics.flow import Flow
+from torchgpssm.physics.likelihood import PhysicalLikelihood, as_array
+from torchgpssm.physics.model import Physics
+from torchgpssm.physics.result import PhysicalFit
+from torchgpssm.physics.search import best_optimum
+from torchgpssm.physics.start import start_values
+from torchgpssm.physics.unknown import with_unknown_terms
+
+
+class Fitted(NamedTuple):
+    result: PhysicalFit
+    states: Tensor  # (samples, T, D)
+    history: dict[str, Tensor]
+    filter_method: str
+
+
+def fit_directly(
+    model: Physics,
+    record: Record,
+    learning: bool,
+    samples: int,
+    rng: np.random.Generator,
+    tick: Callable[[], object],
+) -> Fitted:
+    """The model is left at the optimum. `tick` is called as the work goes on."""
+    free_of = partial(_free, learning=learning, fresh=not model.is_fitted)
+    likelihood = start_values(model, record, learning)
+    if obstacle := likelihood.obstacle:
+        warn(
+            f"The model's functions run in torch, at fifty times the cost, as one {obstacle}"
+            '. Write them in plain torch operations, or set backend="torch" to accept that.'
+        )
+    found = best_optimum(likelihood, free_of(likelihood), rng.spawn(1)[0], tick)
+    if (model.terms and learning) or any(term.unit == 0 for term in model.terms):
+        likelihood, found = with_unknown_terms(
+            likelihood, found.optimum.point, free_of, learning, tick
+        )
+    point, free = found.optimum.point, free_of(likelihood)
+    objective = likelihood.objective().restricted(point, free)
+    curvature = Curvature(objective, point[free], information_at(objective, point[free]))
+    result = PhysicalFit.of(
+        curvature, draw(curvature, rng), free, likelihood.adopt(point), found.notes
+    )
+    points = result.points(point, curvature)[1:]
+    states = _smoothed(likelihood, point, points, samples, rng)
+    # A Gaussian is a poor summary of a state that noise moves and that y tells of in other ways.
+    is_skewed = model.has_process_noise and not likelihood.equations.is_gaussian
+    variables, history = likelihood.variables, {}
+    if is_skewed:
+        path = variables.bounds.values(np.array(found.optimum.path))
+        shown = np.flatnonzero(free & ~variables.block("weight"))
+        history = {str(variables.names[i]): torch.tensor(path[:, i], device="cpu") for i in shown}
+    method = "particle" if is_skewed else "gaussian"
+    return Fitted(result.to(model.like.device), states, history, method)
+
+
+def _free(likelihood: PhysicalLikelihood, learning: bool, fresh: bool) -> Flags:
+    """Without `learning`: the first states, and for a `fresh` model what the user left open."""
+    variables = likelihood.variables
+    if learning:
+        return variables.free
+    noise = variables.block("noise") & likelihood.model.learns_noise_from_data
+    left_open = (noise | variables.block("weight")) & fresh
+    return variables.free & (variables.block("state") | left_open)
+
+
+def _smoothed(
+    likelihood: PhysicalLikelihood, point: Array, draws: Array, count: int, rng: np.random.Generator
+) -> Tensor:
+    """(count, T, D) draws of the states, under those of the parameters (S, p) in turn."""
+    found = likelihood.run(np.vstack([point, draws[:count]]), 1).states[0]
+    states = likelihood.tensor(found[:, 1 + np.arange(count) % len(draws)]).transpose(0, 1)
+    if not likelihood.is_noisy:
+        return states.contiguous()
+    mean, covariance = (part[:, 0] for part in likelihood.run(point[None], 2).states)
+    flow = Flow.of(likelihood, point[None], x := likelihood.tensor(mean))
+    # Nothing follows an experiment's last row, and the equations need not hold beyond it.
+    rows = likelihood.rows.clone()
+    rows[np.cumsum(likelihood.record.lengths) - 1, -1] = 0
+    following, noise, slope = map(
+        as_array, flow.moved(x, rows, flow.theta.expand(len(x), -1), True)
+    )
+    first = as_array(likelihood.record.first)
+    smoothed = sample_backwards((mean, covariance), (following, slope, noise), first, count, rng)
+    moves = likelihood.tensor(smoothed - mean[..., None]).permute(2, 0, 1)
+    return flow.reflected(states + moves).contiguous()

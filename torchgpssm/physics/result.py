@@ -1,0 +1,165 @@
+"""What a fit of a physical model leaves, besides the values in the model."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.data.record import Record
+from torchgpssm.direct.curvature import Curvature, whitened
+from torchgpssm.direct.draws import DRAWS, Draws, draw, representatives
+from torchgpssm.direct.estimates import Estimates
+from torchgpssm.direct.information import Information
+from torchgpssm.model.normal import Normal
+from torchgpssm.physics.likelihood import PhysicalLikelihood, as_array
+from torchgpssm.physics.model import Physics
+
+# Draws of the parameters that predictions run side by side.
+PATHS = 64
+_DRAWN = ("draws", "is_open", "log_evidence")
+
+
+class PhysicalFit(nn.Module):
+    """Vectors are over the p variables of a `PhysicalLikelihood`, or the q that were learned.
+
+    Attributes:
+        first_states: (experiments, D).
+        learned: (p,) True for those q.
+        information: of those, as `Information.packed` gives it.
+        draws, is_open, log_evidence: as in `Draws`. Format 4 has none, and they are drawn anew.
+        deviations: (`PATHS`, p) for `points`. The best are at 0, PATHS / 2, 1, PATHS / 2 + 1, ….
+        notes: what the search had to say.
+        is_tracked: `Online` has moved it on, so the training record no longer speaks for it.
+    """
+
+    first_states: Tensor
+    learned: Tensor
+    information: Tensor
+    deviations: Tensor
+    draws: Tensor | None
+    is_open: Tensor
+    log_evidence: Tensor
+
+    def __init__(self, notes: tuple[str, ...], is_tracked: bool, **buffers: Any) -> None:
+        super().__init__()
+        self.notes, self.is_tracked = tuple(notes), is_tracked
+        for name, values in (dict.fromkeys(_DRAWN) | buffers).items():
+            self.register_buffer(
+                name, torch.as_tensor(values) if isinstance(values, np.ndarray) else values
+            )
+
+    @staticmethod
+    def of(
+        curvature: Curvature, draws: Draws, learned: Flags, first: Tensor, notes: tuple[str, ...]
+    ) -> PhysicalFit:
+        chosen = representatives(draws.deviations, PATHS).reshape(-1, 2).T.flatten()
+        deviations = np.zeros((PATHS, len(learned)))
+        deviations[:, learned] = draws.deviations[chosen] - curvature.noise_shift
+        found = PhysicalFit(
+            notes + draws.notes, False, first_states=first, learned=learned, deviations=deviations
+        )
+        found.keep(curvature.information, draws)
+        return found
+
+    def keep(self, information: Information, draws: Draws) -> None:
+        arrays = (information.packed(), *draws[:3])
+        for name, values in zip(("information", *_DRAWN), arrays, strict=True):
+            self.register_buffer(
+                name, torch.as_tensor(np.array(values), device=self.learned.device)
+            )
+
+    def contents(self) -> dict[str, Any]:
+        return {"notes": self.notes, "is_tracked": self.is_tracked, **self._buffers}
+
+    def likelihood(self, model: Physics, record: Record) -> PhysicalLikelihood:
+        """Of a copy, so that later changes to the model do not reach it."""
+        likelihood = PhysicalLikelihood(deepcopy(model).eval(), record, self.first_states)
+        for parameter in likelihood.model.parameters():
+            parameter.requires_grad = False
+        if len(likelihood.point) != len(self.learned):
+            raise ValueError("The model has other trainable parameters than in the fit. Fit again.")
+        return likelihood
+
+    def curvature(self, likelihood: PhysicalLikelihood) -> Curvature:
+        point, learned = likelihood.point, as_array(self.learned)
+        objective = likelihood.objective().restricted(point, learned)
+        information = Information.of_matrix(as_array(self.information), objective.variables)
+        found = Curvature(objective, point[learned], information)
+        if self.draws is None:
+            _widen_as_in_format_4(found, likelihood)
+        return found
+
+    def points(self, optimum: Array, curvature: Curvature) -> Array:
+        """(1 + `PATHS`, p): the best fit, with the noise that new data has, and then the draws."""
+        center = optimum.copy()
+        center[as_array(self.learned)] += curvature.noise_shift
+        return center + np.pad(as_array(self.deviations), ((1, 0), (0, 0)))
+
+    def estimates(self, likelihood: PhysicalLikelihood) -> Estimates:
+        curvature, rng = self.curvature(likelihood), np.random.default_rng(0)
+        found = likelihood.run(likelihood.point[None], integration=likelihood.unbudgeted())
+        if self.draws is None:
+            likelihood.tried(likelihood.point)
+            draws = draw(curvature, rng)
+        else:
+            draws = Draws(as_array(self.draws), as_array(self.is_open), float(self.log_evidence))
+        if self.is_tracked:
+            return Estimates(curvature, _as_gaussian(curvature, draws, rng), np.nan, self.notes)
+        notes = self.notes + draws.notes
+        if likelihood.has_correlated_residuals(found):
+            notes += (
+                "The residuals follow their own past, so the equations miss something and these "
+                "errors are too small. Allow for it with process_noise= or unknown=, and keep "
+                "the model whose free run on held-out rows is best.",
+            )
+        return Estimates(curvature, draws, -float(found.losses.sum()), notes)
+
+    def unknown(self, model: Physics, curvature: Curvature, z: Tensor) -> Normal:
+        """The terms (n, 1, terms) at z (n, d)."""
+        moments = []
+        for name, term in zip(model.unknown_names, model.terms, strict=True):
+            features = term.whitener() @ term.cross(z)
+            variance = (term.variance(z) - features.square().sum(0)).clamp_min(0)
+            if curvature.weights_of(name).any():
+                covariance = z.new_tensor(curvature.inflation * curvature.of_weights(name))
+                variance = variance + (features * (covariance @ features)).sum(0)
+            moments.append(torch.stack([term.weights @ features, variance]))
+        return Normal(*torch.stack(moments, -1)[:, :, None])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["_buffers"] = dict.fromkeys(_DRAWN) | state["_buffers"]
+        super().__setstate__(state)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Format 4 has no draws, and the whole matrix of information."""
+        if prefix + "information" in state:
+            for name in ("information", *_DRAWN):
+                given = state.get(prefix + name)
+                self._buffers[name] = (
+                    None if given is None else given.to(self.learned.device, copy=True)
+                )
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+def _as_gaussian(curvature: Curvature, draws: Draws, rng: np.random.Generator) -> Draws:
+    """`Online` keeps a Gaussian over the variables that it can tell."""
+    white = whitened(rng.standard_normal((DRAWS // 2, len(curvature.point))))
+    gaussian = curvature.inflation**0.5 * curvature.covariance.coloured(np.vstack([white, -white]))
+    is_told = curvature.is_resolved & ~curvature.variables.is_noise
+    return Draws(np.where(is_told, gaussian, draws.deviations), draws.is_open & ~is_told, np.nan)
+
+
+def _widen_as_in_format_4(curvature: Curvature, likelihood: PhysicalLikelihood) -> None:
+    """There the errors allow for a GP as large as the derivative, and `Online`'s units follow."""
+    widening, model = np.zeros(len(curvature.point)), likelihood.model
+    for name in curvature.found_terms:
+        term = model.terms[model.unknown_names.index(name)]
+        share = float(term.variance(term.points).mean() / term.unit**2)
+        widening[curvature.weights_of(name)] = 1 - min(share, 1.0)
+    curvature.information = curvature.information.plus_diagonal(-widening)
+    curvature.covariance = curvature.information.inverse(curvature.is_resolved)
