@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import torch
+from scipy.integrate import solve_ivp
 
 import torchgpssm as tg
 
@@ -25,14 +27,21 @@ class Mechanism:
     known_states: tuple[str, ...] = ()
     kind: str = "gaussian"
     hold: str = "constant"
+    guesses: dict[str, float] = field(default_factory=dict)  # where starts are far from the truth
+    is_stiff: bool = False
 
     def simulate(self, seed: int, substeps: int = 20) -> tuple[np.ndarray, np.ndarray]:
-        """y and u, by Heun's method in fine steps."""
+        """y and u, by Heun's method in fine steps, or by Radau's."""
         rng, p = np.random.default_rng(seed), SimpleNamespace(**self.truth)
         u, x = self.inputs(rng, len(self.time)), np.array([*self.first.values()])
         rates, states = np.array([self.process_noise.get(name, 0) for name in self.first]), [x]
         substeps *= 1 if self.process_noise else 4
         for t, h in enumerate(np.diff(self.time) / substeps):
+            if self.is_stiff:
+                slopes = partial(lambda _, x, u: self.slopes(x, u, p, np), u=u[t])
+                run = solve_ivp(slopes, (0, h * substeps), x, "Radau", rtol=1e-8, atol=1e-12)
+                states.append(x := run.y[:, -1])
+                continue
             change = (u[t + 1] - u[t]) / substeps * (self.hold == "linear")
             for k in range(substeps):
                 push = np.sqrt(rates * h) * rng.standard_normal(len(x))
@@ -48,7 +57,11 @@ class Mechanism:
 
     def starts(self, rng: np.random.Generator | None) -> dict[str, float]:
         """Each parameter and process noise up to three times too large or small; or the truth."""
-        values = self.truth | {f"Q {name}": rate for name, rate in self.process_noise.items()}
+        values = (
+            self.truth
+            | self.guesses
+            | {f"Q {name}": rate for name, rate in self.process_noise.items()}
+        )
         return {k: v * (3 ** rng.uniform(-1, 1) if rng else 1) for k, v in values.items()}
 
     def model(self, starts: dict[str, float], **options) -> tg.Physics:
@@ -83,6 +96,11 @@ def _house(x, u, p, m):
 def _epidemic(x, u, p, m):
     """In the logs of the susceptible share and of the infected, which stay positive."""
     return [-p.beta * m.exp(x[1]) / 2000, p.beta * m.exp(x[0]) - p.gamma]
+
+
+def _robertson(x, u, p, m):
+    slow, back, fast = p.k1 * x[0], p.k3 * x[1] * x[2], 3e7 * x[1] * x[1]
+    return [back - slow, slow - back - fast, fast]
 
 
 def _first(x, p, m):
@@ -169,5 +187,36 @@ MECHANISMS = {
         _steps(1.0, 8),
         {"level": 0.02},
         kind="t",
+    ),
+    "Robertson, stiff": Mechanism(
+        _robertson,
+        {"k1": 0.04, "k3": 1e4},
+        {"a": 1.0, "b": 0.0, "c": 0.0},
+        np.linspace(0, 10, 21),
+        _first,
+        0.001,
+        known_states=("a", "b", "c"),
+        is_stiff=True,
+    ),
+    "lag, with long gaps": Mechanism(
+        lambda x, u, p, m: [(p.gain * u[0] - x[0]) / p.tau],
+        {"gain": 2.0, "tau": 5.0},
+        {"level": 1.0},
+        np.arange(100.0) + 1000 * (np.arange(100) // 25),
+        _first,
+        0.05,
+        _steps(1.0, 10),
+        is_stiff=True,
+    ),
+    "chain, with a rate too fast to see": Mechanism(
+        lambda x, u, p, m: [-p.slow * x[0], p.slow * x[0] - p.fast * x[1], p.fast * x[1]],
+        {"slow": 0.1, "fast": 1e3},
+        {"a": 10.0, "b": 0.0, "c": 0.0},
+        np.arange(0, 41.0, 2),
+        lambda x, p, m: [x[2]],
+        0.1,
+        known_states=("a", "b", "c"),
+        guesses={"fast": 3.0},
+        is_stiff=True,
     ),
 }

@@ -39,7 +39,7 @@ def intervals(bench: Bench) -> None:
             )
             ends = {key: found[key].interval() for key in system.truth}
             held = [low <= system.truth[key] <= high for key, (low, high) in ends.items()]
-            reached = found.log_likelihood > best.log_likelihood - (2 if posterior.history else 0.1)
+            reached = found.log_likelihood > best.log_likelihood - 0.1
             row = {
                 "held": np.mean(held),
                 "reached": 1.0 * reached,
