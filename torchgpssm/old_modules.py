@@ -6,6 +6,7 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "share": "ranks",
     "prediction.posterior": "posterior.posterior",
     "prediction.pool": "posterior.posterior",
     "prediction.linear": "control.linear",
