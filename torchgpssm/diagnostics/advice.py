@@ -4,7 +4,8 @@ RICHER_MODEL = {
     "identify": "run identify with more effort, and with no state_dim or a larger one",
     "fit": "give the model a larger state_dim, or fit with more num_iterations",
     "smooth": "give the model a larger state_dim, or learn its hyper-parameters first",
-    "physics": "add what the equations miss, or allow for it with process_noise= or unknown=",
+    "physics": "add what the equations miss, or try process_noise= or unknown=, and keep the "
+    "model whose free run on held-out rows is best",
 }
 OTHER_INPUT = {
     "identify": "run identify with more effort, on data in which it moves more",

@@ -117,6 +117,7 @@ def validate_record(
     input_names = numbered(record.schema.inputs.coded_names, "u", record.u.shape[1])
     sentences = [
         *_on_scores(horizons, rmse / naive_rmse, coverage, scored.sum(1), names, made_by),
+        *_against_a_constant(horizons, rmse / spread, names),
         *_on_residuals(found, names, input_names, made_by),
     ]
     return Validation(
@@ -220,6 +221,19 @@ def _on_scores(
             f"{advice.WIDER_BAND[made_by]}."
         )
     return sentences
+
+
+def _against_a_constant(
+    horizons: tuple[int | None, ...], ratios: Tensor, names: tuple[str, ...]
+) -> list[str]:
+    """However few the rows are, and however wide the band is."""
+    if (ratios := ratios.nan_to_num(0.0)).max() <= 1:
+        return []
+    h, p = divmod(int(ratios.argmax()), len(names))
+    return [
+        f"A constant is nearer to {names[p]} than the forecast is ({ahead(horizons[h])}), so do "
+        "not rely on the forecast's mean for data like this."
+    ]
 
 
 def _on_residuals(
