@@ -11,6 +11,7 @@ from torchgpssm.blackbox.gauss_newton import LEAST_NOISE, Fit, covariance_root, 
 from torchgpssm.blackbox.system import System
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows
+from torchgpssm.data.residuals import persistence
 
 _ROUNDS = 3
 # Unfinished features look useless, so the kernel's scale may change only so much in a round.
@@ -55,15 +56,6 @@ def _normalised(system: System, rows: Rows) -> System:
     learned = system.free[: system.order].any(1) & (size > 1e-6) & (size < 1e8)
     scaled = system.transformed(np.diag(1 / np.where(learned, size, 1.0)))
     return replace(scaled, initial=system.initial)
-
-
-def persistence(errors: Array) -> float:
-    """The autocorrelation time of errors (T, P), summed up to the correlation's first zero."""
-    spectrum = np.abs(np.fft.rfft(errors, 2 * len(errors), axis=0)) ** 2
-    products = np.fft.irfft(spectrum, axis=0)[: max(1, len(errors) // 2)]
-    correlation = products / products[0].clip(1e-300)
-    times = 2 * (correlation * (correlation > 0).cumprod(0)).sum(0) - 1
-    return float(np.exp(np.log(times.clip(1)).mean()))
 
 
 def with_likeliest_noise(system: System, rows: Rows) -> System:

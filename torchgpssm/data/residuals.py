@@ -3,6 +3,7 @@
 from statistics import NormalDist
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,3 +67,12 @@ def correlations(residuals: Tensor, u: Tensor, experiment: Tensor, lags: int = 2
     bound = 1.96 / counts.clamp_min(1).sqrt()
     wide, pairs = bound[:, None] * inflation.sqrt(), torch.stack(own_pairs[1:])
     return Correlations(own[:, :outputs], bound, cross, wide, pairs)
+
+
+def persistence(errors: np.ndarray) -> float:
+    """The autocorrelation time of errors (T, P), summed up to the correlation's first zero."""
+    spectrum = np.abs(np.fft.rfft(errors, 2 * len(errors), axis=0)) ** 2
+    products = np.fft.irfft(spectrum, axis=0)[: max(1, len(errors) // 2)]
+    correlation = products / products[0].clip(1e-300)
+    times = 2 * (correlation * (correlation > 0).cumprod(0)).sum(0) - 1
+    return float(np.exp(np.log(times.clip(1)).mean()))

@@ -74,6 +74,9 @@ def draw(curvature: Curvature, rng: np.random.Generator, passes: int = MOST_PASS
         "and the evidence are rough. Fix some numbers, or give them priors."
     )
     is_open = _open_ends(plain, priors, points)
+    if plain.persistence > 1:
+        # The best fit counts in full, so that models with other persistences can be compared.
+        log_evidence -= (1 - 1 / plain.persistence) * float(plain.run(optimum[None]).losses.sum())
     return Draws(points - optimum, is_open, log_evidence, () if is_settled else (note,))
 
 

@@ -47,6 +47,7 @@ class Objective:
     is_gaussian: whether the losses are those of the filter's errors and variances.
     diffuse: mends the losses of a run, where their optimum would be of no use.
     priors: from points to negative log priors (L, p); None is `given_penalties`.
+    persistence: the rows that tell as much as one independent error. It divides their losses.
     """
 
     variables: Variables
@@ -55,6 +56,7 @@ class Objective:
     is_gaussian: bool = True
     diffuse: Callable[[Innovations], None] | None = None
     priors: Callable[[Array], Array] | None = None
+    persistence: float = 1.0
 
     def restricted(self, point: Array, free: Flags) -> Objective:
         """Over the variables that are `free` (p,), with the others as at `point`."""
@@ -93,12 +95,16 @@ class Objective:
             return change.reshape(values[..., 0].size, count, width).swapaxes(0, 1)
 
         scores, scale = slopes(found.losses), found.variances[..., -count:, None]
-        moments = [slopes(found.errors, np.sqrt(scale)), slopes(found.variances, 2**0.5 * scale)]
+        root = self.persistence**0.5
+        moments = [
+            slopes(found.errors, root * np.sqrt(scale)),
+            slopes(found.variances, root * 2**0.5 * scale),
+        ]
         firsts = starts * found.errors.shape[1]
         parts = [Information.of_slopes(own, firsts, variables.shared) for own in moments]
         metrics = [Information(*map(np.add, *parts))]
         if not self.is_gaussian:
-            metrics.append(Information.of_slopes(scores, starts, variables.shared))
+            metrics.append(Information.of_slopes(root * scores, starts, variables.shared))
         local = np.add.reduceat(scores[..., variables.shared :], starts, 1)
         gradients = np.hstack([scores[..., : variables.shared].sum(1), local.reshape(count, -1)])
         penalties, pulls, bends = self._of_priors(points, sizes, metrics[-1].diagonal())
@@ -112,6 +118,8 @@ class Objective:
         found = self.run(points)
         if self.diffuse is not None:
             self.diffuse(found)
+        if self.persistence > 1:
+            found.losses[:] /= self.persistence
         return found
 
     def _of_priors(self, points: Array, sizes: Array, information: Array) -> tuple[Array, ...]:

@@ -21,6 +21,7 @@ class Optimum(NamedTuple):
     loss: float
     converged: bool
     path: list[Array]  # the point after each iteration
+    information: Information | None = None  # before the last step, of the variables that could move
 
 
 def maximise(
@@ -82,9 +83,10 @@ def _descend(
         points[going], factors = tried[rows, best], np.append(1.0, _DAMPINGS)
         dampings[going] = (dampings[going] * factors[best % len(factors)]).clip(1e-9, 1e3)
         gains = losses[:, 0] - losses[rows, best]
-        for i, loss, gain in zip(going, losses[rows, best].tolist(), gains, strict=True):
-            path = [*found[i].path, points[i].copy()]
-            found[i] = Optimum(path[-1], loss, bool(gain <= enough), path)
+        information = metrics[0].scaled(1 / sizes)
+        for row, (i, gain) in enumerate(zip(going, gains, strict=True)):
+            path, loss = [*found[i].path, points[i].copy()], float(losses[row, best[row]])
+            found[i] = Optimum(path[-1], loss, bool(gain <= enough), path, information.at(row))
         if not len(going := going[gains > enough]):
             break
     return found

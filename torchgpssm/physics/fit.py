@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import Record
 from torchgpssm.direct.curvature import Curvature
-from torchgpssm.direct.draws import draw
+from torchgpssm.direct.draws import MOST_PASSES, draw
 from torchgpssm.direct.scoring import information_at
 from torchgpssm.errors import warn
 from torchgpssm.model.smoothing import sample_backwards
@@ -22,6 +22,9 @@ from torchgpssm.physics.result import PhysicalFit
 from torchgpssm.physics.search import best_optimum
 from torchgpssm.physics.start import start_values
 from torchgpssm.physics.unknown import with_unknown_terms
+
+# Of the draws. With a GP, a pass of the filter costs as much as all the passes without one.
+_PASSES_WITH_TERMS = 6
 
 
 class Fitted(NamedTuple):
@@ -55,9 +58,8 @@ def fit_directly(
     point, free = found.optimum.point, free_of(likelihood)
     objective = likelihood.objective().restricted(point, free)
     curvature = Curvature(objective, point[free], information_at(objective, point[free]))
-    result = PhysicalFit.of(
-        curvature, draw(curvature, rng), free, likelihood.adopt(point), found.notes
-    )
+    draws = draw(curvature, rng, _PASSES_WITH_TERMS if model.terms else MOST_PASSES)
+    result = PhysicalFit.of(curvature, draws, free, likelihood.adopt(point), found.notes)
     points = result.points(point, curvature)[1:]
     states = _smoothed(likelihood, point, points, samples, rng)
     # A Gaussian is a poor summary of a state that noise moves and that y tells of in other ways.

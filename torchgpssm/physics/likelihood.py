@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgpssm.compiled import step_control
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record
-from torchgpssm.data.residuals import correlations
+from torchgpssm.data.residuals import correlations, persistence
 from torchgpssm.direct.batched import Examples, Function
 from torchgpssm.direct.filter import Filter, Innovations
 from torchgpssm.direct.objective import Objective
@@ -47,6 +47,7 @@ class PhysicalLikelihood:
         point: (p,) the model's present values.
         rows: (T, 2U + 1) of `equations.spans`.
         interval: the usual one between rows.
+        persistence: as an `Objective` has it.
     """
 
     def __init__(self, model: Physics, record: Record, first_states: Tensor | None = None) -> None:
@@ -78,6 +79,7 @@ class PhysicalLikelihood:
         )
         roughest = self.interval / step_control.ROUGH_STEPS if field.switches else 0.0
         self.rules, self.budget = STRICT._replace(roughest=roughest), _LEAST_BUDGET
+        self.persistence = 1.0
 
     def on(self, record: Record) -> PhysicalLikelihood:
         """The same for the first rows of its record. Its variables are the first of these."""
@@ -156,6 +158,7 @@ class PhysicalLikelihood:
             self.record,
             bool(added) or self.equations.is_gaussian,
             self._without_first_variances if is_diffuse else None,
+            persistence=self.persistence,
         )
 
     def has_correlated_residuals(self, found: Innovations) -> bool:
@@ -167,6 +170,13 @@ class PhysicalLikelihood:
         if not (found.errors[..., 0].std(0) > 1e-4 * self.y_scale).any():
             return False
         return correlations(residuals, record.u[:, :0], experiment).coloured_output() is not None
+
+    def persistence_at(self, point: Array) -> float:
+        """Of the residuals there; 1 if their correlation may be chance."""
+        found = self.run(point[None], integration=self.unbudgeted())
+        if not np.isfinite(found.losses).all() or not self.has_correlated_residuals(found):
+            return 1.0
+        return persistence(found.errors[..., 0] / np.sqrt(found.variances[..., 0]))
 
     @torch.no_grad()
     def adopt(self, point: Array) -> Tensor:

@@ -22,6 +22,7 @@ from torchgpssm.physics.model import Physics
 # Draws of the parameters that predictions run side by side.
 PATHS = 64
 _DRAWN = ("draws", "is_open", "log_evidence")
+_SINCE_FORMAT_5 = (*_DRAWN, "persistence")
 
 
 class PhysicalFit(nn.Module):
@@ -33,6 +34,7 @@ class PhysicalFit(nn.Module):
         information: of those, as `Information.packed` gives it.
         draws, is_open, log_evidence: as in `Draws`. Format 4 has none, and they are drawn anew.
         deviations: (`PATHS`, p) for `points`. The best are at 0, PATHS / 2, 1, PATHS / 2 + 1, ….
+        persistence: as an `Objective` has it.
         notes: what the search had to say.
         is_tracked: `Online` has moved it on, so the training record no longer speaks for it.
     """
@@ -44,11 +46,12 @@ class PhysicalFit(nn.Module):
     draws: Tensor | None
     is_open: Tensor
     log_evidence: Tensor
+    persistence: Tensor | None
 
     def __init__(self, notes: tuple[str, ...], is_tracked: bool, **buffers: Any) -> None:
         super().__init__()
         self.notes, self.is_tracked = tuple(notes), is_tracked
-        for name, values in (dict.fromkeys(_DRAWN) | buffers).items():
+        for name, values in (dict.fromkeys(_SINCE_FORMAT_5) | buffers).items():
             self.register_buffer(
                 name, torch.as_tensor(values) if isinstance(values, np.ndarray) else values
             )
@@ -63,6 +66,7 @@ class PhysicalFit(nn.Module):
         found = PhysicalFit(
             notes + draws.notes, False, first_states=first, learned=learned, deviations=deviations
         )
+        found.persistence = first.new_tensor(curvature.objective.persistence)
         found.keep(curvature.information, draws)
         return found
 
@@ -79,6 +83,7 @@ class PhysicalFit(nn.Module):
     def likelihood(self, model: Physics, record: Record) -> PhysicalLikelihood:
         """Of a copy, so that later changes to the model do not reach it."""
         likelihood = PhysicalLikelihood(deepcopy(model).eval(), record, self.first_states)
+        likelihood.persistence = 1.0 if self.persistence is None else float(self.persistence)
         for parameter in likelihood.model.parameters():
             parameter.requires_grad = False
         if len(likelihood.point) != len(self.learned):
@@ -132,13 +137,13 @@ class PhysicalFit(nn.Module):
         return Normal(*torch.stack(moments, -1)[:, :, None])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state["_buffers"] = dict.fromkeys(_DRAWN) | state["_buffers"]
+        state["_buffers"] = dict.fromkeys(_SINCE_FORMAT_5) | state["_buffers"]
         super().__setstate__(state)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Format 4 has no draws, and the whole matrix of information."""
         if prefix + "information" in state:
-            for name in ("information", *_DRAWN):
+            for name in ("information", *_SINCE_FORMAT_5):
                 given = state.get(prefix + name)
                 self._buffers[name] = (
                     None if given is None else given.to(self.learned.device, copy=True)

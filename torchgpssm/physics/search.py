@@ -85,19 +85,23 @@ def _equal(optima: list[Optimum]) -> list[Optimum]:
     return [own for own in optima if own.loss < best + _EQUAL]
 
 
-def finish(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> Found:
+def finish(
+    likelihood: PhysicalLikelihood, point: Array, free: Flags, enough: float = 1e-5
+) -> Found:
     """From a point near the right optimum."""
     if likelihood.tried(point).has_failed:
         point = annealed(likelihood, point[None], free, state_scales(likelihood, point))[0]
         likelihood.tried(point).require_success("Late in the record, under the best parameters")
-    found = maximise(likelihood.objective(), point, 200, free)
+    found = maximise(likelihood.objective(), point, 200, free, enough)
     if found.loss == np.inf:
         raise NumericalError("y has no finite density late in the record. Add process_noise=.")
     note = "The fit has not converged. Fit again, which goes on from here."
     return Found(found, () if found.converged else (note,))
 
 
-def annealed(likelihood: PhysicalLikelihood, points: Array, free: Flags, scale: Array) -> Array:
+def annealed(
+    likelihood: PhysicalLikelihood, points: Array, free: Flags, scale: Array, steps: int = 20
+) -> Array:
     """Points (S, p) after descents with added noise, for states of that `scale` (D,)."""
     moving = free & ~likelihood.variables.is_noise
     for share in _ADDED:
@@ -111,7 +115,7 @@ def annealed(likelihood: PhysicalLikelihood, points: Array, free: Flags, scale: 
             if not options[-1][0]:
                 break
         added = min(options, key=lambda option: option[0])[1]
-        optima = maximise_each(likelihood.objective(added, ROUGH), points, 20, moving, 0.1)
+        optima = maximise_each(likelihood.objective(added, ROUGH), points, steps, moving, 0.1)
         points, best = np.array([own.point for own in optima]), min(optima, key=_loss).point
         scale = _spreads(likelihood.run(best[None], 1, added, ROUGH).states[0][:, 0], scale)
     return points

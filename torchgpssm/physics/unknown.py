@@ -1,7 +1,6 @@
 """Fitting a physical model's unknown terms, with their kernels chosen by the evidence."""
 
 from collections.abc import Callable
-from copy import deepcopy
 
 import numpy as np
 import torch
@@ -9,32 +8,40 @@ from torch import Tensor
 
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import column_moments, join
-from torchgpssm.direct.scoring import Optimum, information_at, maximise
+from torchgpssm.direct.information import Information
+from torchgpssm.direct.scoring import Optimum, maximise
 from torchgpssm.linalg import cholesky, evenly_spaced, half_log_det, identity, solve_lower
 from torchgpssm.model.coordinates import Coordinates
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.kernel_scales import scale_kernel
 from torchgpssm.model.lbfgs import minimise
-from torchgpssm.physics.likelihood import PhysicalLikelihood
+from torchgpssm.physics.likelihood import PhysicalLikelihood, as_array
+from torchgpssm.physics.model import Physics
 from torchgpssm.physics.search import ROUGH, Found, annealed, finish, state_scales
 
 _ROUNDS, _COVERED_ROWS = 12, 2000
 # Of the derivative's spread, the size at which a term starts.
 _FIRST_SIZE = 0.2
-# In nats, a gain in evidence that is worth another round.
+# In nats, a gain that is worth another step or another round.
 _ENOUGH = 0.3
+# The correlation of points about a lengthscale apart. With less, a term is a row of spikes.
+_NEIGHBOURS = 0.6
 
 
 def with_unknown_terms(
     plain: PhysicalLikelihood,
-    point: Array,
+    optimum: Array,
     free_of: Callable[[PhysicalLikelihood], Flags],
     learning: bool,
     tick: Callable[[], object],
 ) -> tuple[PhysicalLikelihood, Found]:
-    """From the optimum `point` of the model without them. The model is left at the result."""
-    model, record, z = plain.model, plain.record, _visited(plain, point)
-    first, slopes = plain.adopt(point), _slopes(plain, point, z)
+    """From the `optimum` of the model without them.
+
+    A GP would follow residuals that last as if each row were news, and learn the disturbances by
+    heart. So the rows count only as far as their errors are independent.
+    """
+    model, record, z = plain.model, plain.record, _visited(plain, optimum)
+    first, slopes = plain.adopt(optimum), _slopes(plain, optimum, z)
     for name, term in zip(model.unknown_names, model.terms, strict=True):
         term.unit.copy_(column_moments(slopes)[1][model.state_names.index(name)])
         term.cover(z)
@@ -42,37 +49,37 @@ def with_unknown_terms(
         if learning:
             scale_kernel(term.kernel, z, (_FIRST_SIZE * term.unit[None]) ** 2)
     likelihood = PhysicalLikelihood(model, record, first)
-    free = free_of(likelihood)
-    # What was missing may have led the first fit astray.
-    fresh = annealed(likelihood, likelihood.point[None], free, state_scales(plain, point))[0]
-    found = min((_descend(likelihood, own, free) for own in (likelihood.point, fresh)), key=_loss)
-    best, misses = (-np.inf, dict[str, Tensor](), first), 0
-    for _ in range(_ROUNDS if learning else 1):
+    point, free = likelihood.point, free_of(likelihood)
+    found = _descend(likelihood, point, free, 6)
+    if likelihood.persistence_at(_filled(point, free, found.point)) > 1:
+        # What was missing may have led the first fit astray.
+        fresh = annealed(likelihood, point[None], free, state_scales(plain, optimum), 3)[0]
+        found = min(found, _descend(likelihood, fresh, free, 3), key=lambda own: own.loss)
+    point = _filled(point, free, found.point)
+    for _ in range(_ROUNDS * learning):
         tick()
-        first = likelihood.adopt(found.point)
-        evidence = -np.inf
-        if found.loss < np.inf:
-            evidence = -found.loss - _log_volume(likelihood, found.point, free)
-            evidence += float(sum(log_priors(model.unknown)()))
-        misses, before = (misses + 1) * (evidence < best[0] + _ENOUGH), best[1]
-        if evidence > best[0] or not before:
-            best = evidence, deepcopy(model.state_dict()), first
-        if misses == 2 or not learning or evidence == -np.inf:
+        before, likelihood.persistence = likelihood.persistence, likelihood.persistence_at(point)
+        change = abs(np.log(likelihood.persistence / before))
+        found = _descend(likelihood, point, free, 2)
+        if found.information is None or found.loss == np.inf:
             break
-        first = likelihood.adopt(_learn_kernels(likelihood, found.point, free))
-        likelihood = PhysicalLikelihood(model, record, first)
-        found = _descend(likelihood, likelihood.point, free)
-    model.load_state_dict(best[1])
-    likelihood = PhysicalLikelihood(model, record, best[2])
-    return likelihood, finish(likelihood, likelihood.point, free)
+        point = _filled(point, free, found.point)
+        likelihood, point, gain = _with_better_kernels(likelihood, point, free, found.information)
+        if found.converged and gain + change < _ENOUGH:
+            break
+    return likelihood, finish(likelihood, point, free, _ENOUGH / 10)
 
 
-def _descend(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> Optimum:
-    return maximise(likelihood.objective(tolerance=ROUGH), point, 20, free, 0.03)
+def _descend(likelihood: PhysicalLikelihood, point: Array, free: Flags, steps: int) -> Optimum:
+    """Over the variables that are `free`."""
+    objective = likelihood.objective(tolerance=ROUGH).restricted(point, free)
+    return maximise(objective, point[free], steps, None, _ENOUGH)
 
 
-def _loss(found: Optimum) -> float:
-    return found.loss
+def _filled(point: Array, free: Flags, values: Array) -> Array:
+    point = point.copy()
+    point[free] = values
+    return point
 
 
 def _visited(likelihood: PhysicalLikelihood, point: Array) -> Tensor:
@@ -87,51 +94,58 @@ def _slopes(likelihood: PhysicalLikelihood, point: Array, z: Tensor) -> Tensor:
     return likelihood.equations.derivative(z[:, :size], z[:, size:], theta)
 
 
-def _log_volume(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> float:
-    objective = likelihood.objective().restricted(point, free)
-    sizes = objective.variables.sizes(point[free])
-    information = information_at(objective, point[free]).scaled(sizes)
-    return (
-        -information.plus_diagonal(np.where(objective.variables.block("weight"), 0.0, 0.1))
-        .inverse()
-        .log_determinant()
-        / 2
-    )
+def _with_better_kernels(
+    likelihood: PhysicalLikelihood, point: Array, free: Flags, information: Information
+) -> tuple[PhysicalLikelihood, Array, float]:
+    """Raise the evidence of the model as linearised at its optimum `point`.
 
-
-def _learn_kernels(likelihood: PhysicalLikelihood, point: Array, free: Flags) -> Array:
-    """Raise the evidence of the model as linearised at `point`, with the rest integrated out.
-
-    The data then speaks of each term's values at its points, whatever their prior is. Returns
-    that linear model's optimum under the new kernels.
+    With the rest integrated out, the data speaks of each term's values at its points, whatever
+    their prior is. Returns a likelihood and a point under the new kernels, and the gain.
     """
-    model, weights = likelihood.model, likelihood.variables.block("weight")[free]
-    objective, own = likelihood.objective().restricted(point, free), point[free]
-    sizes = objective.variables.sizes(own)
-    information = information_at(objective, own).scaled(sizes).packed()
-    rest = information[np.ix_(~weights, ~weights)]
-    cross = information[np.ix_(weights, ~weights)]
-    rest = rest + np.diag(1e-9 * rest.diagonal() + 0.1)
-    marginal = information[np.ix_(weights, weights)] - cross @ np.linalg.solve(rest, cross.T)
-    pull = likelihood.tensor(marginal @ own[weights])
-    precision = likelihood.tensor(marginal - np.eye(len(marginal)))
+    model, variables, own = likelihood.model, likelihood.variables.subset(free), point[free]
+    weights, sizes, first = variables.block("weight"), variables.sizes(own), likelihood.adopt(point)
+    information = information.scaled(sizes).plus_diagonal(np.where(weights, 0.0, 0.1))
+    marginal = np.linalg.inv(information.inverse().matrix(weights))
+    values, vectors = np.linalg.eigh(marginal)
+    precision = likelihood.tensor(vectors * (values - 1).clip(0) @ vectors.T)
+    root, new, gain = _learn_kernels(model, precision, likelihood.tensor(marginal @ own[weights]))
+    # The same terms under the new kernels, and the linear model's optimum.
+    same, pull = own.copy(), np.zeros(len(own))
+    same[weights] = np.linalg.solve(root, own[weights])
+    pull[weights] = marginal @ (root @ new - own[weights])
+    best = own + sizes * information.solve(pull).clip(-1, 1)
+    best[weights] = new
+    renewed = PhysicalLikelihood(model, likelihood.record, first)
+    renewed.persistence, shares = likelihood.persistence, np.linspace(0, 1, 8)[:, None]
+    tried = (same + shares * (best - same)).clip(*variables.supports)
+    losses = renewed.objective(tolerance=ROUGH).restricted(point, free).losses(tried)
+    return renewed, _filled(point, free, tried[losses.argmin()]), gain
+
+
+def _learn_kernels(model: Physics, precision: Tensor, pull: Tensor) -> tuple[Array, Array, float]:
+    """From the data's Gaussian on the weights: the old weights of the new ones, those, the gain."""
     whiteners, priors = [term.whitener() for term in model.terms], log_priors(model.unknown)
 
-    def factors() -> tuple[Tensor, Tensor]:
-        pairs = zip(whiteners, model.terms, strict=True)
-        root = torch.block_diag(*(whitener @ term.root() for whitener, term in pairs))
-        return root, cholesky(identity(len(root), root) + root.T @ precision @ root)
+    def factors() -> tuple[Tensor, Tensor, Tensor]:
+        roots = [term.root() for term in model.terms]
+        root = torch.block_diag(*map(torch.matmul, whiteners, roots))
+        factor = cholesky(identity(len(root), root) + root.T @ precision @ root)
+        return root, factor, torch.stack([_spikiness(own) for own in roots]).sum()
 
     def loss() -> Tensor:
-        root, factor = factors()
+        root, factor, spikiness = factors()
         fit = solve_lower(factor, (root.T @ pull)[:, None]).square().sum() / 2
-        return half_log_det(factor) - fit - sum(priors())
+        return half_log_det(factor) - fit - sum(priors()) + len(pull) * spikiness
 
-    minimise(loss, Coordinates(model.unknown), 6)
-    root, factor = factors()
+    before = float(loss())
+    minimise(loss, Coordinates(model.unknown), 8)
+    root, factor, _ = factors()
     new = torch.cholesky_solve((root.T @ pull)[:, None], factor)[:, 0]
-    change, moved = (root @ new).cpu().numpy() - own[weights], point.copy()
-    own[~weights] -= sizes[~weights] * np.linalg.solve(rest, cross.T @ change).clip(-1, 1)
-    own[weights] = new.cpu().numpy()
-    moved[free] = own
-    return moved
+    return as_array(root), as_array(new), before - float(loss())
+
+
+def _spikiness(root: Tensor) -> Tensor:
+    """A steep penalty on a kernel under which a point says little of the nearest other."""
+    rows = torch.nn.functional.normalize(root, dim=1)
+    nearest = (rows @ rows.T - identity(len(root), root)).amax(1).mean()
+    return (100 * (_NEIGHBOURS - nearest)).clamp_min(0).square()

@@ -6,10 +6,10 @@ from scipy import stats
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
-from torchgpssm.blackbox.evidence import persistence
 from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, Schema, numbered
+from torchgpssm.data.residuals import persistence
 from torchgpssm.prediction.filtering import Filtering, passes
 from torchgpssm.prediction.forecasting import predict_after
 from torchgpssm.prediction.mixture import Mixture

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from torchgpssm.blackbox.evidence import persistence
 from torchgpssm.blackbox.held_out import FOLDS
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress, standardised
+from torchgpssm.data.residuals import persistence
 
 # Sinusoids that a pool carries, and that a period may have to choose them from.
 MOST_WAVES, _HARMONICS = 24, 170

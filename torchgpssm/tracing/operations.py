@@ -76,8 +76,14 @@ def _minimum(a: Any, b: Any) -> Node:
 
 
 def _clamp(a: Node, min: Any = None, max: Any = None) -> Node:
-    a = a if min is None else where(less(a, min), min, where(at_most(min, a), a, math.nan))
-    return a if max is None else where(less(max, a), max, where(at_most(a, max), a, math.nan))
+    a = a if min is None else where(less(a, min), min, _unless_nan(min, a))
+    return a if max is None else where(less(max, a), max, _unless_nan(max, a))
+
+
+def _unless_nan(bound: Any, a: Node) -> Any:
+    if isinstance(bound, Node):
+        return where(at_most(bound, bound), a, math.nan)
+    return math.nan if math.isnan(bound) else a
 
 
 def _hardtanh(a: Node, min_val: float = -1.0, max_val: float = 1.0) -> Node:
