@@ -23,3 +23,10 @@ def two_by_two():
 @pytest.fixture(params=["torch", "compiled"])
 def backend(request):
     return request.param
+
+
+@pytest.fixture
+def one_start(monkeypatch):
+    """A physical fit from the given start alone, where the torch path would take minutes."""
+    monkeypatch.setattr("torchgpssm.physics.search._MOST_STARTS", 0)
+    monkeypatch.setattr("torchgpssm.physics.search.annealed", lambda _, points, *rest: points)

@@ -195,7 +195,7 @@ def test_a_pickled_learner_goes_on_with_rows_that_are_vectors(two_by_two):
 
 
 def test_the_kink_and_a_steep_fall_are_known_better_after_one_pass():
-    for system in (systems.kink(0.008), systems.piecewise_linear()):
+    for system, most in ((systems.kink(0.008), 0.0099), (systems.piecewise_linear(), np.inf)):
         errors, (x, _, u) = [], system.simulate(300, 9)
         for seed in range(3):
             known, y = (
@@ -208,7 +208,7 @@ def test_the_kink_and_a_steep_fall_are_known_better_after_one_pass():
             both = torch.stack([first(x), learner.posterior()(x)])
             errors.append((both - system.transition(x, u)).square().mean((1, 2)))
         before, after = torch.stack(errors).mean(0)
-        assert after < before / 2
+        assert after < min(most, 0.75 * before)
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "short"])

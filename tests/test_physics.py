@@ -447,8 +447,11 @@ def through_numpy(x, u, p):
     return torch.from_numpy(np.stack([speed, force], -1))
 
 
-@pytest.mark.parametrize("options", [{"backend": "torch"}, {"derivative": through_numpy}])
-def test_the_torch_path_gives_the_same_fit_even_for_numpy_code(options):
+@pytest.mark.parametrize(
+    "options",
+    [{"backend": "torch"}, pytest.param({"derivative": through_numpy}, marks=pytest.mark.slow)],
+)
+def test_the_torch_path_gives_the_same_fit_even_for_numpy_code(options, one_start):
     y, u, _ = spring_record(14)
     given = {
         "states": {"position": 0.5, "speed": 0.0},

@@ -23,7 +23,7 @@ def solved(derivative, first, u):
     return np.array(x)
 
 
-def test_equations_may_change_their_arguments_in_place(backend):
+def test_equations_may_change_their_arguments_in_place(backend, one_start):
     def lag(x, u, p):
         u /= 100
         p.tau *= 60
@@ -70,7 +70,8 @@ def test_a_mean_whose_rows_affect_each_other_is_named():
 
 
 @pytest.mark.filterwarnings("ignore:At a bound")
-def test_a_tank_that_starts_empty_is_fitted_filtered_and_exported(backend):
+@pytest.mark.parametrize("backend", ["compiled", pytest.param("torch", marks=pytest.mark.slow)])
+def test_a_tank_that_starts_empty_is_fitted_filtered_and_exported(backend, one_start):
     u = np.repeat([0, 0.2, 0.06, 0.16], 4)
     level = solved(lambda x, v: v - 0.1 * np.sqrt(x.clip(0)), [0.0], u)[:, 0]
     model = tg.Physics(
