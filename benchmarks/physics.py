@@ -1,4 +1,4 @@
-"""Physical models: the coverage of their intervals, poor starts, speed, and the cascaded tanks."""
+"""Physical models: the coverage of their intervals, poor starts, cost, and the cascaded tanks."""
 
 import importlib.util
 import json
@@ -12,9 +12,9 @@ from types import SimpleNamespace
 import datasets
 import numpy as np
 import torch
-from common import Bench, coverage, in_new_process, parser, peak_memory, rmse
-from gpytorch.kernels import MaternKernel
-from mechanisms import MECHANISMS, Mechanism, pendulum
+from common import Bench, add_beside, coverage, in_new_process, parser, peak_memory, rmse
+from mechanisms import MECHANISMS, Mechanism
+from physics_jobs import JOBS, JOBS_ON_DATA, tank_terms, tanks_model
 from scipy import integrate, linalg, optimize
 
 import torchgpssm as tg
@@ -148,68 +148,50 @@ def speed(bench: Bench) -> None:
         )
 
 
-def scaling(bench: Bench) -> None:
-    for rows in (1000, 10_000, 100_000):
-        bench.add(
-            what=f"{rows} rows", **in_new_process(bench.options, [__file__, f"--rows={rows}"])
-        )
+def cost(bench: Bench) -> None:
+    """Each job in a process of its own, for its memory, and in turn with any other checkout."""
+    options = bench.options
+    for name in options.jobs or [*JOBS, *(JOBS_ON_DATA if options.data else ())]:
+        command = [__file__, f"--job={name}", f"--data={options.data}"]
+        row = in_new_process(options, command)
+        if options.beside:
+            theirs = in_new_process(options, command, options.beside)
+            row |= {f"beside_{key}": value for key, value in theirs.items()}
+            row["times_as_fast"] = theirs["seconds"] / row["seconds"]
+        bench.add(what=name, **row)
 
 
-def one_size(bench: Bench, rows: int) -> dict:
-    small, system = pendulum(), pendulum(rows)
-    fitted(bench, small, *small.simulate(0, 2), small.starts(None))
-    data, before = system.simulate(0, 2), peak_memory(bench.device)
-    seconds = bench.time(
-        partial(fitted, bench, system, *data, system.starts(np.random.default_rng(0)))
-    )[0]
-    return {"seconds": seconds, "added_GiB": peak_memory(bench.device) - before}
-
-
-def tank_levels(x, u, p):
-    """Torricelli's law. A share of what the upper tank spills reaches the lower one."""
-    upper, lower = x.clamp_min(1e-3).unbind(-1)
-    filling, draining = p.pump * u[..., 0], p.upper * upper.sqrt()
-    spilled = (filling - draining).clamp_min(0) * ((upper - 10) / 0.1).sigmoid()
-    net = p.coupling * draining + p.caught * spilled - p.lower * lower.sqrt()
-    lost = net.clamp_min(0) * ((lower - p.brim) / 0.1).sigmoid()
-    return torch.stack([filling - draining - spilled, net - lost], -1)
-
-
-def tanks_model(y0: float, **options) -> tg.Physics:
-    return tg.Physics(
-        tank_levels,
-        {"upper_level": tg.Free(5.0, 0, 10.5), "lower_level": tg.Free(y0)},
-        {name: tg.Positive(0.05) for name in ("pump", "upper", "lower")}
-        | {"coupling": tg.Positive(1.0), "caught": tg.Free(0.5, 0, 2), "brim": tg.Free(10.0, 9, 15)}
-        | {"offset": tg.Free(0.0)},
-        input_dim=1,
-        observe=lambda x, u, p: (x[..., 1] + p.offset).clamp_max(10.0),
-        **options,
-    )
+def one_job(bench: Bench, name: str) -> dict:
+    """After a small fit, which loads the compiled loops. A quick job gets its best of three."""
+    JOBS["pendulum"]()()
+    work = JOBS[name]() if name in JOBS else JOBS_ON_DATA[name](bench.options.data)
+    before = peak_memory(bench.device)
+    try:
+        seconds, posterior = bench.time(work)
+    except (ValueError, tg.NumericalError) as refusal:
+        return {"seconds": float("nan"), "refused": str(refusal)[:40]}
+    return {
+        "seconds": min(seconds, *bench.race(work, rounds=2)) if seconds < 3 else seconds,
+        "first_seconds": seconds,
+        "added_GiB": peak_memory(bench.device) - before,
+        "log_likelihood": posterior.estimates.log_likelihood,
+    }
 
 
 def tanks(bench: Bench) -> None:
-    """The variants are compared by their evidence on the training record alone."""
     if bench.options.data is None:
         print("Give --data for the cascaded tanks.")
         return
     problem = datasets.load("tanks", bench.options.data)
     (y,), (u,), test_y, test_u, known = problem
 
-    def terms():
-        return {
-            "upper_level": MaternKernel(ard_num_dims=2, active_dims=[0, 2]),
-            "lower_level": MaternKernel(ard_num_dims=2, active_dims=[0, 1]),
-        }
-
     def noise():
         return {name: tg.Positive(1e-4) for name in ("upper_level", "lower_level")}
 
     variants = {
         "equations": {},
-        "equations and GP": {"unknown": terms()},
+        "equations and GP": {"unknown": tank_terms()},
         "equations and process noise": {"process_noise": noise()},
-        "equations, process noise and GP": {"process_noise": noise(), "unknown": terms()},
     }
     for name, options in variants.items():
         model = bench.prepared(tanks_model(float(y[0, 0]), **options))
@@ -229,18 +211,20 @@ def tanks(bench: Bench) -> None:
         )
 
 
-SECTIONS = {run.__name__: run for run in (intervals, speed, scaling, tanks)}
+SECTIONS = {run.__name__: run for run in (intervals, speed, cost, tanks)}
 
 if __name__ == "__main__":
     arguments = parser(__doc__, seeds=25)
     arguments.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     arguments.add_argument("--kinds", nargs="+", choices=MECHANISMS, default=list(MECHANISMS))
     arguments.add_argument("--data", type=Path, help="the folder of records")
-    arguments.add_argument("--rows", type=int, help=SUPPRESS)
+    arguments.add_argument("--jobs", nargs="+", choices=[*JOBS, *JOBS_ON_DATA])
+    arguments.add_argument("--job", help=SUPPRESS)
+    add_beside(arguments)
     results = Bench("physics", arguments.parse_args())
     warnings.simplefilter("ignore", tg.GPSSMWarning)
-    if results.options.rows:
-        print(json.dumps(one_size(results, results.options.rows)))
+    if results.options.job:
+        print(json.dumps(one_job(results, results.options.job)))
     else:
         for section in results.options.only:
             SECTIONS[section](results)
