@@ -171,7 +171,7 @@ def one_job(bench: Bench, name: str) -> dict:
     except (ValueError, tg.NumericalError) as refusal:
         return {"seconds": float("nan"), "refused": str(refusal)[:40]}
     return {
-        "seconds": min(seconds, *bench.race(work, rounds=2)) if seconds < 3 else seconds,
+        "seconds": min(seconds, *bench.race(work, rounds=2)) if seconds < 15 else seconds,
         "first_seconds": seconds,
         "added_GiB": peak_memory(bench.device) - before,
         "log_likelihood": posterior.estimates.log_likelihood,
