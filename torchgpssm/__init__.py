@@ -11,6 +11,7 @@ from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.free import Free, Positive
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.interpolation import interp
 from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
 from torchgpssm.online.learner import Online
 from torchgpssm.physics.model import Physics
@@ -51,6 +52,7 @@ __all__ = [
     "Validation",
     "fit",
     "identify",
+    "interp",
     "load",
     "smooth",
 ]

@@ -30,6 +30,9 @@ from torchgpssm.compiled.vectors import (
 CONSTANT, SCALE, ADD_SCALED, ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, AT_MOST, WHERE = range(10)
 CHAIN, SQRT, EXP, LOG, TANH, SIN, COS, ATAN2, POWER, LOG1P, EXPM1, ERF, LGAMMA = range(10, 23)
 FLOOR = 23
+# These read a table of b entries from place c on. The first two count its sorted constants that are
+# below a, or at most a. The others give entry a of the constants, or of the registers.
+COUNT_BELOW, COUNT_AT_MOST, LOOK_UP, GATHER = range(24, 28)
 
 
 class Tape(NamedTuple):
@@ -79,9 +82,36 @@ def run(tape: Tape, r: Array, lanes: int) -> None:
         elif kind < SIN:
             for j in range(0, lanes, WIDTH):
                 store(r, out, j, _of_vectors(kind, load(r, a, j), load(r, b, j), load(r, c, j)))
-        else:
+        elif kind < COUNT_BELOW:
             for j in range(lanes):
                 r[out, j] = _of_scalars(kind, r[a, j], r[b, j])
+        elif kind < LOOK_UP:
+            count = 0
+            for j in range(lanes):
+                count = _counted(constants, c, b, r[a, j], kind == COUNT_AT_MOST, count)
+                r[out, j] = count
+        else:
+            for j in range(lanes):
+                place = r[a, j] + b if r[a, j] < 0 else r[a, j]
+                if not 0 <= place < b:
+                    r[out, j] = math.nan
+                else:
+                    row = c + int(place)
+                    r[out, j] = constants[0, row] if kind == LOOK_UP else r[row, j]
+
+
+@inlined
+def _counted(table: Array, first: int, size: int, x: float, with_equal: bool, guess: int) -> int:
+    """From the count of the lane before, which is nearly always right. NaN is above all."""
+    while guess < size and not (
+        table[0, first + guess] > x or (table[0, first + guess] == x and not with_equal)
+    ):
+        guess += 1
+    while guess > 0 and (
+        table[0, first + guess - 1] > x or (table[0, first + guess - 1] == x and not with_equal)
+    ):
+        guess -= 1
+    return guess
 
 
 @inlined

@@ -54,6 +54,15 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
 }
 
 
+def _of_table(kind: int, a: Any, table: list[Any]) -> Any:
+    if kind < op.LOOK_UP:
+        is_above = casadi.le if kind == op.COUNT_BELOW else casadi.lt
+        return len(table) - sum(is_above(a, knot) for knot in table)
+    place = a + len(table) * (a < 0)
+    entries = (casadi.if_else(place == i, entry, 0) for i, entry in enumerate(table))
+    return sum(entries, casadi.if_else((place >= 0) * (place < len(table)), 0, np.nan))
+
+
 class _Part(NamedTuple):
     """One member, as CasADi functions of its z = [x, u]."""
 
@@ -250,6 +259,10 @@ def _expression(
             r[out] = value + r[b] if kind == op.ADD_SCALED else value
         elif kind == op.WHERE:
             r[out] = casadi.if_else(r[a], r[b], 0) + casadi.if_else(r[a], 0, r[c])
+        elif kind >= op.COUNT_BELOW:
+            places = range(c, c + b)
+            table = [r[i] if kind == op.GATHER else casadi.SX(constants[i]) for i in places]
+            r[out] = _of_table(kind, r[a], table)
         else:
             r[out] = _OPERATIONS[kind](r[a], r.get(b))
     return casadi.vertcat(*(casadi.sum1(r[i]) / r[i].numel() for i in tapes[0].outputs.tolist()))

@@ -26,7 +26,7 @@ class Untraceable(Exception):
 
 
 class Node:
-    """One number. `value` is a constant's own, or an input's or a leaf's place."""
+    """One number. `value` is a constant's own, an input's or leaf's place, or a table's extent."""
 
     __slots__ = ("graph", "index", "kind", "operands", "value")
 
@@ -108,6 +108,32 @@ def where(condition: Any, then: Any, otherwise: Any) -> Node:
     return apply(op.WHERE, condition, then, otherwise)
 
 
+def searched(knots: Sequence[Node], x: Node, right: bool) -> Node:
+    """As `torch.searchsorted`."""
+    if x is x.graph.other_row or not _lie_in_a_row(knots, LEAF):
+        above = (apply(op.LESS if right else op.AT_MOST, x, knot) for knot in knots)
+        return len(knots) - sum(above, x.graph.zero)
+    kind = op.COUNT_AT_MOST if right else op.COUNT_BELOW
+    return x.graph.node(kind, (x,), (len(knots), knots[0].value))
+
+
+def picked(table: Sequence[Node], index: Node) -> Node:
+    """The entry at that index, which may count from the end; NaN beyond the table."""
+    for leaf, kind in ((LEAF, op.LOOK_UP), (INPUT, op.GATHER)):
+        if index is not index.graph.other_row and _lie_in_a_row(table, leaf):
+            return index.graph.node(kind, (index,), (len(table), table[0].value))
+    found = index.graph.constant(math.nan)
+    index = where(apply(op.LESS, index, 0.0), index + len(table), index)
+    for place, entry in enumerate(table):
+        found = where(apply(op.AT_MOST, place, index), entry, found)
+    return where(apply(op.LESS, index, len(table)), found, math.nan)
+
+
+def _lie_in_a_row(nodes: Sequence[Node], kind: int) -> bool:
+    places = [node.value for node in nodes if node.kind == kind]
+    return bool(places) and places == [*range(places[0], places[0] + len(nodes))]
+
+
 def needed(outputs: Sequence[Node], since: int = 0) -> list[Node]:
     """The nodes from number `since` on that the outputs depend on, in order."""
     found, waiting = set(outputs), list(outputs)
@@ -133,7 +159,7 @@ def jacobian(outputs: Sequence[Node], variables: Sequence[Node]) -> list[list[No
 
 def _chain(node: Node, slopes: list[Node]) -> Node:
     kind, a, b, da, db = node.kind, node.operands[0], node.operands[-1], slopes[0], slopes[-1]
-    if kind in (op.LESS, op.AT_MOST, op.FLOOR, DETACHED):
+    if kind in (op.LESS, op.AT_MOST, op.FLOOR, DETACHED) or kind >= op.COUNT_BELOW:
         return node.graph.zero
     if kind == op.WHERE:
         return where(a, slopes[1], db)
@@ -222,5 +248,7 @@ def _allocated(
         uses.subtract(read)
         free += [held[own] for own in dict.fromkeys(read) if own in held and not uses[own]]
         held[node], count = (free.pop(), count) if free else (count, count + 1)
+        if kind >= op.COUNT_BELOW:
+            sources[1:3] = node.value
         code.append([kind, held[node], *sources[:2], sources[2] if constant is None else constant])
     return code, [own.value if own.kind == INPUT else held[own] for own in outputs], count

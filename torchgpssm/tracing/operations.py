@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from torchgpssm.compiled import tape as op
-from torchgpssm.tracing.graph import DETACHED, VARIABLE, Node, apply, jacobian, where
+from torchgpssm.tracing.graph import (
+    DETACHED,
+    VARIABLE,
+    Node,
+    apply,
+    jacobian,
+    picked,
+    searched,
+    where,
+)
 
 # These only move values about, so torch itself can apply them to the nodes' numbers.
 REARRANGING = {
@@ -326,6 +335,19 @@ def _pad(a: Any, pad: Any, mode: str = "constant", value: Any = None) -> Any:
     return np.pad(a, widths, constant_values=a.flat[0].graph.constant(value or 0.0))
 
 
+def _searchsorted(knots: Any, x: Any, right: bool = False, side: str | None = None) -> Any:
+    if knots.ndim != 1:
+        raise TypeError(knots.shape)
+    return np.frompyfunc(partial(searched, [*knots], right=right or side == "right"), 1, 1)(x)
+
+
+def entries_at(table: Any, index: Any) -> Any:
+    """table[index], for an array of indexes along its first axis."""
+    columns = table.reshape(len(table), -1).T
+    found = [[picked([*column], own) for column in columns] for own in index.flat]
+    return np.array(found, object).reshape(index.shape + table.shape[1:])
+
+
 # On whole arrays of nodes.
 WHOLE = _by_names(
     {
@@ -361,6 +383,8 @@ WHOLE = _by_names(
         "new_ones": lambda a, *sizes, **options: _filled(a, _shape(sizes), 1.0),
         "new_full": _filled,
         "slopes_in": _slopes,
+        "searchsorted": _searchsorted,
+        "bucketize": lambda x, knots, right=False: _searchsorted(knots, x, right),
     }
 )
 

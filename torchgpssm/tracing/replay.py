@@ -19,6 +19,7 @@ from torchgpssm.tracing.operations import (
     ELEMENTWISE,
     REARRANGING,
     WHOLE,
+    entries_at,
     truth,
 )
 from torchgpssm.tracing.recording import AUGMENTED, Recording, SharedMemory, Step, tensors_in
@@ -76,7 +77,7 @@ class Replay:
         if name not in (*REARRANGING, *CONVERTING, *ELEMENTWISE, *WHOLE, "copy"):
             raise Untraceable(f"calls {step.name}, which no tape covers")
         is_rounded = step.dtype == torch.int64 and self._holds_floats((step.args, step.kwargs))
-        if step.dtype not in _DTYPES or is_rounded:
+        if step.dtype not in _DTYPES or (is_rounded and name not in ("searchsorted", "bucketize")):
             raise Untraceable(f"converts a value to {step.dtype}")
         if name in BITWISE and step.dtype != torch.bool:
             raise Untraceable("works on the bits of an integer")
@@ -86,6 +87,9 @@ class Replay:
         return made
 
     def _computed(self, name: str, step: Step) -> list[Tensor]:
+        if name == "getitem" and self._is_computed_index(step.args[2]):
+            table, index = (self._nodes(self._value(own)) for own in step.args[1:])
+            return [self._numbers(entries_at(table, index))]
         indexed = name in REARRANGING and name not in _OF_SEVERAL
         values = (0, 2) if name == "setitem" else (0,)
         args = [self._value(a, indexed and i not in values) for i, a in enumerate(step.args[1:])]
@@ -105,6 +109,10 @@ class Replay:
         result = function(*self._nodes(args), **{k: self._nodes(v) for k, v in kwargs.items()})
         made = [self._numbers(own) for own in (result if isinstance(result, tuple) else [result])]
         return made if step.written is None else [args[0].copy_(made[0])]
+
+    def _is_computed_index(self, described: Any) -> bool:
+        is_result = isinstance(described, tuple) and described[0] == "result"
+        return is_result and self._dtypes[described[1]] == torch.int64
 
     def _holds_floats(self, described: Any) -> bool:
         if not isinstance(described, tuple) or not described:
