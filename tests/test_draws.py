@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from mechanisms import cooling, cooling_record, fit
-from scipy import special, stats
+from scipy import integrate, special, stats
 from torch import distributions, nn
 
 import torchgpssm as tg
@@ -72,6 +72,31 @@ def test_tempering_reaches_a_curved_density():
     )
     assert wide[0].std() == pytest.approx(1.3, rel=0.04)
     assert not draws._sample(log_density, 2, np.random.default_rng(0), 2)[2]
+
+
+@pytest.mark.parametrize("straightened", [True, False])
+def test_draws_follow_an_oscillators_thin_and_curved_ridge(straightened, monkeypatch):
+    """Along it the profile likelihood is a parabola, so the interval is the curvature's."""
+
+    def slopes(x, v, mu, k):
+        return [v, mu * (1 - x**2) * v - k * x]
+
+    if not straightened:
+        monkeypatch.setattr(draws, "shear_for", lambda *given: np.copy)
+    time, reaches = 0.2 * np.arange(200), []
+    x = integrate.solve_ivp(
+        lambda _, x: slopes(*x, 1.5, 2), (0, 40), [1, 0], t_eval=time, rtol=1e-9
+    )
+    for seed in range(3):
+        model = tg.Physics(
+            lambda x, u, p: torch.stack(slopes(*x.unbind(-1), p.mu, p.k), -1),
+            {"x": tg.Free(1.0), "v": tg.Free(0.0)},
+            {"mu": tg.Positive(1.5), "k": tg.Positive(2.0)},
+        )
+        y = x.y[0] + 0.15 * np.random.default_rng(seed).normal(size=200)
+        found = fit(model, y, time=time, seed=seed, num_samples=1).estimates["mu"]
+        reaches.append(np.ptp(found.interval()) / 2 / found.sd)
+    assert (abs(np.mean(reaches) - 1.97) < 0.2) == straightened
 
 
 def test_a_rate_too_fast_to_see_has_a_lower_limit_only():

@@ -16,6 +16,7 @@ from torchgpssm.compiled.jit import Array, Flags, Indexes
 from torchgpssm.direct.curvature import Curvature, whitened
 from torchgpssm.direct.objective import Objective
 from torchgpssm.direct.priors import ProperPriors
+from torchgpssm.direct.ridges import Shear, shear_for
 from torchgpssm.direct.scoring import information_at, maximise
 
 # So many particles run side by side, and so many draws stand for them and their weights.
@@ -67,7 +68,12 @@ def draw(curvature: Curvature, rng: np.random.Generator, passes: int = MOST_PASS
         added = (priors(points) - plain.penalties(points)).sum(1) - covariance.log_determinant() / 2
         return np.where((losses > least) & np.isfinite(added), -losses - added, -np.inf)
 
-    white, log_evidence, is_settled = _sample(log_density, len(mode), rng, passes)
+    def straightened() -> Shear:
+        first = np.eye(min(len(mode), _FITTED), len(mode))
+        spreads = covariance.coloured(first) * np.abs(information.diagonal()) ** 0.5
+        return shear_for(log_density, spreads, variables.is_noise[: len(first)])
+
+    white, log_evidence, is_settled = _sample(log_density, len(mode), rng, passes, straightened)
     points = mode + covariance.coloured(rng.permutation(white))
     note = (
         "The posterior is too far from a Gaussian for the draws to reach it, so intervals, bands "
@@ -120,17 +126,40 @@ class _StudentT(NamedTuple):
 
 
 def _sample(
-    log_density: Callable[[Array], Array], size: int, rng: np.random.Generator, passes: int
+    log_density: Callable[[Array], Array],
+    size: int,
+    rng: np.random.Generator,
+    passes: int,
+    straightened: Callable[[], Shear] | None = None,
 ) -> tuple[Array, float, bool]:
     """(`DRAWS`, size) from a density near the standard normal's, and the log of its integral."""
     # With fewer degrees than dimensions, most particles would lie at the wrong radius.
     first = _StudentT(np.zeros(0), np.zeros((0, 0)), size + 4.0)
     x = _first_particles(size, first.degrees, rng)
-    gaps, temperature, log_evidence, step = log_density(x) - first.log_density(x), 0.0, 0.0, 1.0
+    gaps = log_density(x) - first.log_density(x)
     if not np.isfinite(gaps).any():
         return np.zeros((DRAWS, size)), np.nan, False
+    if _survival(gaps) < _TEMPERED and straightened is not None:
+        shear = straightened()
+        others = log_density(shear(x)) - first.log_density(x)
+        if np.median(others) > np.median(gaps):
+            found = _tempered(lambda own: log_density(shear(own)), first, x, others, rng, passes)
+            return shear(found[0]), *found[1:]
+    return _tempered(log_density, first, x, gaps, rng, passes)
+
+
+def _tempered(
+    log_density: Callable[[Array], Array],
+    first: _StudentT,
+    x: Array,
+    gaps: Array,
+    rng: np.random.Generator,
+    passes: int,
+) -> tuple[Array, float, bool]:
+    """The same from particles x of the `first` density, whose log-weights are the `gaps`."""
     if _survival(gaps) > _EVEN:
         return x[_resampled(gaps, DRAWS, rng)], _log_mean(gaps), True
+    temperature, log_evidence, step = 0.0, 0.0, 1.0
     sweeps = [x[np.isfinite(gaps)]]
     while temperature < 1 and passes > 1:
         rise = _tempering(gaps, 1 - temperature)

@@ -22,6 +22,7 @@ class Information(NamedTuple):
     @staticmethod
     def of_slopes(slopes: Array, starts: Indexes, shared: int) -> Information:
         """JᵀJ, from J (..., rows, g + l) and the row at which each experiment starts."""
+        slopes = np.ascontiguousarray(slopes)  # or NumPy does not use BLAS
         whole = slopes.swapaxes(-1, -2) @ slopes
         local = whole[..., None, shared:, :]
         if len(starts) > 1:

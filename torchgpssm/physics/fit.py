@@ -19,12 +19,14 @@ from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood, as_array
 from torchgpssm.physics.model import Physics
 from torchgpssm.physics.result import PhysicalFit
-from torchgpssm.physics.search import best_optimum
+from torchgpssm.physics.search import ROUGH, best_optimum
 from torchgpssm.physics.start import start_values
 from torchgpssm.physics.unknown import with_unknown_terms
 
 # Of the draws. With a GP, a pass of the filter costs as much as all the passes without one.
 _PASSES_WITH_TERMS = 6
+# In nats, an error of the integrator that the draws would not show.
+_UNFELT = 0.05
 
 
 class Fitted(NamedTuple):
@@ -58,7 +60,10 @@ def fit_directly(
     point, free = found.optimum.point, free_of(likelihood)
     objective = likelihood.objective().restricted(point, free)
     curvature = Curvature(objective, point[free], information_at(objective, point[free]))
-    draws = draw(curvature, rng, _PASSES_WITH_TERMS if model.terms else MOST_PASSES)
+    rough = likelihood.objective(tolerance=ROUGH).restricted(point, free)
+    is_enough = abs(rough.losses(point[None, free])[0] - found.optimum.loss) < _UNFELT
+    cheapest = Curvature(rough, curvature.point, curvature.information) if is_enough else curvature
+    draws = draw(cheapest, rng, _PASSES_WITH_TERMS if model.terms else MOST_PASSES)
     result = PhysicalFit.of(curvature, draws, free, likelihood.adopt(point), found.notes)
     points = result.points(point, curvature)[1:]
     states = _smoothed(likelihood, point, points, samples, rng)

@@ -55,8 +55,9 @@ def best_optimum(
         return not part.has_correlated_residuals(part.run(best.point[None]))
 
     if descend(start[None]):
-        if len(spread):
-            descend(spread[:2])  # Only to notice an equal optimum.
+        # Only to notice an equal optimum. With many parameters, two starts would seldom meet it.
+        if 0 < (free & part.variables.block("parameter")).sum() <= _MOST_STARTS:
+            descend(spread[:2])
     else:
         scale, size = (
             state_scales(part, start),
