@@ -63,16 +63,31 @@ def runs_in(index: Any) -> list[np.ndarray] | None:
     if getattr(index, "nlevels", 1) == 1:
         return None
     outer, inner = index.droplevel(-1), index.get_level_values(-1)
-    codes = outer.factorize(use_na_sentinel=False)[0]
-    if codes.max() == 0 or _is_calendar(outer, inner):
+    if (runs := runs_by_label(index)) is None or _is_calendar(outer, inner):
         return None
-    runs = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
     if (times := pandas_times(inner)) is None and inner.dtype.kind not in "iuf":
         return None
     values = inner.to_numpy() if times is None else times.values
     spans = sorted((values[rows].min(), values[rows].max()) for rows in runs)
     restarts = any(start <= end for (_, end), (start, _) in itertools.pairwise(spans))
     return runs if restarts else None
+
+
+def counts_one_time(index: Any) -> bool:
+    """Whether the levels of a pandas index make one time together, as (day, hour) do."""
+    if index.nlevels == 1:
+        return False
+    outer, inner = index.droplevel(-1), index.get_level_values(-1)
+    if inner.dtype.kind == "f":
+        return bool(_CALENDAR.fullmatch(str(outer.names[0]).lower()))
+    return _is_calendar(outer, inner)
+
+
+def runs_by_label(index: Any) -> list[np.ndarray] | None:
+    """The rows of each value of a MultiIndex's outer levels, if there are several."""
+    codes = index.droplevel(-1).factorize(use_na_sentinel=False)[0]
+    runs = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    return runs if len(runs) > 1 else None
 
 
 def _is_calendar(outer: Any, inner: Any) -> bool:

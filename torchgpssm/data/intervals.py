@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchgpssm.data.experiments import is_several
-from torchgpssm.data.tables import Data, pandas_times, read_table
+from torchgpssm.data.experiments import counts_one_time, is_several
+from torchgpssm.data.tables import (
+    DATE,
+    DATE_MEND,
+    NAMED_LIKE_TIME,
+    Data,
+    Table,
+    pandas_times,
+    read_table,
+)
 from torchgpssm.data.times import Times, durations, in_zone
 
 _SECOND = np.timedelta64(1, "s")
@@ -53,6 +61,8 @@ def _timing(time: Any) -> Timing:
         table = read_table(time if is_series else values, "time")
         if table.times is not None and not table.columns:
             return table.times
+    if values.dtype.kind in "OU" and values.size and DATE.match(str(values.flat[0])):
+        raise ValueError(f"time is text, such as {str(values.flat[0])!r}. {DATE_MEND}")
     if values.dtype.kind not in "iufmM" or values.size != max(values.shape, default=1):
         raise ValueError(
             f"time has shape {values.shape} and type {values.dtype}. Give the interval between "
@@ -64,6 +74,17 @@ def _timing(time: Any) -> Timing:
     if not 0 < interval < np.inf:
         raise ValueError(f"time is {time!r}. As the interval between rows it must be positive.")
     return float(interval)
+
+
+def with_index_as_time(table: Table) -> Table:
+    """If its innermost index is of fractions, or is named like a time. Rows may share a stamp."""
+    if table.index is None or (table.times and table.times.tell_time):
+        return table
+    inner = table.index.get_level_values(-1)
+    is_named = inner.dtype.kind in "iu" and NAMED_LIKE_TIME.fullmatch(str(inner.name))
+    if not (inner.dtype.kind == "f" or is_named) or counts_one_time(table.index):
+        return table
+    return replace(table, times=Times(inner.to_numpy(float, na_value=np.nan), numeric=True))
 
 
 def row_labels(timing: Timing, own: Times | None, rows: int, after: Times | None) -> Times:
@@ -106,12 +127,11 @@ def intervals_of(timing: Timing, labels: Times, after: Times | None) -> np.ndarr
         raise ValueError("state and these rows tell the time in different ways. Give both alike.")
     stamps = np.concatenate([before, labels.values])
     steps = np.diff(stamps) / _SECOND if labels.are_stamps else np.diff(stamps).astype(float)
-    wrong = ~((steps > 0) & np.isfinite(steps))
-    wrong[0] &= after is not None or steps[0] != 0
+    wrong = ~((steps >= 0) & np.isfinite(steps))
     if wrong.any():
         row = int(wrong.argmax())
         raise ValueError(
             f"The times do not increase at row {row}: {stamps[row + 1]} follows {stamps[row]}. "
-            "Sort the rows and average repeats, or give several experiments as a list."
+            "Sort the rows, or give several experiments as a list."
         )
     return steps

@@ -12,8 +12,14 @@ from torch import Tensor
 from torchgpssm.data import grid, pairing
 from torchgpssm.data.arrays import refuse, rows_of, warn_of_lost_gradient
 from torchgpssm.data.columns import Columns, matched
-from torchgpssm.data.experiments import listed, runs_in, unpacked
-from torchgpssm.data.intervals import intervals_of, refuse_time, row_labels, timings
+from torchgpssm.data.experiments import listed, runs_by_label, runs_in, unpacked
+from torchgpssm.data.intervals import (
+    intervals_of,
+    refuse_time,
+    row_labels,
+    timings,
+    with_index_as_time,
+)
 from torchgpssm.data.record import Record, Schema, bridged, record_from
 from torchgpssm.data.screen import Screen
 from torchgpssm.data.screening import Run, Screening
@@ -128,6 +134,8 @@ def _tables(y: Data, u: Data, expected: Expected) -> tuple[list[Table], list[Tab
             f"y holds {len(outputs)} experiments and u holds {len(inputs)}. Give a list of "
             "arrays of the same length for both, or one (T, channels) array for each."
         )
+    if expected.continuous and expected.time is None:
+        outputs, inputs = ([*map(with_index_as_time, own)] for own in (outputs, inputs))
     if not expected.gradients:
         warn_of_lost_gradient([*outputs, *inputs])
     known, schema = expected.schema, expected.schema or Schema()
@@ -151,6 +159,8 @@ def _runs(
     ys = rows_of(outputs, expected.output_dim, like, "output_dim", Columns())
     us = rows_of(inputs, expected.input_dim, like, "input_dim", schema.inputs)
     pairing.note_unparsed_index([*outputs, *inputs], notes)
+    if expected.continuous and expected.time is None and "text" in notes:
+        raise ValueError(f"A physical model needs to know the time. {notes['text']}")
     for i, timing in enumerate(timings(expected.time, count)):
         y = ys[i] if ys else like.new_zeros(0, expected.output_dim or 1)
         y_table, u_table = (tables[i] if tables else None for tables in (outputs, inputs))
@@ -184,10 +194,17 @@ def _runs(
 
 
 def _split(run: Run, index: Data, expected: Expected, notes: dict[str, str]) -> list[Run]:
-    parts = restarts(run.times.values) if run.times and run.times.numeric else runs_in(index)
+    if not (run.times and run.times.numeric):
+        parts = runs_in(index)
+    elif getattr(index, "nlevels", 1) > 1:
+        parts = runs_by_label(index)
+    else:
+        parts = restarts(run.times.values, expected.continuous)
     if parts is None:
         return [run]
     notes["runs"] = f"The index starts anew in {len(parts)} runs"
+    if expected.continuous and getattr(index, "nlevels", 1) > 1:
+        del notes["runs"]  # That is what such an index is for.
     if expected.as_given:
         return [replace(run, times=None)]
     pieces = []

@@ -78,7 +78,7 @@ def is_number(time: Any) -> bool:
 def stamp_or_interval(time: float, after: Times, training: Record) -> float | list[float]:
     """One number for one row: as a stamp in a list, if that gives the more usual interval."""
     assert training.intervals is not None
-    last, usual = after.values[-1], float(training.intervals.median())
+    last, usual = after.values[-1], float(training.intervals[training.intervals > 0].median())
     if after.are_stamps:
         last = (last - np.zeros((), last.dtype)) / np.timedelta64(1, "s")
     if time > 0 and abs(time - usual) <= abs(time - last - usual):

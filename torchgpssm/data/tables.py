@@ -21,11 +21,11 @@ DATE = re.compile(
     rf"|{_MONTH}[-/ ]+(\d{{4}}|\d\d?[a-z]*[-/, ]+\d))",
     re.IGNORECASE,
 )
-_NAMED_LIKE_TIME = re.compile(
+NAMED_LIKE_TIME = re.compile(
     r"(.*[\W_])?(t|time|timestamp|elapsed|epoch|sec|second|ms|minute|hour|day|year)s?([\W_].*)?",
     re.IGNORECASE,
 )
-_DATE_MEND = "Parse it with pd.to_datetime, or read_csv(parse_dates=...), and it is the time axis."
+DATE_MEND = "Parse it with pd.to_datetime, or read_csv(parse_dates=...), and it is the time axis."
 
 
 class Column(NamedTuple):
@@ -168,7 +168,7 @@ def _from_pandas(values: Any, name: str) -> Table:
     times = pandas_times(inner)
     if times is None and values.index.nlevels == 1 and inner.dtype.kind in "iuf":
         labels = inner.to_numpy(float, na_value=np.nan) if inner.hasnans else inner.to_numpy()
-        named = _NAMED_LIKE_TIME.fullmatch(str(inner.name))
+        named = NAMED_LIKE_TIME.fullmatch(str(inner.name))
         # Whole numbers that come round, such as the hour of the day, are only labels.
         numeric = inner.nunique() > len(inner) / 2 and (labels.dtype.kind == "f" or named)
         restarting = labels.dtype.kind == "f" and restarts(labels) is not None
@@ -265,7 +265,7 @@ def refuse_text(table: Table, column: Column) -> NoReturn:
     row = next((row for row in rows if not _reads_as_number(column.values[row])), rows[0])
     entry, mend = column.values[row], "If it marks a gap, read it with na_values=[...]."
     if DATE.match(str(entry)):
-        mend = _DATE_MEND
+        mend = DATE_MEND
     elif re.fullmatch(r"\s*[-+\u2212]?[\d\s.,']*[,\s']\d[\d.,]*([eE][-+]?\d+)?\s*", str(entry)):
         mend = "Read the file with decimal=',' or thousands=..., whichever it uses."
     elif re.search(r"\d", str(entry)):

@@ -149,9 +149,12 @@ def _day_of_month(runs: list[Times]) -> int:
     return 31 if at_end else 1 + int((days - months).astype(int).max())
 
 
-def restarts(values: np.ndarray) -> list[np.ndarray] | None:
-    """The rows of each run, if the numbers count up again and again from one start."""
-    back = np.flatnonzero(values[1:] <= values[:-1]) + 1
+def restarts(values: np.ndarray, repeats: bool = False) -> list[np.ndarray] | None:
+    """The rows of each run, if the numbers count up again and again from one start.
+
+    With `repeats`, a number may stay as it is.
+    """
+    back = np.flatnonzero((np.less if repeats else np.less_equal)(values[1:], values[:-1])) + 1
     again = 0 < len(back) < len(values) / 4 and (values[back] == values[0]).all()
     return np.split(np.arange(len(values)), back) if again else None
 

@@ -215,7 +215,9 @@ class Posterior(nn.Module):
         parts = self._member().f.predict(z.reshape(1, -1, z.shape[-1]), noise)
         require_finite(parts.mean, "The transition")
         shape = z.shape[:-1] or (1,)
-        return GaussianMixture(parts.map(lambda v: v.transpose(0, 1).unflatten(0, shape)))
+        found = GaussianMixture(parts.map(lambda v: v.transpose(0, 1).unflatten(0, shape)))
+        found.names = getattr(self.model, "state_names", ())
+        return found
 
     @guarded
     def linearize(self, x: Data, u: Data = None) -> tuple[Tensor, Tensor]:

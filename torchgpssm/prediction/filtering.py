@@ -257,7 +257,7 @@ def filter_record(
     last = record.times[[record.given_rows.argmax()]] if stamped and record.times else None
     points = tuple(own.chunk(len(done.record.lengths))[-1] for own in done.state.points)
     return FilterResult(
-        end_to_end(states, record),
+        end_to_end(states, record, getattr(mixture.first.model, "state_names", ())),
         end_to_end(one_steps, record, record.schema.outputs.names),
         total,
         record.picked(torch.cat(survivals), 0),
