@@ -4,6 +4,7 @@ LIMITS = {
     "state_dim": 1_000,
     "input_dim": 100_000,
     "inducing_points": 10_000,
+    "parameters": 10_000,  # of a `Physics`
     "steps": 10**7,
     "num_samples": 10**7,
     "num_particles": 10**7,

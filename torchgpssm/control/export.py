@@ -69,6 +69,7 @@ class _Part(NamedTuple):
     member: Member
     weight: float
     substeps: int
+    jump: Any  # the state from which the substeps start, and its Jacobian
     step: Any  # the state after one substep
     output: Any
     linearised_step: Any  # that state, its Jacobian, and the noise's covariance
@@ -104,6 +105,7 @@ class Exported:
         following, y = [], 0
         for part, (own, acting) in zip(self._parts, seen, strict=True):
             y += part.weight * part.output(casadi.vertcat(own, acting))
+            own = part.jump(casadi.vertcat(own, acting))[0]
             for _ in range(part.substeps):
                 own = part.step(casadi.vertcat(own, acting))
             following.append(own)
@@ -185,7 +187,8 @@ def _observed(part: _Part, x: Any, u: Any, P: Any, y: Any) -> tuple[Any, Any]:
         column = covariance[:, size + i]
         gain = measured[i] * column / column[size + i]
         both, covariance = both + gain * (values[i] - both[size + i]), covariance - gain @ column.T
-    x, P = both[:size], covariance[:size, :size]
+    x, slope = part.jump(casadi.vertcat(both[:size], u))
+    P = slope @ covariance[:size, :size] @ slope.T
     for _ in range(part.substeps):
         x, slope, noise = part.linearised_step(casadi.vertcat(x, u))
         P = slope @ P @ slope.T + noise
@@ -197,7 +200,8 @@ def _part(member: Member, weight: float, substeps: int | None) -> _Part:
     index = evenly_spaced(rows, CHECKED_ROWS, member.states).repeat(CHECKED_ROWS)[:CHECKED_ROWS]
     points, values = join(member.states[0, index], member.record.u[index]), member.record.y[index]
     z, y = casadi.SX.sym("z", points.shape[1]), casadi.SX.sym("y", values.shape[1])
-    functions, substeps = member.mean_steps(substeps)
+    functions, substeps, jump = member.mean_steps(substeps)
+    jumped = z[:size] if jump is None else _expression([jump], points, z, "its jump")
     both = _expression(
         functions, points, z, f"its transition ({_named(member, 'mean', 'kernel', 'derivative')})"
     )
@@ -214,6 +218,7 @@ def _part(member: Member, weight: float, substeps: int | None) -> _Part:
         member,
         weight,
         substeps,
+        casadi.Function("jump", [z], [jumped, casadi.jacobian(jumped, z[:size])]),
         casadi.Function("move", [z], [step]),
         casadi.Function("see", [z], [output]),
         casadi.Function("moved", [z], [step, casadi.jacobian(step, z[:size]), covariance]),

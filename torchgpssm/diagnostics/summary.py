@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
+from torchgpssm.data.record import Record
 from torchgpssm.data.residuals import correlations
 from torchgpssm.diagnostics import advice
 from torchgpssm.diagnostics.causes import cause_of_misfit
@@ -129,6 +130,43 @@ def summarise(
         problems.append(stuck_message(rate))
 
     record = first.record.rows(0, _FILTERED_ROWS)
+    errors, residuals, survivals = _training_errors(mixture, record, method)
+    problems += filter(None, [collapse_message(survivals, _PARTICLES)])
+
+    names = record.schema.outputs.names or [f"y[{i}]" for i in range(record.y.shape[1])]
+    found = correlations(residuals, record.u[:, :0], record.first.cumsum(0))
+    whiteness = dict(zip(names, found.p_values.tolist(), strict=True))
+    if max(ratios.values(), default=1.0) > _UNSETTLED:
+        problems.append(
+            f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
+            "Draw more with num_samples or thin."
+        )
+    learned = sampling is not None and sampling.learned_noise
+    if learned and (gain := gain_from_less_noise(first)) > CLEAR_GAIN:
+        problems.append(unconverged_message(gain))
+    is_coloured = found.coloured_output() is not None
+    problems += filter(None, [cause_of_misfit(first, errors, is_coloured, made_by)])
+    problems += [line for line in report.splitlines() if line.startswith(advice.TOO_SHORT)]
+    model = first.model
+    backend, reason = model.chosen_backend()
+    reason += "".join(_how_own_parts_run(first)) if backend == "compiled" else ""
+    if drawn_on not in (None, backend):
+        reason += f" (the fit itself ran on {drawn_on})"
+    values = model.hyperparameters()
+    return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
+
+
+def _training_errors(
+    mixture: Mixture, record: Record, method: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One-step errors (T, P), the same in standard deviations, and the filter's survival."""
+    if isinstance(first := mixture.first, PhysicalMember) and first.model.of_each:
+        # A filter would take these experiments for new ones, whose own values it does not know.
+        likelihood = first.draws_filter.likelihood
+        found = likelihood.run(first.points[:1], integration=likelihood.unbudgeted())
+        missed, variances = (likelihood.tensor(own[: len(record), :, 0]) for own in found[:2])
+        missed = missed.where(record.observed, torch.nan)
+        return missed, missed / variances.sqrt(), torch.ones_like(missed[:, 0])
     how = Filtering(method, _PARTICLES, make_generator(0, record.y.device))
     errors, residuals, survivals = [], [], []
     for experiment in record.experiments():
@@ -140,29 +178,7 @@ def summarise(
             residuals.append(errors[-1] / predicted.variance.sqrt())
             residuals[-1][: max(0, invented - done.start)] = torch.nan
             survivals.append(done.survival)
-    problems += filter(None, [collapse_message(torch.cat(survivals), _PARTICLES)])
-
-    names = record.schema.outputs.names or [f"y[{i}]" for i in range(record.y.shape[1])]
-    found = correlations(torch.cat(residuals), record.u[:, :0], record.first.cumsum(0))
-    whiteness = dict(zip(names, found.p_values.tolist(), strict=True))
-    if max(ratios.values(), default=1.0) > _UNSETTLED:
-        problems.append(
-            f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
-            "Draw more with num_samples or thin."
-        )
-    learned = sampling is not None and sampling.learned_noise
-    if learned and (gain := gain_from_less_noise(first)) > CLEAR_GAIN:
-        problems.append(unconverged_message(gain))
-    is_coloured = found.coloured_output() is not None
-    problems += filter(None, [cause_of_misfit(first, torch.cat(errors), is_coloured, made_by)])
-    problems += [line for line in report.splitlines() if line.startswith(advice.TOO_SHORT)]
-    model = first.model
-    backend, reason = model.chosen_backend()
-    reason += "".join(_how_own_parts_run(first)) if backend == "compiled" else ""
-    if drawn_on not in (None, backend):
-        reason += f" (the fit itself ran on {drawn_on})"
-    values = model.hyperparameters()
-    return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
+    return torch.cat(errors), torch.cat(residuals), torch.cat(survivals)
 
 
 def _how_own_parts_run(member: Member) -> Iterator[str]:

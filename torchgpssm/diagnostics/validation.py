@@ -13,8 +13,8 @@ from torchgpssm.data.residuals import Correlations, correlations
 from torchgpssm.data.times import Clock, Times
 from torchgpssm.diagnostics import advice
 from torchgpssm.linalg import piece_size, require_finite
-from torchgpssm.prediction.filtering import one_step, passes
-from torchgpssm.prediction.forecasting import predict_after
+from torchgpssm.prediction.filtering import one_step, passes, with_earlier_inputs
+from torchgpssm.prediction.forecasting import predict, predict_after
 from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import Prediction
@@ -154,8 +154,9 @@ def _predicted(
     y, length, device = record.measured, len(record), record.y.device
     table = y.new_full((5, len(horizons), *y.shape), torch.nan)
     warm = min(max(length // 10, 1), _LONGEST_WARM_UP) + min(mixture.memory - 1, length // 2)
-    rows = torch.arange(length, device=device)
-    steps = [h for h in horizons if h is not None and 1 < h <= length - warm]
+    warm, rows = 0 if mixture.first.is_told_its_start else warm, torch.arange(length, device=device)
+    steps = [h for h in horizons if h is not None and 1 < h <= length - max(warm, 1)]
+    count = min(max(2**22 // y.numel(), _FREE_PATHS[0]), _FREE_PATHS[1])
 
     def enter(prediction: Prediction, targets: Tensor, columns: Tensor | int) -> None:
         require_finite(prediction.mean, "A forecast of this data")
@@ -182,12 +183,15 @@ def _predicted(
                 columns.repeat_interleave(len(part)),
             )
         if None in horizons and done.start < warm <= done.start + len(here) and warm < length:
-            count = min(max(2**22 // y.numel(), _FREE_PATHS[0]), _FREE_PATHS[1])
             run = list(range(1, length - warm + 1))
             forecast = predict_after(
                 mixture, done, origins[:1], record.drive, run, count, generator
             )
             enter(forecast, rows[warm:], horizons.index(None))
+    if None in horizons and not warm:
+        inputs = with_earlier_inputs(record.drive[:, None], None, mixture)
+        forecast = predict(mixture, None, inputs, slice(None), count, generator)
+        enter(forecast, rows, horizons.index(None))
     latest = record.y.gather(0, torch.where(record.observed, rows[:, None], 0).cummax(0).values)
     for column, horizon in enumerate(horizons):
         usual = mixture.first.y.mean

@@ -49,6 +49,7 @@ class Variables:
         self.names = np.array([variable.name for variable in listed], str)
         self.free = np.array([variable.given is not None for variable in listed], bool)
         self.is_noise = np.array([variable.is_noise for variable in listed], bool)
+        self.is_local = np.arange(len(listed)) >= self.shared
         self._blocks = np.array([variable.block for variable in listed], str)
         units = np.array([variable.unit for variable in listed], float)
         self._units = np.where(self.bounds.bounded | self.block("weight"), 1.0, units)

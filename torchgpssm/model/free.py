@@ -22,15 +22,27 @@ from torchgpssm.compiled.jit import Array
 class Free:
     """A number that is learned, from `start` and between `low` and `high`.
 
-    `prior` is a torch distribution over the number itself.
+    A parameter's `start` may be a vector (n,), with bounds that are numbers or vectors too.
+
+    Attributes:
+        prior: a torch distribution over the number itself, or over each entry of the vector.
+        each: every experiment has a value of its own.
     """
 
-    start: float
-    low: float | None = None
-    high: float | None = None
+    start: Any
+    low: Any = None
+    high: Any = None
     prior: Distribution | None = None
+    each: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.each, (bool, np.bool_)):
+            raise TypeError(f"each must be True or False, got {self.each!r}.")
+        for name in ("start", "low", "high"):
+            if (vector := vector_in(getattr(self, name))) is not None:
+                object.__setattr__(self, name, vector)
+        if self.entries is not None:
+            return
         low, high = self.bounds
         if not low < float(self.start) < high:
             raise ValueError(
@@ -41,6 +53,19 @@ class Free:
             raise TypeError(f"prior must be a torch distribution or None, got {self.prior!r}.")
         if self.prior is not None:
             self._check_prior(self.prior)
+
+    @cached_property
+    def entries(self) -> "tuple[Free, ...] | None":
+        """Of a vector."""
+        parts = (self.start, self.low, self.high)
+        if not any(isinstance(own, tuple) for own in parts):
+            return None
+        size = len(self.start) if isinstance(self.start, tuple) else 1
+        columns = [own if isinstance(own, tuple) else (own,) * size for own in parts]
+        if any(len(own) != size for own in columns):
+            raise ValueError(f"start has {size} entries. Give one bound for all, or one for each.")
+        rows = zip(*columns, strict=True)
+        return tuple(Free(start, low, high, self.prior, self.each) for start, low, high in rows)
 
     def _check_prior(self, prior: Distribution) -> None:
         if (prior.batch_shape + prior.event_shape).numel() > 1 or self._support.is_discrete:
@@ -91,6 +116,14 @@ class Free:
         return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
+def vector_in(value: Any) -> tuple[Any, ...] | None:
+    """Its entries, if it has more than one."""
+    if len(getattr(value, "shape", ())) > 1 and math.prod(value.shape) > 1:
+        raise ValueError(f"Give a number or a vector, and not the shape {tuple(value.shape)}.")
+    listed = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(listed) if isinstance(listed, (list, tuple, range)) and len(listed) > 1 else None
+
+
 def _in_float64_on_the_cpu(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().to("cpu", torch.float64 if value.is_floating_point() else None)
@@ -109,8 +142,8 @@ def _in_float64_on_the_cpu(value: Any) -> Any:
 class Positive(Free):
     """`Free` with `low=0`."""
 
-    def __init__(self, start: float, prior: Distribution | None = None) -> None:
-        super().__init__(start, 0.0, None, prior)
+    def __init__(self, start: Any, prior: Distribution | None = None, each: bool = False) -> None:
+        super().__init__(start, 0.0, None, prior, each)
 
 
 class Bounds:

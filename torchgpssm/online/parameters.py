@@ -30,6 +30,11 @@ class PhysicalTracker(Tracker):
     def __init__(self, posterior: Posterior, member: Member) -> None:
         super().__init__(posterior, member)
         assert posterior.physical is not None
+        if each := self.member.model.of_each:
+            raise ValueError(
+                f"Online follows one experiment, and {', '.join(each)} has each=True. Fit that "
+                "experiment with a model that has one value."
+            )
         self.likelihood = self.member.draws_filter.likelihood
         estimates, learned = posterior.estimates, array(posterior.physical.learned) > 0
         self.curvature, self.draws = curvature, draws = estimates._fit(), estimates._draws
@@ -115,4 +120,4 @@ class PhysicalTracker(Tracker):
         x, u = map(
             self.likelihood.tensor, (points[:, : self.size], np.tile(inputs, (len(points), 1)))
         )
-        return x, u, self.likelihood.theta(whole)[0]
+        return x, u, self.likelihood.theta(whole)[0][:, 0]

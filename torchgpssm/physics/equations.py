@@ -79,24 +79,43 @@ class Equations:
         derivative = partial(self.derivative, u=examples.inputs[:, : self.model.input_dim])
         is_switched = has_switches(partial(derivative, theta=examples.theta[0]), examples.x)
         switches = partial(outcomes, self.derivative) if is_switched else None
-        return Field(self.derivative, self.process_noise, switches)
+        jump = self.jump if "jump" in self.model.functions else None
+        return Field(self.derivative, self.process_noise, switches, jump)
+
+    def jump(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+        return self.model.jumped(x, *self._given(inputs, theta))
+
+    def first(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+        return self.model.first(x, *self._given(inputs, theta))
 
     def process_noise(self, x: Tensor, u: Tensor, theta: Tensor) -> Tensor:
-        """(n, D) variances per unit of time."""
-        return self.split(theta).process_noise.expand_as(x)
+        """(n, D) variances per unit of time. A function's is zero where it would be less."""
+        numbers = self.split(theta).process_noise
+        found = self.model.process_variances(numbers, x, *self._given(u, theta))
+        return found.clamp_min(0.0) if self.model.functions else found
+
+    def noise(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
+        """(n, P) y's variances, if the model has no likelihood."""
+        return self.split(theta).noise + self.model.noise_variances(x, *self._given(inputs, theta))
+
+    def require_variances(self, x: Tensor, inputs: Tensor, theta: Tensor, read: Tensor) -> None:
+        """Refuse functions that give a negative one; y's only where it is `read` (n, P)."""
+        if not self.model.functions:
+            return
+        numbers, given = self.split(theta).process_noise, self._given(inputs, theta)
+        refuse_negative(self.model.process_variances(numbers, x, *given), "process_noise")
+        refuse_negative(self.model.noise_variances(x, *given).where(read, 0.0), "noise")
 
     def observed(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         """What the model's `observe` gives."""
-        return self.model.observed(
-            x, inputs[:, : self.model.input_dim], self.split(theta).parameters
-        )
+        return self.model.observed(x, *self._given(inputs, theta))
 
     def observe(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         """As `output_moments`."""
         parts, u = self.split(theta), inputs[:, : self.model.input_dim]
         seen = self.model.observed(x, u, parts.parameters)
         if (likelihood := self.model.likelihood) is None:
-            return join(seen, parts.noise)
+            return join(seen, self.noise(x, inputs, theta))
         with Unvalidated():
             moments = self.own.call(parts.likelihood, output_moments, likelihood, seen, u)
         y = moments_of(moments, len(parts.noise))
@@ -111,6 +130,17 @@ class Equations:
         with Unvalidated():
             return self.own.call(parts.likelihood, log_densities, *given)
 
+    def _given(self, inputs: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        return inputs[:, : self.model.input_dim], self.split(theta).parameters
+
+
+def refuse_negative(variances: Tensor, what: str) -> None:
+    if (wrong := variances < 0).any():
+        raise ValueError(
+            f"{what} gives a variance of {float(variances[wrong][0]):.3g}, which is negative. "
+            "Return a square, such as (p.cv * x) ** 2, or guard it with clamp_min(0)."
+        )
+
 
 def likelihood_at(
     equations: Equations, theta: Tensor, seen: ObservationFunction | None = None
@@ -122,6 +152,12 @@ def likelihood_at(
         rows = x.flatten(0, -2), u[..., : model.input_dim].flatten(0, -2)
         return model.observed(*rows, parts.parameters).view(*x.shape[:-1], -1)
 
+    def variances(x: Tensor, u: Tensor) -> Tensor:
+        rows = join(x[..., : model.state_dim], u).flatten(0, -2).tensor_split([model.state_dim], 1)
+        return equations.noise(rows[0], rows[1], theta).view(*x.shape[:-1], -1)
+
+    if model.has_noise_function:
+        return _Heteroscedastic(seen or observed, variances)
     if model.likelihood is None:
         gaussian = GaussianLikelihood(seen or observed, len(parts.noise), parts.noise.cpu())
         return gaussian.to(theta.device).requires_grad_(False)
@@ -129,6 +165,15 @@ def likelihood_at(
     for name, value in equations.own.split(parts.likelihood).items():
         likelihood.get_parameter(name.removeprefix("likelihood.")).copy_(value)
     return _Composed(likelihood, seen or observed, model.input_dim)
+
+
+class _Heteroscedastic(nn.Module):
+    def __init__(self, seen: ObservationFunction, variances: ObservationFunction) -> None:
+        super().__init__()
+        self.seen, self.variances = seen, variances
+
+    def forward(self, x: Tensor, u: Tensor) -> Distribution:
+        return Normal(self.seen(x, u), self.variances(x, u).sqrt(), validate_args=False)
 
 
 class _Composed(nn.Module):

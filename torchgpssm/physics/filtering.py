@@ -1,12 +1,11 @@
 """Filtering new data with a physical model: one filter for each draw of its parameters.
 
-New data may start anywhere. So the first state's prior is a mixture: mostly the model's own first
-states, and with a small weight broad Gaussians over those that training visited. At each of the
-first rows, every draw follows one part of it, by the weights that the rows so far have left.
+The first state's prior is a mixture. At each of the first rows, every draw follows one part of it,
+by the weights that the rows so far have left.
 """
 
 from functools import cached_property, partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -18,9 +17,10 @@ from torchgpssm.data.record import Record, join
 from torchgpssm.direct.batched import Unvalidated
 from torchgpssm.direct.curvature import whitened
 from torchgpssm.direct.filter import Filter, Innovations
-from torchgpssm.linalg import evenly_spaced, semidefinite_root
+from torchgpssm.linalg import semidefinite_root
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import output_distribution
+from torchgpssm.physics.first_states import FirstStates, Start
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.prediction.member import Filtering
@@ -28,26 +28,15 @@ from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.filters import particle_filter
 from torchgpssm.samplers.markov import Filtered, MarkovModel
 
-# After so many rows each draw keeps its part. Of each kind of part there are at most so many.
-_TELLING_ROWS, _PARTS = 25, 8
-# The prior weight of a start that the model's own first states do not allow.
-_ELSEWHERE = 1e-3
-
-
-class Start(NamedTuple):
-    """A mixture of K Gaussians for each of S draws."""
-
-    means: Tensor  # (S, K, D)
-    covariances: Tensor  # (S, K, D, D)
-    weights: Array  # (K,)
+# After so many rows each draw keeps its part.
+_TELLING_ROWS = 25
 
 
 class DrawsFilter:
     """Its results are draws of the states, with the number of their parameters as a last column.
 
     Args:
-        flow, first: as in `PhysicalMember`.
-        visited: (T, D) states of the training record.
+        flow: as in `PhysicalMember`.
         markov, labelled: the best fit, and the likelihood of states with that last column.
     """
 
@@ -55,15 +44,12 @@ class DrawsFilter:
         self,
         likelihood: PhysicalLikelihood,
         flow: Flow,
-        first: Tensor,
-        visited: Tensor,
         markov: MarkovModel[Flow],
         labelled: nn.Module,
     ) -> None:
-        self.likelihood, self.flow, self.first = likelihood, flow, first
+        self.likelihood, self.flow = likelihood, flow
         self.markov, self.labelled = markov, labelled
-        self.visited = visited[evenly_spaced(len(visited), _PARTS, visited)]
-        (draws, size), rng = (len(first) - 1, first.shape[2]), np.random.default_rng(0)
+        (draws, size), rng = (len(flow) - 1, len(flow.scale)), np.random.default_rng(0)
         # Each draw's last points have exactly its covariance, so that a filter can go on.
         pairs = whitened(rng.standard_normal((2 * draws, size))).reshape(draws, 2, size)
         many = whitened(rng.standard_normal((draws, max(8, 2 * size), size)))
@@ -72,11 +58,17 @@ class DrawsFilter:
         )
         self._uniforms = (rng.permutation(draws) + 0.5) / draws
 
-    def __call__(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
+    def __call__(
+        self, record: Record, first: FirstStates, last: Tensor | None, how: Filtering
+    ) -> Filtered:
+        typical = first.visited.mean(0).expand(len(record), -1)
+        self.flow.equations.require_variances(
+            typical, record.u, self.flow.theta[0], record.observed
+        )
         if how.method == "particle":
-            return self._by_particles(record, last, how)
+            return self._by_particles(record, first, last, how)
         if last is None:
-            total, states = self._from_start(record, self._start())
+            total, states = self._from_start(record, first.prior(record.u[0]))
         else:
             total, states = self._going_on(record, last)
         kept = [self.likelihood.tensor(np.array(part)) for part in states]
@@ -112,7 +104,7 @@ class DrawsFilter:
 
     def _going_on(self, record: Record, last: Tensor) -> tuple[Array, list[Array]]:
         """Each row's log-density, and `Innovations.states`."""
-        size, draws = self.first.shape[2], len(self.first) - 1
+        size, draws = len(self.flow.scale), len(self.flow) - 1
         points = last[:, :size].unflatten(0, (draws, -1))
         mean, offsets = points.mean(1), points - points.mean(1, keepdim=True)
         # The row before comes first, as one that was not measured.
@@ -152,21 +144,6 @@ class DrawsFilter:
         total[: len(head)] = _mean_density(densities)
         return total, states
 
-    def _start(self) -> Start:
-        first, scale, size = self.first[1:], self.flow.scale, self.first.shape[2]
-        free = self.likelihood.tensor(self.likelihood.variables.free[-size:])
-        known = first.flip(1)[:, evenly_spaced(first.shape[1] if free.any() else 1, _PARTS, first)]
-        parts = [(known, 0 * scale, 1.0)]
-        if free.any():
-            center, pairs = first.mean(1, keepdim=True), self.likelihood.variables.bounds.pairs
-            room = (self.likelihood.tensor(pairs[-size:]) - center[0].mT).abs().amin(1)
-            parts.append((center, free * scale.minimum(room), 1.0))
-        parts.append((self.visited.expand(len(first), -1, -1), scale / 2, _ELSEWHERE))
-        variances = torch.cat([own.square().expand_as(means) for means, own, _ in parts], 1)
-        weights = np.concatenate([np.full(m.shape[1], w / m.shape[1]) for m, _, w in parts])
-        covariances = torch.diag_embed(variances + self.likelihood.model.initial_variance)
-        return Start(torch.cat([own[0] for own in parts], 1), covariances, weights / weights.sum())
-
     def _points(self, mean: Tensor, covariance: Tensor, white: Tensor, u: Tensor) -> Tensor:
         """(T, S · n, D + 1) from each draw's Gaussians (T, S, D), and `white` (S, n, D)."""
         labels, model = (
@@ -186,16 +163,18 @@ class DrawsFilter:
         center = join(mean[:, :, None].expand_as(spread), labels).flatten(1, 2)
         return torch.where(seen.isnan().any(-1, keepdim=True), center, x)
 
-    def _by_particles(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
+    def _by_particles(
+        self, record: Record, first: FirstStates, last: Tensor | None, how: Filtering
+    ) -> Filtered:
         """At the best fit: where process noise moves the state, y says more of it than θ does.
 
         Few particles would find a first state, so the Gaussian filter takes the first row.
         """
-        size, head = self.first.shape[2], None
+        size, head = len(self.flow.scale), None
         if not self.likelihood.model.has_process_noise:
             raise ValueError('With no process noise, particles collapse. Use method="gaussian".')
         if last is None:
-            head = self(record.rows(0, 1), None, how._replace(method="gaussian"))
+            head = self(record.rows(0, 1), first, None, how._replace(method="gaussian"))
             head = head._replace(last=_spread_over(head.last, how.particles))
             if len(record) == 1:
                 return head
@@ -211,8 +190,8 @@ class DrawsFilter:
         if head is None:
             return found
         rows = [
-            torch.cat([first if rest.ndim == 1 else _spread_over(first, rest.shape[1]), rest])
-            for first, rest in zip(
+            torch.cat([own if rest.ndim == 1 else _spread_over(own, rest.shape[1]), rest])
+            for own, rest in zip(
                 cast(list[Tensor], head[:4]), cast(list[Tensor], found[:4]), strict=True
             )
         ]
@@ -220,7 +199,7 @@ class DrawsFilter:
 
     def _labelled(self, x: Normal | Tensor) -> Tensor:
         assert isinstance(x, Tensor)
-        count, draws = x.shape[-2], len(self.first) - 1
+        count, draws = x.shape[-2], len(self.flow) - 1
         labels = 1 + torch.arange(count, device=x.device) * draws // count
         return join(self.flow.reflected(x), labels.to(x)[:, None])
 

@@ -79,13 +79,13 @@ def fit_directly(
 
 
 def _free(likelihood: PhysicalLikelihood, learning: bool, fresh: bool) -> Flags:
-    """Without `learning`: the first states, and for a `fresh` model what the user left open."""
+    """Without `learning`: each experiment's, and for a `fresh` model what the user left open."""
     variables = likelihood.variables
     if learning:
         return variables.free
     noise = variables.block("noise") & likelihood.model.learns_noise_from_data
     left_open = (noise | variables.block("weight")) & fresh
-    return variables.free & (variables.block("state") | left_open)
+    return variables.free & (variables.is_local | left_open)
 
 
 def _smoothed(
@@ -101,9 +101,9 @@ def _smoothed(
     # Nothing follows an experiment's last row, and the equations need not hold beyond it.
     rows = likelihood.rows.clone()
     rows[np.cumsum(likelihood.record.lengths) - 1, -1] = 0
-    following, noise, slope = map(
-        as_array, flow.moved(x, rows, flow.theta.expand(len(x), -1), True)
-    )
+    theta = likelihood.theta(point[None])[0][0].expand(likelihood.experiments, -1)
+    theta = theta[likelihood.record.first.cumsum(0) - 1]
+    following, noise, slope = map(as_array, flow.moved(x, rows, theta, True))
     first = as_array(likelihood.record.first)
     smoothed = sample_backwards((mean, covariance), (following, slope, noise), first, count, rng)
     moves = likelihood.tensor(smoothed - mean[..., None]).permute(2, 0, 1)

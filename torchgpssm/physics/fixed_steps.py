@@ -47,7 +47,8 @@ class FixedSteps(NamedTuple):
         rows = evenly_spaced(len(x), _CHECKED_ROWS, x)
         x, ends = x[rows].repeat(3, 1), [own.expand(len(rows), -1) for own in u.aminmax(dim=0)]
         u, theta = torch.cat([u[rows], *ends]), flow.theta[:1].expand(len(x), -1)
-        wanted = flow.step(flow.integration().advance, x, flow.rows(u), theta, False).x
+        x = flow.jumped(x, flow.rows(u), theta)
+        wanted = flow.integration().advance(x, flow.rows(u), theta).x
         best, least = FixedSteps(flow, _MOST_STEPS, False), torch.inf
         for candidate in _by_cost(flow, implicit):
             errors = (candidate._on_tapes(x, u, theta) - wanted).abs() / flow.scale
@@ -68,10 +69,16 @@ class FixedSteps(NamedTuple):
 
     def advance(self, z: Tensor) -> Tensor:
         """The next row's state (n, D)."""
-        x, u = z[:, : len(self.flow.scale)], z[:, len(self.flow.scale) :]
+        x, u = self.jump(z), z[:, len(self.flow.scale) :]
         for _ in range(self.substeps):
             x = self._substep(x, u)
         return x
+
+    def jump(self, z: Tensor) -> Tensor:
+        """The state (n, D) from which the substeps start."""
+        x, u = z[:, : len(self.flow.scale)], z[:, len(self.flow.scale) :]
+        jump = self.flow.integrator.field.jump
+        return x if jump is None else jump(x, u, self.flow.theta[0])
 
     def linear_substep(self, z: Tensor) -> Tensor:
         """The state after one substep, and its noise's covariance, (n, D + D²)."""

@@ -62,7 +62,7 @@ class Flow:
             likelihood.equations,
             likelihood.integrator,
             likelihood.rules,
-            likelihood.theta(points)[0],
+            likelihood.theta_of_new_data(points),
             likelihood.interval,
             likelihood.interval,
             spread.where(spread > 0, 1.0),
@@ -96,7 +96,15 @@ class Flow:
         return found
 
     def step(self, advance: Advance, x: Tensor, rows: Tensor, theta: Tensor, noisy: bool) -> Moved:
-        return advance(x, rows, theta, noisy)
+        """The jump, and then on to the next row."""
+        if not (noisy and self.integrator.field.jump):
+            return advance(self.jumped(x, rows, theta), rows, theta, noisy)
+        x, slope = self.integrator.jumps[1](x, rows, theta).tensor_split([x.shape[1]], 1)
+        moved = advance(x, rows, theta, True)
+        return moved._replace(slope=moved.slope @ slope.reshape(moved.slope.shape))
+
+    def jumped(self, x: Tensor, rows: Tensor, theta: Tensor) -> Tensor:
+        return self.integrator.jumps[0](x, rows, theta) if self.integrator.field.jump else x
 
     def pieces(self, span: float) -> int:
         """Of a row, for `disturbed`."""
@@ -106,7 +114,7 @@ class Flow:
         self, advance: Advance, x: Tensor, rows: Tensor, theta: Tensor, white: Tensor
     ) -> Tensor:
         """The next x (n, D) with process noise, from normal draws (pieces, n, D)."""
-        count, width = len(white), rows.shape[1] // 2
+        count, width, x = len(white), rows.shape[1] // 2, self.jumped(x, rows, theta)
         u, following, span = rows.split([width, width, 1], 1)
         change = (following - u) * ((self.equations.model.hold == "linear") / count)
         for i, draws in enumerate(white):

@@ -47,6 +47,7 @@ class Integrator:
     """
 
     def __init__(self, field: Field, is_ramped: bool, examples: Examples | None) -> None:
+        self.jumps = [Batched(partial(steps.jumped, own), field, examples) for own in (False, True)]
         if examples is not None:
             x, rows, theta = examples
             # So short a step stays finite however stiff the equations are.

@@ -14,12 +14,13 @@ from torchgpssm.compiled import step_control
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record
 from torchgpssm.data.residuals import correlations, persistence
-from torchgpssm.direct.batched import Examples, Function
+from torchgpssm.direct.batched import Batched, Examples, Function
 from torchgpssm.direct.filter import Filter, Innovations
 from torchgpssm.direct.objective import Objective
 from torchgpssm.direct.updates import Parametric
 from torchgpssm.direct.variables import Variable, Variables, of_parameters
 from torchgpssm.model.free import Free, Positive
+from torchgpssm.physics.each import like_experiments
 from torchgpssm.physics.equations import Equations, spans
 from torchgpssm.physics.integrator import STRICT, TOLERANCE, Integration, Integrator
 from torchgpssm.physics.model import Physics
@@ -43,36 +44,43 @@ class Added(NamedTuple):
 class PhysicalLikelihood:
     """Its `variables` are in the order of `equations.Theta`, and end in each experiment's own.
 
+    Args:
+        own_values: (experiments, ·) of the model's quantities `of_each`, and then the first states.
+
     Attributes:
         point: (p,) the model's present values.
         rows: (T, 2U + 1) of `equations.spans`.
         interval: the usual one between rows.
+        first: `Equations.first`.
         persistence: as an `Objective` has it.
     """
 
-    def __init__(self, model: Physics, record: Record, first_states: Tensor | None = None) -> None:
+    def __init__(self, model: Physics, record: Record, own_values: Tensor | None = None) -> None:
         self.model, self.equations, self.experiments = model, Equations(model), len(record.lengths)
         self.compiled = model.chosen_backend().name == "compiled"
         self.y_scale = as_array(record.moments()[1])
         self.variables = _variables(self.equations, self.experiments, self.y_scale)
         terms, size = self.equations.terms.values(), model.state_dim
         self._whiteners = [as_array(term.whitener()) for term in terms]
-        first = (
-            model.values[-size:].repeat(self.experiments) if first_states is None else first_states
-        )
         own = [*self.equations.own.flat(), *(term.weights for term in terms)]
-        values = as_array(
-            torch.cat([part.flatten() for part in (model.values[:-size], *own, first)])
+        theta = as_array(torch.cat([part.flatten() for part in (model.values[:-size], *own)]))
+        self._is_each, each = np.zeros(len(theta), bool), model.of_each
+        self._is_each[[i for i, name in enumerate(model.quantities) if name in each]] = True
+        local = np.tile(
+            np.append(theta[self._is_each], as_array(model.values[-size:])), self.experiments
         )
+        local = local if own_values is None else as_array(own_values)
+        values = np.append(theta[~self._is_each], local)
         # A module's parameters are coordinates already.
         self._is_raw = self.variables.block("likelihood")
         self.point = np.where(self._is_raw, values, self.variables.bounds.points(values))
         self._take(record)
         lengths = as_array(self.rows[:, -1])
         self.interval = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
-        theta, first = self.theta(self.point[None])
-        self._example = (first[0, 0], theta[0])
-        self.examples = Examples.near(first[0, 0], self.rows, theta[0])
+        near, x = (self.tensor(part[0, 0]) for part in self._values(self.point[None]))
+        x = self.equations.first(x[None], self.rows[:1], near)[0]
+        self._example, self.examples = (x, near), Examples.near(x, self.rows, near)
+        self.first = Batched.of(self.equations.first, self.examples if self.compiled else None)
         field = self.equations.field(self.examples)
         self.integrator = Integrator(
             field, model.hold == "linear", self.examples if self.compiled else None
@@ -99,26 +107,37 @@ class PhysicalLikelihood:
     def obstacle(self) -> str | None:
         """Why it runs in torch on the compiled back end."""
         own = self._filter(self.is_noisy, not self.equations.is_gaussian)
-        return self.integrator.obstacle(self.is_noisy) or own.obstacle
+        first = self.first.obstacle if self.model.first_functions else None
+        return self.integrator.obstacle(self.is_noisy) or own.obstacle or first
 
     def theta(self, points: Array, added: Added | None = None) -> tuple[Tensor, Tensor]:
-        """For points (L, p): `Equations`' θ, and the first states (L, experiments, D)."""
-        values = np.where(self._is_raw, points, self.variables.bounds.values(points))
-        theta, first = np.split(values, [self.variables.shared], 1)
-        parts = self.equations.split_array(theta)
-        if self.model.likelihood is None:
-            parts.noise[:] += (_LEAST_NOISE * self.y_scale) ** 2
-        if added is not None:
-            parts.process_noise[:] += added.process
-            parts.noise[:] += added.noise
-        for own, whitener in zip(self._by_term(parts.coefficients), self._whiteners, strict=True):
-            own[:] = own @ whitener
-        return self.tensor(theta), self.tensor(first.reshape(len(points), self.experiments, -1))
+        """For points (L, p): θ (L, 1 or experiments, ·), and first states (L, experiments, D)."""
+        theta, first = map(self.tensor, self._values(points, added))
+        if self.model.first_functions:
+            rows = self.rows[self.record.starts].repeat(len(points), 1)
+            own = theta.expand(-1, self.experiments, -1).flatten(0, 1)
+            first = self.first(first.flatten(0, 1), rows, own).view_as(first)
+        return theta, first
+
+    def theta_of_new_data(self, points: Array) -> Tensor:
+        """(L, ·) for the best point and then draws.
+
+        Where each experiment has its own value, the best has their mean, and the draws also have
+        their spread.
+        """
+        if count := int(self._is_each.sum()):
+            start, points = self.variables.shared, points.copy()
+            local = points[:, start:].reshape(len(points), self.experiments, -1)[..., :count]
+            places = np.arange(start, start + count)
+            points[:, places] = like_experiments(local, self.variables.bounds[places])
+        return self.tensor(self._values(points)[0][:, 0])
 
     def new_filter(self, noisy: bool, exact: bool, confine: Function | None = None) -> Filter:
         """With `exact`, it uses the likelihood's own density, and not its moments."""
         densities = self.equations.log_densities if exact else None
-        model = Parametric(self.equations.observe, None, None, densities, confine)
+        model = Parametric(
+            self.equations.observe, self.integrator.field.jump, None, densities, confine
+        )
         return Filter(model, noisy, self.record, self.rows, self._example, self.compiled)
 
     def run(
@@ -135,7 +154,7 @@ class PhysicalLikelihood:
         theta, first = self.theta(points, added)
         integration = integration or self._integration(tolerance, self.budget)
         on = self._filter(noisy, not (added or self.equations.is_gaussian))
-        return on.run(theta[:, None], first, variances.diag(), keep, integration)
+        return on.run(theta, first, variances.diag(), keep, integration)
 
     def unbudgeted(self) -> Integration:
         return self._integration(TOLERANCE, STRICT.budget)
@@ -180,10 +199,11 @@ class PhysicalLikelihood:
 
     @torch.no_grad()
     def adopt(self, point: Array) -> Tensor:
-        """Give the model this point. Returns the first states (experiments, D)."""
-        values = np.where(self._is_raw, point, self.variables.bounds.values(point))
-        theta, first = np.split(values, [self.variables.shared])
-        parts, first = self.equations.split_array(theta), first.reshape(self.experiments, -1)
+        """Give the model this point. Returns the `own_values`."""
+        theta, first = (part[0] for part in self._split(point[None]))
+        if self.model.first_functions:
+            first = as_array(self.theta(point[None])[1][0])
+        parts = self.equations.split_array(theta.mean(0))
         self.model.values.copy_(
             self.tensor(
                 np.concatenate([parts.parameters, parts.process_noise, parts.noise, first.mean(0)])
@@ -194,10 +214,37 @@ class PhysicalLikelihood:
         terms = self.equations.terms.values()
         for term, weights in zip(terms, self._by_term(parts.coefficients), strict=True):
             term.weights.copy_(self.tensor(weights))
-        return self.tensor(first)
+        each = np.broadcast_to(theta, (self.experiments, theta.shape[1]))[:, self._is_each]
+        return self.tensor(np.hstack([each, first]))
 
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.model.like.device)
+
+    def _split(self, points: Array) -> tuple[Array, Array]:
+        """The numbers as `theta` lays them out."""
+        values = np.where(self._is_raw, points, self.variables.bounds.values(points))
+        shared, local = np.split(values, [self.variables.shared], 1)
+        local = local.reshape(len(points), self.experiments, -1)
+        each, first = np.split(local, [self._is_each.sum()], 2)
+        theta = np.empty((len(points), self.experiments if each.size else 1, len(self._is_each)))
+        theta[..., ~self._is_each], theta[..., self._is_each] = (
+            shared[:, None],
+            each[:, : theta.shape[1]],
+        )
+        return theta, first.copy()
+
+    def _values(self, points: Array, added: Added | None = None) -> tuple[Array, Array]:
+        """As `theta`, but for the first states that are functions."""
+        theta, first = self._split(points)
+        parts = self.equations.split_array(theta)
+        if self.model.likelihood is None:
+            parts.noise[:] += (_LEAST_NOISE * self.y_scale) ** 2
+        if added is not None:
+            parts.process_noise[:] += added.process
+            parts.noise[:] += added.noise
+        for own, whitener in zip(self._by_term(parts.coefficients), self._whiteners, strict=True):
+            own[:] = (own[:, 0] @ whitener)[:, None]
+        return theta, first
 
     def _by_term(self, weights: Array) -> list[Array]:
         return np.split(weights, np.cumsum([len(own) for own in self._whiteners], dtype=int), -1)[
@@ -245,10 +292,11 @@ def _variables(equations: Equations, experiments: int, y_scale: Array) -> Variab
         named.append(
             Variable(name, block, given if isinstance(given, Free) else None, "noise" in block)
         )
-    states, found = named[-model.state_dim :], named[: -model.state_dim]
+    local_names = {*model.of_each, *model.state_names}
+    local, found = ([v for v in named if (v.name in local_names) == own] for own in (True, False))
     found += of_parameters(equations.own.named, "likelihood", model.likelihood, noise)
     for state, term in equations.terms.items():
         found += [Variable(model.state_names[state], "weight", Free(0.0))] * len(term.weights)
     for i in range(experiments):
-        found += [s._replace(name=f"{s.name}[{i}]") if experiments > 1 else s for s in states]
-    return Variables(found, experiments, len(states))
+        found += [s._replace(name=f"{s.name}[{i}]") if experiments > 1 else s for s in local]
+    return Variables(found, experiments, len(local))

@@ -6,10 +6,10 @@ its state. So a state stays with the parameters that it was filtered under, what
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -25,13 +25,14 @@ from torchgpssm.model.base import gp_inputs
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import moments_of
 from torchgpssm.modes import guarded
-from torchgpssm.physics.equations import likelihood_at, spans
+from torchgpssm.physics.equations import likelihood_at, refuse_negative, spans
 from torchgpssm.physics.filtering import DrawsFilter
+from torchgpssm.physics.first_states import FirstStates
 from torchgpssm.physics.fixed_steps import FixedSteps
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.physics.model import Physics
-from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, Member, Paths
+from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, MeanSteps, Member, Paths
 from torchgpssm.samplers.markov import Filtered, MarkovModel
 
 
@@ -41,14 +42,13 @@ class PhysicalMember(Member):
 
     Attributes:
         flow: of all S + 1.
-        first: (S + 1, experiments, D) their first states in training.
         points: (S + 1, p) their places in the `PhysicalLikelihood`.
     """
 
     model: Physics
     f: Flow
     flow: Flow
-    first: Tensor
+    first: FirstStates
     points: Array
     draws_filter: DrawsFilter
     moments: Batched  # `Equations.observe`
@@ -70,12 +70,13 @@ class PhysicalMember(Member):
         initial = Normal(first[0, 0], model.initial_variance)
         markov = MarkovModel(initial, replace(best, is_strict=False), plain)
         labelled = likelihood_at(equations, flow.theta[0], seen)
-        draws_filter = DrawsFilter(likelihood, flow, first, states[0], markov, labelled)
+        draws_filter = DrawsFilter(likelihood, flow, markov, labelled)
+        starts = FirstStates(likelihood, flow, first, states[0])
         y, u = Extent.of(record.measured), Extent.of(record.u)
         mean = _MeanFunction(best, states[0], record.u)
         given = (flow.at(flow.theta[1:]), markov, labelled, mean, False)
         return PhysicalMember(
-            model, record, y, u, states, *given, flow, first, points, draws_filter, moments
+            model, record, y, u, states, *given, flow, starts, points, draws_filter, moments
         )
 
     @property
@@ -87,6 +88,8 @@ class PhysicalMember(Member):
         assert isinstance(states, Tensor)
         moments = _by_label(self.moments, self.flow, states, u[:, None])
         parts = moments_of(moments.flatten(0, 1), self.record.y.shape[1])
+        if self.model.has_noise_function:
+            refuse_negative(parts.spread, "noise")
         return parts.map(lambda values: values.unflatten(0, states.shape[:2]))
 
     def prepare_for_graphs(self) -> None:
@@ -129,21 +132,22 @@ class PhysicalMember(Member):
     def keeps_particles(self, method: str) -> bool:
         return True
 
-    def first_states(self, count: int, generator: torch.Generator) -> Tensor:
-        """Those of the training experiments, in turn."""
-        experiment = torch.arange(count, device=self.first.device) // 2 % self.first.shape[1]
-        mean = self.first[self._in_turn(count), experiment]
-        white = randn(mean.shape, mean, generator)
-        return self.path_states(
-            self.flow.reflected(mean + self.model.initial_variance.sqrt() * white)
-        )
+    def starting_at(self, state: Mapping[str, Any]) -> PhysicalMember:
+        return replace(self, first=self.first.at(state))
+
+    @property
+    def is_told_its_start(self) -> bool:
+        return self.first.named is not None
+
+    def first_states(self, count: int, generator: torch.Generator, inputs: Tensor | None) -> Tensor:
+        return self.path_states(self.first.drawn(self._in_turn(count), inputs, generator))
 
     def stepper(self, count: int, generator: torch.Generator) -> Paths:
-        processes = torch.zeros(count, dtype=torch.long, device=self.first.device)
+        processes = torch.zeros(count, dtype=torch.long, device=self.states.device)
         return _Stepper(self.flow, processes, generator if self.model.has_process_noise else None)
 
     def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
-        return self.draws_filter(record, last, how)
+        return self.draws_filter(record, self.first, last, how)
 
     def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:
         draws, size = torch.cat([self._in_turn(1) * 0, self._in_turn(count)]), self.model.state_dim
@@ -156,20 +160,20 @@ class PhysicalMember(Member):
             lambda z: flow.moved(z[:, :size], z[:, size:], flow.theta[draws]).x,
             lambda z: self.noise_free(labelled(z[..., :size]), z[..., size:]),
             lambda x, inputs: _Stepper(flow, draws, None).run(labelled(x), inputs)[..., :size],
-            self.first.new_zeros(count + 1, self.record.y.shape[1], self.model.input_dim),
+            self.states.new_zeros(count + 1, self.record.y.shape[1], self.model.input_dim),
         )
 
     def function_draws(self, count: int, generator: torch.Generator) -> nn.Module:
-        offset = torch.randint(len(self.f), (), generator=generator, device=self.first.device)
+        offset = torch.randint(len(self.f), (), generator=generator, device=self.states.device)
         return _FlowDraws(self.f.at(self.f.theta[(self._in_turn(count) + offset) % len(self.f)]))
 
-    def mean_steps(self, substeps: int | None) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+    def mean_steps(self, substeps: int | None) -> MeanSteps:
         steps = FixedSteps.chosen(self.flow, self.states[0], self.record.u, substeps)
-        return [steps.linear_substep], steps.substeps
+        return MeanSteps([steps.linear_substep], steps.substeps, steps.jump)
 
     def _in_turn(self, count: int) -> Tensor:
         """(count,) numbers of draws, of which any first few stand for all."""
-        turn = torch.arange(count, device=self.first.device) % len(self.f)
+        turn = torch.arange(count, device=self.states.device) % len(self.f)
         return 1 + turn // 2 + turn % 2 * (len(self.f) // 2)
 
 

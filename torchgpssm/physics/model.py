@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -30,35 +30,35 @@ from torchgpssm.model.user_functions import (
     mixing_message,
 )
 from torchgpssm.modes import guarded, plain_modes, renew_inference_tensors, require_supported
+from torchgpssm.physics.quantities import (
+    Function,
+    Parameters,
+    Quantity,
+    as_rows,
+    by_name,
+    checked_function,
+    entries_of,
+    has_no_rows,
+    quantity,
+    starts_of,
+    variance,
+)
 from torchgpssm.physics.terms import UnknownTerm
 
-Quantity = float | Free
-Function = Callable[[Tensor, Tensor, Any], Tensor]
 HOLDS = ("constant", "linear")
-
-
-class Parameters:
-    """The `p` of a user's function: scalar tensors, as attributes or by key."""
-
-    def __init__(self, names: Iterable[str], values: Tensor) -> None:
-        vars(self).update((name, values[i]) for i, name in enumerate(names))
-
-    def __getattr__(self, name: str) -> Tensor:
-        raise AttributeError(f"p has no parameter {name!r}. It has {list(vars(self))}.")
-
-    def __getitem__(self, name: str) -> Tensor:
-        return getattr(self, name)
 
 
 class Physics(Dynamics):
     """dx/dt = derivative(x, u, p) + any unknown term + process noise, and y = observe(x) + noise.
 
-    A plain number is fixed, and a `Free` or `Positive` one is learned.
+    A plain number is fixed, and a `Free` or `Positive` one is learned. A first state may also be a
+    function of (u, p) at the first row, and a variance a function of (x, u, p).
 
     Args:
-        derivative: from x (..., D), u (..., input_dim) and the parameters p, each a scalar tensor
-            such as `p.mass`, to dx/dt (..., D).
+        derivative: from x (..., D), u (..., input_dim) and the parameters p, each a tensor such as
+            `p.mass`, to dx/dt (..., D).
         states: their names in order, and their values at an experiment's first row.
+        parameters: by name, numbers or vectors.
         observe: names of states, or a function of (x, u, p). None is the first state.
         process_noise: by state, a variance per unit of time. Other states have none.
         noise: the variance of y's noise, or one for each output. None learns them.
@@ -68,11 +68,14 @@ class Physics(Dynamics):
         hold: u between two rows is "constant", or "linear" from one to the next.
         unknown: by state, the kernel on [x, u] of a GP that is added to its derivative. None is a
             scaled ARD Matérn 5/2.
+        jump: from (x, u, p) at a row's reading to x (..., D) just after it.
         input_delay, backend: as for a `GPSSM`. The delay is in rows.
 
     Attributes:
         values: of all the `quantities`, which are the parameters, each state's process noise, each
-            output's noise and the first states. A fit sets them.
+            output's noise and the first states. A fit sets them, to their means if each experiment
+            has its own.
+        functions: the jump, and those that stand in for a number, by that number's name.
         substep: the longest interval between rows in the last fit, which no step passed.
     """
 
@@ -80,27 +83,38 @@ class Physics(Dynamics):
     substep: Tensor
     initial_variance: Tensor
     _row_by_row: tuple[str, ...] = ()  # the functions whose rows would affect each other
+    _rowless: tuple[str, ...] = ()  # those that give one result for all rows
+    # Pickles of format 4 have neither.
+    functions: Mapping[str, Function] = MappingProxyType({})
+    _vectors: Mapping[str, int] = MappingProxyType({})
 
     def __init__(
         self,
         derivative: Function,
-        states: Mapping[str, Quantity],
-        parameters: Mapping[str, Quantity] | None = None,
+        states: Mapping[str, Quantity | Function],
+        parameters: Mapping[str, Any] | None = None,
         *,
         input_dim: int = 0,
         observe: str | Sequence[str] | Function | None = None,
-        process_noise: Mapping[str, Quantity] | None = None,
-        noise: Quantity | Sequence[Quantity] | None = None,
+        process_noise: Mapping[str, Quantity | Function] | None = None,
+        noise: Quantity | Function | Sequence[Quantity | Function] | None = None,
         likelihood: nn.Module | None = None,
         initial_variance: float | Mapping[str, float] = 0.0,
         hold: str = "constant",
         unknown: Mapping[str, Kernel | None] | None = None,
+        jump: Function | None = None,
         input_delay: int | Sequence[int] = 0,
         backend: str = "auto",
     ) -> None:
         super().__init__()
-        first, given = _named(states, "states"), _named(parameters or {}, "parameters")
-        if not first or (shared := first.keys() & given.keys()):
+        parameters = by_name(parameters or {}, "parameters")
+        self.functions = {} if jump is None else {"jump": checked_function(jump, "jump")}
+        first = {
+            name: self._number(value, f"states[{name}]", quantity, "u, p")
+            for name, value in by_name(states, "states").items()
+        }
+        given, self._vectors = entries_of(parameters)
+        if not first or (shared := first.keys() & {*given, *parameters}):
             raise ValueError(
                 f"{sorted(shared)} are both states and parameters. Rename one."
                 if first
@@ -108,30 +122,38 @@ class Physics(Dynamics):
             )
         if hold not in HOLDS:
             raise ValueError(f"hold must be one of {HOLDS}, got {hold!r}.")
-        self.state_names, self.parameter_names, self.hold = tuple(first), tuple(given), hold
+        self.state_names, self.parameter_names, self.hold = tuple(first), tuple(parameters), hold
         self.state_dim = whole_number(len(first), "state_dim", 1)
         self.input_dim = whole_number(input_dim, "input_dim", 0)
         self.input_delay = input_delay
-        self.derivative = _checked_function(derivative, "derivative")
+        self.derivative = checked_function(derivative, "derivative")
         self._set_observation(observe, likelihood, noise)
 
-        outputs = self._count_outputs(first, given)
-        noises = _named(self._by_state(process_noise, "process_noise"), "process_noise")
+        outputs = self._count_outputs(*self._example(first, given))
+        noises = self.by_state(process_noise, "process_noise")
         self.quantities: dict[str, Quantity] = {
             **given,
-            **{f"process_noise[{s}]": _variance(noises.get(s, 0.0), s) for s in first},
+            **{
+                f"process_noise[{s}]": self._number(noises.get(s, 0.0), f"process_noise[{s}]")
+                for s in first
+            },
             **self._noises(noise, outputs),
             **first,
         }
         self.sizes = (len(given), len(first), outputs, len(first))
-        self.values = nn.Parameter(_starts(self.quantities))
+        self._check_functions(*self._example(first, given, outputs))
+        self.values = nn.Parameter(starts_of(self.quantities.values()))
+        if modules := [own for own in self.functions.values() if isinstance(own, nn.Module)]:
+            self.function_modules = nn.ModuleList(modules)
         if not isinstance(initial_variance, Mapping):
             initial_variance = dict.fromkeys(first, initial_variance)
-        variances = self._by_state(initial_variance, "initial_variance")
-        each = {s: _variance(float(variances.get(s, 0.0)), "initial_variance") for s in first}
-        self.register_buffer("initial_variance", _starts(each))
+        variances = self.by_state(initial_variance, "initial_variance")
+        each = [variance(variances.get(s, 0.0), "initial_variance") for s in first]
+        if any(isinstance(own, Free) for own in each):
+            raise TypeError("initial_variance is not learned. Give plain numbers.")
+        self.register_buffer("initial_variance", starts_of(each))
         self.register_buffer("substep", torch.zeros((), dtype=torch.float64))
-        kernels, width = self._by_state(unknown, "unknown"), self.state_dim + self.input_dim
+        kernels, width = self.by_state(unknown, "unknown"), self.state_dim + self.input_dim
         self.unknown_names = tuple(kernels)
         self.unknown = nn.ModuleList(UnknownTerm(kernel, width) for kernel in kernels.values())
         self.learns_noise_from_data = noise is None and likelihood is None
@@ -154,7 +176,23 @@ class Physics(Dynamics):
 
     @property
     def has_process_noise(self) -> bool:
-        return any(self.quantities[f"process_noise[{name}]"] for name in self.state_names)
+        names = (f"process_noise[{name}]" for name in self.state_names)
+        return any(self.quantities[name] or name in self.functions for name in names)
+
+    @property
+    def has_noise_function(self) -> bool:
+        return any(name.startswith("noise") for name in self.functions)
+
+    @property
+    def first_functions(self) -> list[str]:
+        """The states whose first values are functions."""
+        return [name for name in self.state_names if f"states[{name}]" in self.functions]
+
+    @property
+    def of_each(self) -> list[str]:
+        """The quantities, other than first states, of which each experiment has its own."""
+        shared = [*self.quantities.items()][: -self.state_dim]
+        return [name for name, given in shared if isinstance(given, Free) and given.each]
 
     @guarded
     def hyperparameters(self) -> dict[str, Tensor]:
@@ -173,35 +211,85 @@ class Physics(Dynamics):
             return x[:, self.observe]
         return self._call("observe", x, u, parameters, None)
 
+    def jumped(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
+        return self._call("jump", x, u, parameters, self.state_dim)
+
+    def first(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
+        """x (n, D), but for the states whose first values are functions."""
+        return self._columns("states", self.state_names, x, x, u, parameters)
+
+    def process_variances(self, given: Tensor, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
+        """(n, D) the `given` ones (D,), but for those that are functions."""
+        numbers = given.expand_as(x)
+        return self._columns("process_noise", self.state_names, numbers, x, u, parameters)
+
+    def noise_variances(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
+        """(n, P) those that are functions, and zero for the others."""
+        if "noise" in self.functions:
+            return self._call("noise", x, u, parameters, self.sizes[2])
+        zeros = torch.zeros_like(x[:, :1]).expand(-1, self.sizes[2])
+        return self._columns("noise", range(self.sizes[2]), zeros, x, u, parameters)
+
+    def _columns(
+        self, kind: str, names: Sequence[object], numbers: Tensor, x: Tensor, *rest: Tensor
+    ) -> Tensor:
+        keys = [f"{kind}[{name}]" for name in names]
+        if self.functions.keys().isdisjoint(keys):
+            return numbers
+        pairs = zip(keys, numbers.split(1, 1), strict=True)
+        found = [
+            self._call(k, x, rest[0], rest[1], 1) if k in self.functions else own
+            for k, own in pairs
+        ]
+        return torch.cat(found, 1)
+
     def _call(
         self, name: str, x: Tensor, u: Tensor, parameters: Tensor, width: int | None
     ) -> Tensor:
-        """The function gets copies, which it may change in place."""
         if name in self._row_by_row and len(x) > 1:
             rows = zip(x.split(1), u.split(1), strict=True)
             return torch.cat([self._call(name, *row, parameters, width) for row in rows])
-        p = Parameters(self.parameter_names, parameters.clone())
+        value = self._result(name, x, u, parameters)
+        if name in self._rowless:
+            value = torch.zeros_like(x[:, :1]) + value
+        if name == "noise" and isinstance(value, Tensor) and value.shape[1:] in ((), (1,)):
+            value = value.reshape(-1, 1).expand(-1, width or 1)  # one variance for all outputs
+        return as_rows(value, x, name, width)
+
+    def _result(self, name: str, x: Tensor, u: Tensor, parameters: Tensor) -> Any:
+        """The function gets copies, which it may change in place."""
+        p = Parameters(self.parameter_names, self._vectors, parameters.clone())
+        given = (u.clone(), p) if name.startswith("states") else (x.clone(), u.clone(), p)
         with FiniteSlopes() if torch.is_grad_enabled() else nullcontext():
-            value = getattr(self, name)(x.clone(), u.clone(), p)
-        return _as_rows(value, x, name, width)
+            return (self.functions[name] if name in self.functions else getattr(self, name))(*given)
+
+    def _of_z(self, name: str, parameters: Tensor, z: Tensor) -> Tensor:
+        x, u = z[:, : self.state_dim], z[:, self.state_dim :]
+        if name == "observe":
+            return self.observed(x, u, parameters)
+        width = self.state_dim if name in ("derivative", "jump") else 1
+        return self._call(name, x, u, parameters, self.sizes[2] if name == "noise" else width)
 
     def user_functions(self) -> list[Callable[[Tensor], Tensor]]:
-        given = (self.state_dim, self.values.detach())
-        return [partial(_of_z, function, *given) for function in (self.slopes, self.observed)]
+        names = ("derivative", "observe", *self.functions)
+        return [partial(self._of_z, name, self.values.detach()) for name in names]
 
     def declared(self) -> dict[str, Any]:
         given = self.quantities.items()
         bounds = {k: list(v.bounds) if isinstance(v, Free) else "fixed" for k, v in given}
         timing = {"hold": self.hold, "input_delay": list(self.input_delays)}
-        return {"names": " ".join(bounds), **bounds, **timing, "on": list(self.unknown_names)}
+        # Left out where there are none, as in files of format 4.
+        further = {"functions": " ".join(self.functions), "each": " ".join(self.of_each)}
+        found = {"names": " ".join(bounds), **bounds, **timing, "on": list(self.unknown_names)}
+        return found | {key: names for key, names in further.items() if names}
 
     def probe(self, z: Tensor) -> dict[str, Tensor]:
         size = self.state_dim
         z[:, :size] = (z[:, :size] / 15 + 1) * self.values[-size:] + z[:, :size].abs() / 10
-        slopes, observed = (function(z) for function in self.user_functions())
+        slopes, observed, *others = (function(z) for function in self.user_functions())
         # The states may differ in size by many orders, and each must be compared by itself.
         found = {f"derivative of {name}": slopes[:, i] for i, name in enumerate(self.state_names)}
-        found["observation"] = observed
+        found |= {"observation": observed} | dict(zip(self.functions, others, strict=True))
         for (name, given), value in zip(self.quantities.items(), self.values, strict=True):
             if isinstance(given, Free):
                 found[f"prior of {name}"] = given.log_prior(value * z.new_tensor([0.9, 1.0, 1.1]))
@@ -225,36 +313,68 @@ class Physics(Dynamics):
             self.observe = list(range(1 if likelihood is None else self.state_dim))
         elif isinstance(observe, (str, list, tuple)):
             names = [observe] if isinstance(observe, str) else observe
-            self._by_state(dict.fromkeys(names or [None]), "observe")
+            self.by_state(dict.fromkeys(names or [None]), "observe")
             self.observe = [self.state_names.index(name) for name in names]
         else:
-            self.observe = _checked_function(observe, "observe")
+            self.observe = checked_function(observe, "observe")
         self._observes_all = observe is None and likelihood is not None
 
-    def _count_outputs(self, first: dict[str, Quantity], given: dict[str, Quantity]) -> int:
-        """By calling the functions, on a count of rows that a wrong axis cannot pass for."""
-        x = _starts(first).repeat(2 * len(first) + self.input_dim + 5, 1)
-        u, parameters = x.new_ones(len(x), self.input_dim), _starts(given)
-        if isinstance(self.likelihood, nn.Module):
-            self.likelihood.double()
+    def _number(
+        self,
+        value: Any,
+        name: str,
+        read: Callable[[Any, str], Quantity] = variance,
+        arguments: str = "x, u, p",
+    ) -> Quantity:
+        """A function is kept by that name, and leaves a zero in its place."""
+        if not callable(value):
+            return read(value, name)
+        self.functions = {**self.functions, name: checked_function(value, name, arguments)}
+        return 0.0
+
+    def _example(
+        self, first: dict[str, Quantity], given: dict[str, Quantity], outputs: int = 0
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """x, u and the parameters, with a count of rows that a wrong axis cannot pass for."""
+        x = starts_of(first.values()).repeat(2 * len(first) + self.input_dim + outputs + 5, 1)
+        return x, x.new_ones(len(x), self.input_dim), starts_of(given.values())
+
+    def _checked_call(self, name: str, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
+        """A function's first call, which finds how it must be called."""
         try:
-            device = device_of(partial(self._both, x, u, parameters))
+            device = device_of(partial(self._of_any_shape, name, x, u, parameters))
             x, u, parameters = (values.to(device) for values in (x, u, parameters))
-            for name, function in (("derivative", self.slopes), ("observe", self.observed)):
-                if mixes_rows(
-                    partial(_of_z, function, self.state_dim, parameters), join(x, u), name
-                ):
-                    warn(f"{mixing_message(name)} Until then it is called row by row.")
-                    self._row_by_row += (name,)
+            may_be_rowless = name in self.functions and name != "jump"
+            if may_be_rowless and has_no_rows(self._result(name, x, u, parameters), len(x)):
+                self._rowless += (name,)
+            function = partial(self._of_z, name, parameters)
+            if mixes_rows(function, join(x, u), name):
+                warn(f"{mixing_message(name)} Until then it is called row by row.")
+                self._row_by_row += (name,)
             with torch.no_grad():
-                seen = self.observed(x, u, parameters)
+                return function(join(x, u))
         except TooLong:
             raise
         except (IndexError, RuntimeError, ValueError) as error:
             raise ValueError(
                 f"The model's functions fail on x of shape {tuple(x.shape)} and u of shape "
-                f"{tuple(u.shape)}. Check states and input_dim, and index as x[..., i]. {error}"
+                f"{tuple(u.shape)}, in {name}. Check states and input_dim, and index as "
+                f"x[..., i]. {error}"
             ) from error
+
+    def _of_any_shape(self, name: str, x: Tensor, u: Tensor, parameters: Tensor) -> object:
+        is_listed = name == "observe" and not callable(self.observe)
+        return x if is_listed else self._result(name, x, u, parameters)
+
+    def _check_functions(self, x: Tensor, u: Tensor, parameters: Tensor) -> None:
+        for name in self.functions:
+            self._checked_call(name, x, u, parameters)
+
+    def _count_outputs(self, x: Tensor, u: Tensor, parameters: Tensor) -> int:
+        if isinstance(self.likelihood, nn.Module):
+            self.likelihood.double()
+        self._checked_call("derivative", x, u, parameters)
+        seen = self._checked_call("observe", x, u, parameters)
         self._seen = seen.shape[1]
         if (likelihood := self.likelihood) is None:
             return self._seen
@@ -269,23 +389,20 @@ class Physics(Dynamics):
             )
         return outputs
 
-    def _both(self, x: Tensor, u: Tensor, parameters: Tensor) -> object:
-        return self.slopes(x, u, parameters), self.observed(x, u, parameters)
-
     def _noises(self, noise: Any, outputs: int) -> dict[str, Quantity]:
         noise = noise.tolist() if isinstance(noise, (np.ndarray, Tensor)) else noise
         if noise is None:
             noise = Positive(1.0) if self.likelihood is None else 0.0
+        noise = self._number(noise, "noise") if callable(noise) else noise
         listed = list(noise) if isinstance(noise, Sequence) else [noise] * outputs
         if len(listed) != outputs:
             raise ValueError(f"noise has {len(listed)} entries. Give one, or {outputs}.")
         names = ["noise"] if outputs == 1 else [f"noise[{i}]" for i in range(outputs)]
         if taken := {*names} & {*self.state_names, *self.parameter_names}:
             raise ValueError(f"The name {taken.pop()!r} is taken by y's noise. Choose another.")
-        named = _named(dict(zip(names, listed, strict=True)), "noise")
-        return {name: _variance(value, name) for name, value in named.items()}
+        return {name: self._number(own, name) for name, own in zip(names, listed, strict=True)}
 
-    def _by_state(self, given: Any, what: str) -> Mapping[str, Any]:
+    def by_state(self, given: Any, what: str) -> Mapping[str, Any]:
         if given is not None and not isinstance(given, Mapping):
             raise TypeError(
                 f"{what} must be a dict by state, such as {{{self.state_names[0]!r}: …}}."
@@ -303,59 +420,3 @@ class Physics(Dynamics):
             super()._apply(fn, *args, **kwargs)
             follow_dtype(self, fn)
         return self
-
-
-def _of_z(function: Callable[..., Tensor], size: int, parameters: Tensor, z: Tensor) -> Tensor:
-    return function(z[:, :size], z[:, size:], parameters)
-
-
-def _named(given: Any, what: str) -> dict[str, Quantity]:
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
-        raise TypeError(f"{what} must be a dict from names to numbers, Free or Positive.")
-    found = {}
-    for name, value in given.items():
-        try:
-            found[name] = value if isinstance(value, Free) else float(value)
-        except (TypeError, ValueError):
-            found[name] = math.nan
-        if not math.isfinite(_start(found[name])):
-            raise ValueError(
-                f"{what}[{name!r}] is {value!r}. Give one finite number, Free or Positive."
-            )
-    return found
-
-
-def _variance(value: Quantity, name: str) -> Quantity:
-    if not (value.bounds[0] if isinstance(value, Free) else value) >= 0:
-        raise ValueError(f"The variance of {name} could be negative. Give Positive, or a number.")
-    return value
-
-
-def _start(value: Quantity) -> float:
-    return float(value.start) if isinstance(value, Free) else value
-
-
-def _starts(quantities: Mapping[str, Quantity]) -> Tensor:
-    return torch.tensor([_start(value) for value in quantities.values()], dtype=torch.float64)
-
-
-def _checked_function(function: Any, what: str) -> Function:
-    if not callable(function):
-        raise TypeError(f"{what} must be a function of (x, u, p), got {function!r}.")
-    if isinstance(function, nn.Module) and any(p.requires_grad for p in function.parameters()):
-        raise ValueError(
-            f"{what} has trainable parameters of its own, which would not be learned. Name them "
-            "in parameters=, or freeze them with requires_grad_(False)."
-        )
-    return function
-
-
-def _as_rows(value: Any, x: Tensor, what: str, width: int | None) -> Tensor:
-    if isinstance(value, Tensor) and value.shape == x.shape[:1] and width in (None, 1):
-        return value[:, None]
-    if not isinstance(value, Tensor) or value.shape != (len(x), width or value.shape[-1:].numel()):
-        raise ValueError(
-            f"{what} returned {getattr(value, 'shape', type(value).__name__)}. It must return a "
-            f"tensor of shape (..., {width or 'outputs'}), as torch.stack([...], -1) gives."
-        )
-    return value

@@ -71,7 +71,7 @@ def best_optimum(
         raise NumericalError("y has no finite density near the starting values. Check them.")
     point = np.append(equal[0].point, likelihood.point[len(start) :])
     if part is not likelihood and likelihood.experiments > 1:
-        own = whole_free & likelihood.variables.block("state")
+        own = whole_free & likelihood.variables.is_local
         point = annealed(likelihood, point[None], own, state_scales(likelihood, point))[0]
     found = finish(likelihood, point, whole_free)
     return Found(found.optimum, (*found.notes, *_other_optima(objective, equal, free)))

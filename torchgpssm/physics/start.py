@@ -58,7 +58,14 @@ def _start_at_first_measurements(likelihood: PhysicalLikelihood) -> None:
 def _require_finite_start(likelihood: PhysicalLikelihood) -> None:
     model, equations, record = likelihood.model, likelihood.equations, likelihood.record
     theta, first = (part[0] for part in likelihood.theta(likelihood.point[None]))
-    u = likelihood.rows[record.starts, : model.input_dim]
+    theta, u = theta[0], likelihood.rows[record.starts, : model.input_dim]
+    if (bad := (~first.isfinite()).nonzero()).numel():
+        raise ValueError(
+            f"The first value of {model.state_names[bad[0, 1]]} is {float(first[*bad[0]])} in "
+            f"experiment {int(bad[0, 0])}. Check its function, and the first row's u."
+        )
+    each_row = first[record.first.cumsum(0) - 1]
+    equations.require_variances(each_row, likelihood.rows, theta, record.observed)
     slopes = equations.derivative(first, u, theta)
     if (bad := (~slopes.isfinite()).nonzero()).numel():
         raise ValueError(

@@ -58,11 +58,13 @@ class Field(NamedTuple):
         derivative: dx/dt (n, D).
         noise: (n, D) the process noise's variances per unit of time.
         switches: (n, 1), which changes where the derivative may jump.
+        jump: (n, D) the state just after a row's reading.
     """
 
     derivative: Function
     noise: Function
     switches: Function | None = None
+    jump: Function | None = None
 
 
 class _Step:
@@ -177,6 +179,16 @@ def linearised(
     slopes = live_jacobians(lambda x: step.slopes(x, 0.5), step.x, inputs.requires_grad)[1]
     jacobian, noise = step.h[..., None] * slopes, field.noise(step.x, step.inputs_at(0.5), theta)
     return torch.cat([jacobian.flatten(1), step.h * noise, _squared_rate(jacobian)], 1)
+
+
+def jumped(noisy: bool, field: Field, x: Tensor, rows: Tensor, theta: Tensor) -> Tensor:
+    """The state after the jump, and if `noisy` the jump's Jacobian, (n, D + D²)."""
+    jump = field.jump
+    assert jump is not None
+    if not noisy:
+        return jump(x, rows, theta)
+    following, slope = live_jacobians(lambda own: jump(own, rows, theta), x, rows.requires_grad)
+    return torch.cat([following, slope.flatten(1)], 1)
 
 
 def _squared_rate(jacobian: Tensor) -> Tensor:

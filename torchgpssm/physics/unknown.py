@@ -90,7 +90,7 @@ def _visited(likelihood: PhysicalLikelihood, point: Array) -> Tensor:
 
 
 def _slopes(likelihood: PhysicalLikelihood, point: Array, z: Tensor) -> Tensor:
-    size, theta = likelihood.model.state_dim, likelihood.theta(point[None])[0][0]
+    size, theta = likelihood.model.state_dim, likelihood.theta(point[None])[0][0, 0]
     return likelihood.equations.derivative(z[:, :size], z[:, size:], theta)
 
 

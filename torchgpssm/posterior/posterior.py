@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -64,6 +64,8 @@ from torchgpssm.tracing.recording import record_calls
 if TYPE_CHECKING:
     from torchgpssm.control.export import Exported
 
+# Where a filter stopped, or the first states of a `Physics` by name.
+State = FilterState | Mapping[str, float] | None
 SAVED_BUFFERS = (
     "trajectories",
     "update_rate",
@@ -83,7 +85,8 @@ class Posterior(nn.Module):
     later fit changes that model, they get a copy of it.
 
     For a `Physics`, each call that takes rows takes their `time`, as `fit` does. The others step
-    by the median interval of training, or by a `time` that is one number.
+    by the median interval of training, or by a `time` that is one number. Its `state` may be a dict
+    of first states by name; the others are then as the model declares them.
 
     New data is screened for bad readings as the training data was, unless a call's `screen` says.
 
@@ -245,7 +248,7 @@ class Posterior(nn.Module):
         screen: bool | None = None,
         num_particles: int = 1000,
         seed: Seed = 0,
-        state: FilterState | None = None,
+        state: State = None,
         method: str | None = None,
     ) -> FilterResult:
         """Track the state through y (T, output_dim) and u (T, input_dim), or several experiments.
@@ -256,7 +259,7 @@ class Posterior(nn.Module):
             method: "particle", or "gaussian" for the cubature Kalman filter. None takes
                 `filter_method`, which is "gaussian" for the result of `identify`.
         """
-        mixture = self._mixture()
+        mixture, state = self._starting(state)
         record = self._new_record(mixture, y, u, time, screen, state)
         with torch.no_grad():
             filtering = self._filtering(mixture, record, state, method, num_particles, seed)
@@ -272,7 +275,7 @@ class Posterior(nn.Module):
         seed: Seed = 0,
         *,
         time: Data = None,
-        state: FilterState | None = None,
+        state: State = None,
         screen: bool | None = None,
     ) -> Tensor:
         """`filter`'s log p(y), as a scalar with gradients in y, u and the model's parameters.
@@ -284,10 +287,8 @@ class Posterior(nn.Module):
             y, u: (T, output_dim) and (T, input_dim), or several experiments.
             num_particles: None is 1000. The other arguments are as for `filter`.
         """
-        if not torch.is_grad_enabled():
-            mixture = self._mixture()
-        else:
-            mixture = self._mixture(member_of=partial(Posterior._new_member, is_live=True))
+        live = partial(Posterior._new_member, is_live=True)
+        mixture, state = self._starting(state, live if torch.is_grad_enabled() else None)
         record = self._new_record(mixture, y, u, time, screen, state, gradients=True)
         particles = 1000 if num_particles is None else num_particles
         how = self._filtering(mixture, record, state, method, particles, seed)
@@ -307,7 +308,7 @@ class Posterior(nn.Module):
         num_particles: int = 1000,
         seed: Seed = 0,
         method: str | None = None,
-        state: FilterState | None = None,
+        state: State = None,
     ) -> Prediction:
         """The `steps` outputs after y (T, output_dim), given u (T + steps, input_dim).
 
@@ -321,7 +322,7 @@ class Posterior(nn.Module):
             num_samples: sample paths, each with one function for its whole length.
             num_particles, method: those of the filter that finds the state at the end of y.
         """
-        count, mixture = whole_number(num_samples, "num_samples", 2), self._mixture()
+        count, (mixture, state) = whole_number(num_samples, "num_samples", 2), self._starting(state)
         # The paths have their own randomness, so that `state` and y give the same ones.
         paths_seed, forecasts = spawn_seed(self._generator(seed)), []
         for inputs in scenarios(y, u, state is not None):
@@ -339,7 +340,7 @@ class Posterior(nn.Module):
         u: Data = None,
         *,
         time: Data = None,
-        state: FilterState | None = None,
+        state: State = None,
         policy: Callable[[Tensor], Tensor] | None = None,
         steps: int | None = None,
         num_samples: int = 32,
@@ -356,7 +357,7 @@ class Posterior(nn.Module):
                 to u[t], (num_samples, input_dim). It sees y[t] as it is before u[t] acts.
             steps: needed when u is not given.
         """
-        count, mixture = whole_number(num_samples, "num_samples", 1), self._mixture()
+        count, (mixture, state) = whole_number(num_samples, "num_samples", 1), self._starting(state)
         generator = make_generator(spawn_seed(self._generator(seed)), self.y.device)
         read = partial(self._new_record, mixture, None, time=time, screen=None, state=state)
         return simulation.simulate(mixture, u, policy, steps, state, read, count, generator)
@@ -372,6 +373,7 @@ class Posterior(nn.Module):
         screen: bool | None = None,
         seed: Seed = 0,
         method: str | None = None,
+        state: Mapping[str, float] | None = None,
     ) -> Validation:
         """Score predictions of new data, y (T, output_dim) and u (T, input_dim); print the result.
 
@@ -381,8 +383,11 @@ class Posterior(nn.Module):
         Args:
             horizons: steps ahead, from every row on. None is a free run from those first rows.
             method: the filter's.
+            state: first states by name. Then all rows are scored, and a free run sees no y.
         """
-        mixture = self._mixture()
+        mixture, others = self._starting(state)
+        if others is not None:
+            raise TypeError("validate takes state as a dict of a Physics's first states by name.")
         record = self._new_record(mixture, y, u, time, screen)
         with torch.no_grad():
             given = (horizons, self._method(method), self._made_by, self._generator(seed))
@@ -574,6 +579,15 @@ class Posterior(nn.Module):
             members = later._mixture(time, member_of)
             mixture = mixture.handing_over(members, later.handover, later.share)
         return mixture
+
+    def _starting(
+        self, state: State, member_of: Callable[[Posterior], Member] | None = None
+    ) -> tuple[Mixture, FilterState | None]:
+        """States by name go into the members, and leave no filter's state."""
+        if not isinstance(state, Mapping):
+            return self._mixture(member_of=member_of), state
+        made = member_of or Posterior._member
+        return self._mixture(member_of=lambda own: made(own).starting_at(state)), None
 
     def _member(self) -> Member:
         if torch.compiler.is_exporting():

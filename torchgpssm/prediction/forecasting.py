@@ -105,8 +105,9 @@ def sample_states(
     if start is not None:
         x = start(group)
     else:
-        origins = inputs.shape[1]
-        x = member.first_states(origins * group.size, generator).unflatten(0, (origins, -1))
+        first = inputs[1].expand(-1, group.size, -1)
+        x = member.first_states(first.shape[:2].numel(), generator, first.flatten(0, 1))
+        x = x.unflatten(0, first.shape[:2])
         inputs, noise_scale = inputs[1:], None if noise_scale is None else noise_scale[1:]
     if len(x) > 1:
         inputs = inputs.expand(-1, -1, group.size, -1)

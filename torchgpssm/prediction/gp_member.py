@@ -22,7 +22,7 @@ from torchgpssm.model.paths import Stepper
 from torchgpssm.model.regression import LayerBasis, Regression, concatenate, layer_basis
 from torchgpssm.model.sparse import SparsePrior, require_resolved_noise
 from torchgpssm.prediction.functions import FunctionDraws
-from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, Member
+from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, MeanSteps, Member
 from torchgpssm.samplers.backends import Backend
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
 from torchgpssm.samplers.markov import Filtered, MarkovModel
@@ -66,7 +66,7 @@ class GPMember(Member):
     def stepper(self, count: int, generator: torch.Generator) -> Stepper:
         return self.backend.stepper(self.draws, count, generator)
 
-    def first_states(self, count: int, generator: torch.Generator) -> Tensor:
+    def first_states(self, count: int, generator: torch.Generator, inputs: Tensor | None) -> Tensor:
         """(count, D) draws of the initial state; of the visited ones if that was only a guess."""
         (draws, rows, size), like = self.states.shape, self.states
         if not self.model.initial.is_guessed:
@@ -121,7 +121,7 @@ class GPMember(Member):
     def function_draws(self, count: int, generator: torch.Generator) -> nn.Module:
         return FunctionDraws(self.model, self._finite_basis(generator), count, generator)
 
-    def mean_steps(self, substeps: int | None) -> tuple[list[Callable[[Tensor], Tensor]], int]:
+    def mean_steps(self, substeps: int | None) -> MeanSteps:
         if substeps is not None:
             raise ValueError("substeps is for a Physics. A GPSSM steps once a row: leave it out.")
         f, rows = self.markov.f, evenly_spaced(len(self.record), 64, self.states)
@@ -134,7 +134,7 @@ class GPMember(Member):
         def step(mean: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
             return join(mean(z), noise)
 
-        return [partial(step, own.mean_function()) for own in each], 1
+        return MeanSteps([partial(step, own.mean_function()) for own in each])
 
     def _finite_basis(self, generator: torch.Generator) -> Regression:
         """f with weights that can be drawn: as it is, unless the prior is exact."""

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -77,6 +77,19 @@ class FixedDraws(NamedTuple):
     outputs: Callable[[Tensor], Tensor]
     run: Callable[[Tensor, Tensor], Tensor]
     feedthrough: Tensor
+
+
+class MeanSteps(NamedTuple):
+    """The mean model from one row to the next, as functions of z = [x, u] (n, d).
+
+    Attributes:
+        functions: their mean is one substep's state and its noise's covariance, (n, D + D²).
+        jump: the state (n, D) from which the substeps start.
+    """
+
+    functions: list[Callable[[Tensor], Tensor]]
+    substeps: int = 1
+    jump: Callable[[Tensor], Tensor] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,8 +164,8 @@ class Member(ABC):
     def stepper(self, count: int, generator: torch.Generator) -> Paths: ...
 
     @abstractmethod
-    def first_states(self, count: int, generator: torch.Generator) -> Tensor:
-        """(count, `path_width`) for paths that follow no data."""
+    def first_states(self, count: int, generator: torch.Generator, inputs: Tensor | None) -> Tensor:
+        """(count, `path_width`) for paths that follow no data and start at `inputs` (count, ·)."""
 
     @abstractmethod
     def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
@@ -167,11 +180,7 @@ class Member(ABC):
         """As `Posterior.sample_functions`."""
 
     @abstractmethod
-    def mean_steps(self, substeps: int | None) -> tuple[list[Callable[[Tensor], Tensor]], int]:
-        """Functions whose mean is the mean model's step, and how many such steps make a row.
-
-        Each maps z (n, d) to the next state and its noise's covariance, (n, D + D²).
-        """
+    def mean_steps(self, substeps: int | None) -> MeanSteps: ...
 
     def output_moments(self, z: Tensor) -> Tensor:
         """The mean model's `output_moments` of y, before any `warp`, at z (n, d)."""
@@ -185,6 +194,16 @@ class Member(ABC):
         """With that `interval`."""
         refuse_time(time)
         return self
+
+    def starting_at(self, state: Mapping[str, Any]) -> Member:
+        """With those first states, and the others as its model declares them."""
+        raise TypeError(
+            "state must be a filter result's .state. Only a Physics has states with names."
+        )
+
+    @property
+    def is_told_its_start(self) -> bool:
+        return False
 
     def path_states(self, x: Tensor) -> Tensor:
         """(count, `path_width`) for paths that start at x (count, D)."""

@@ -175,7 +175,7 @@ def _under_policy(
     groups = allocation.groups
     count = sum(group.size for group in groups[: allocation.starters])
     states = [
-        state.draws(mixture, g)[0] if state else g.member.first_states(g.size, g.generator)
+        state.draws(mixture, g)[0] if state else g.member.first_states(g.size, g.generator, None)
         for g in groups
     ]
     steppers = [group.member.stepper(group.size, group.generator) for group in groups]
