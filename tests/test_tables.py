@@ -36,6 +36,20 @@ def test_a_bad_table_is_refused(knots, values, said):
         cooling(observe=lambda x, u, p: tg.interp(x, knots, values))
 
 
+def test_a_knot_can_be_learned():
+    time = np.linspace(0, 1, 40)
+    y = np.interp(1 - time, [0, 0.85, 1], [0, 1, 0]) + 0.01 * np.random.default_rng(0).normal(
+        size=40
+    )
+    model = cooling(
+        derivative=lambda x, u, p: -torch.ones_like(x),
+        states={"heat": 1.0},
+        parameters={"peak": tg.Free(0.5)},
+        observe=lambda x, u, p: tg.interp(x, [0, p.peak, 1], [0, 1, 0]),
+    )
+    assert fit(model, y, time=time).estimates["peak"].value == pytest.approx(0.85, abs=0.005)
+
+
 def place(z, **options):
     return torch.searchsorted(TABLE[0], z[:, 0].contiguous(), **options)
 

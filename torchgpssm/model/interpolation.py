@@ -4,6 +4,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import debug_unwrap
+from torch.overrides import handle_torch_function, has_torch_function_unary
 
 
 def interp(x: Tensor, knots: Any, values: Any) -> Tensor:
@@ -25,13 +27,22 @@ def interp(x: Tensor, knots: Any, values: Any) -> Tensor:
             f"{tuple(values.shape)}. Give two or more knots in one axis, and a value for each."
         )
     widths = knots.diff()
-    if not (knots.is_meta or torch.compiler.is_compiling() or (widths > 0).all()):
+    if not (knots.is_meta or torch.compiler.is_compiling() or debug_unwrap(knots) is not knots):
+        require_increasing(widths)
+    i = torch.searchsorted(knots[1:-1].contiguous(), x.detach().contiguous(), right=True)
+    share = ((x - knots[i]) / widths[i]).clamp(0.0, 1.0)
+    # Knots that are learned may cross in a trial, where nothing can raise.
+    return torch.lerp(values[i], values[1:][i], share).where((widths > 0).all(), torch.nan)
+
+
+def require_increasing(widths: Tensor) -> None:
+    """A recorder sees this as one call, by its name, and so takes it for no branch."""
+    if has_torch_function_unary(widths):
+        handle_torch_function(require_increasing, (widths,), widths)
+    elif not (widths > 0).all():
         raise ValueError(
             "interp's knots must increase. Sort them, with their values, and drop any repeats."
         )
-    i = torch.searchsorted(knots[1:-1].contiguous(), x.detach().contiguous(), right=True)
-    share = ((x - knots[i]) / widths[i]).clamp(0.0, 1.0)
-    return torch.lerp(values[i], values[1:][i], share)
 
 
 def _like(table: Any, x: Tensor) -> Tensor:
