@@ -50,6 +50,7 @@ class Expected:
         gradients: the record keeps those of y and u.
         unmeasured: accept a record in which nothing was measured.
         continuous: the model is in continuous time, so rows may lie at any times.
+        events: an input may be an event at one row, so a lost one cannot be filled in.
         time, after: for such a model, the caller's `time`, and that of the row before these.
         screen: how to look for bad readings; None takes every value as given.
         seasonal: lay the rows out by the wall clock, if y has a pattern that follows that.
@@ -66,6 +67,7 @@ class Expected:
     gradients: bool = False
     unmeasured: bool = False
     continuous: bool = False
+    events: bool = False
     time: Data = None
     after: Times | None = None
     screen: Screen | None = None
@@ -169,6 +171,9 @@ def _runs(
             steps = max(1, len(timing) - len(y))
         steps = pairing.future_rows(y_table, u_table, steps)
         u = us[i] if us else like.new_zeros(len(y) + steps, 0)
+        if expected.events:
+            mend = "With a jump it may be a dose, so it is not filled in. Give 0 for no dose."
+            refuse(u.isnan(), "u", "is NaN", mend)
         if not expected.gradients:
             y, u = y.detach(), u.detach()
         order = pairing.order_of_inputs(y_table, u_table)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
 # A pattern is reported if chance would give it this seldom, and it explains this share of the
@@ -67,6 +68,15 @@ def correlations(residuals: Tensor, u: Tensor, experiment: Tensor, lags: int = 2
     bound = 1.96 / counts.clamp_min(1).sqrt()
     wide, pairs = bound[:, None] * inflation.sqrt(), torch.stack(own_pairs[1:])
     return Correlations(own[:, :outputs], bound, cross, wide, pairs)
+
+
+def grow_with(errors: np.ndarray, level: np.ndarray) -> bool:
+    """Whether errors (T,) are larger where the level (T,) is, by more than chance would give."""
+    # Neighbouring errors share what a model misses, and differences do not.
+    level, sizes = level[1:], np.abs(np.diff(errors))
+    if len(sizes) < 2 or not (np.ptp(level) and np.ptp(sizes)):
+        return False
+    return bool(stats.spearmanr(level, sizes).statistic > max(0.2, 2.5 / len(errors) ** 0.5))
 
 
 def persistence(errors: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """A model's parameters with their errors, and what may be wrong with those."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.direct.curvature import Curvature
+from torchgpssm.direct.derived import derived, whole_name
 from torchgpssm.direct.draws import DRAWS, PARTICLES, Draws
 from torchgpssm.direct.profiles import Profile, profile_of, require_probability
 from torchgpssm.model.free import Bounds
@@ -24,10 +25,10 @@ class Estimate:
 
     value: float
     sd: float
-    # The draws' coordinates, and whether the data leaves the lower and the upper end open.
+    # The draws' coordinates; and the ends that the data leaves open, with NaN for the others.
     _points: Array = field(repr=False, compare=False)
     _bounds: Bounds = field(repr=False, compare=False)
-    _is_open: Flags = field(repr=False, compare=False)
+    _open_ends: Array = field(repr=False, compare=False)
 
     def interval(self, probability: float = 0.95) -> tuple[float, float]:
         """The central one of the draws. An end that the data does not set is the number's bound."""
@@ -37,14 +38,15 @@ class Estimate:
         low, middle, high = np.quantile(self._points, [tail, 0.5, 1 - tail], method="hazen")
         stretch = special.ndtri((1 - probability) / 2) / special.ndtri(tail)
         ends = self._bounds.values(middle + stretch * (np.array([low, high]) - middle))
-        low, high = np.where(self._is_open, self._bounds.pairs[0], ends)
+        low, high = np.fmin(ends[0], self._open_ends[0]), np.fmax(ends[1], self._open_ends[1])
         return float(low), float(high)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if old := state.pop("_laplace", None):  # Format 4 has a Gaussian, and no draws.
             i, white = state.pop("_place"), special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
             state |= {"_points": old.point[i] + white * old.covariance[i, i] ** 0.5}
-            state |= {"_bounds": old.bounds[i], "_is_open": np.full(2, state["sd"] == np.inf)}
+            ends = np.where(state["sd"] == np.inf, old.bounds[i].pairs[0], np.nan)
+            state |= {"_bounds": old.bounds[i], "_open_ends": ends}
         vars(self).update(state)
 
 
@@ -64,8 +66,14 @@ class Estimates(Mapping[str, Estimate]):
     _curvature: Curvature | None = None
 
     def __init__(
-        self, curvature: Curvature, draws: Draws, log_likelihood: float, notes: tuple[str, ...]
+        self,
+        curvature: Curvature,
+        draws: Draws,
+        log_likelihood: float,
+        notes: tuple[str, ...],
+        fixed: Mapping[str, float] | None = None,
     ) -> None:
+        self._fixed = dict(fixed or {})
         self._curvature, self._draws, variables = curvature, draws, curvature.variables
         self.log_likelihood, self.log_evidence = log_likelihood, draws.log_evidence
         bounds, points = variables.bounds, curvature.point + draws.deviations
@@ -78,10 +86,9 @@ class Estimates(Mapping[str, Estimate]):
         sds = np.where(curvature.is_resolved, sds, drawn)
         self._found: dict[str, Estimate] = {}
         self.noises: dict[str, Estimate] = {}
+        ends = np.where(is_open.T, bounds.pairs, np.nan)
         for i in np.flatnonzero(~curvature.is_weight).tolist():
-            found = Estimate(
-                float(values[i]), float(sds[i]), points[:, i], bounds[i], is_open[:, i]
-            )
+            found = Estimate(float(values[i]), float(sds[i]), points[:, i], bounds[i], ends[i])
             (self.noises if variables.is_noise[i] else self._found)[str(variables.names[i])] = found
         self.warnings = (*_warnings(curvature, draws.is_open), *notes)
 
@@ -100,13 +107,24 @@ class Estimates(Mapping[str, Estimate]):
         return torch.from_numpy((matrix / scale / scale[:, None]).clip(-1, 1)).fill_diagonal_(1.0)
 
     def __getitem__(self, name: str) -> Estimate:
-        return self._found[_whole_name(name, self._found)]
+        return self._found[whole_name(name, self._found)]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._found)
 
     def __len__(self) -> int:
         return len(self._found)
+
+    @guarded
+    def of(self, function: Callable[[Any], Any]) -> Estimate:
+        """A number that follows from these, such as `lambda p: math.log(2) / p.k`.
+
+        Args:
+            function: from p to one number. p has what was learned and the fixed parameters, as
+                tensors. `p.gain` gathers "gain[0]", "gain[1]" and so on; `p["gain[0]"]` is one.
+        """
+        value, sd, drawn, ends = derived(function, self._fit(), self._draws, self._fixed)
+        return Estimate(value, sd, drawn, Bounds([(-np.inf, np.inf)]), ends)
 
     @guarded
     def profile(self, name: str) -> Profile:
@@ -117,7 +135,7 @@ class Estimates(Mapping[str, Estimate]):
             )
         curvature, whole = (
             self._fit(),
-            name if name in self.noises else _whole_name(name, self._found),
+            name if name in self.noises else whole_name(name, self._found),
         )
         place = np.flatnonzero((curvature.variables.names == whole) & ~curvature.is_weight)[0]
         return profile_of(curvature, int(place), name, (self._found | self.noises)[whole].sd)
@@ -149,16 +167,7 @@ class Estimates(Mapping[str, Estimate]):
 
 class _ByName(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
-        return self[_whole_name(name, self)]
-
-
-def _whole_name(name: str, known: Mapping[str, object]) -> str:
-    if name in known:
-        return name
-    ends = [whole for whole in known if whole.endswith(f".{name}")]
-    if len(ends) != 1:
-        raise KeyError(f"{name!r} is not among the learned numbers, which are {list(known)}.")
-    return ends[0]
+        return self[whole_name(name, self)]
 
 
 def on_bound(curvature: Curvature, is_open: Flags) -> Flags:

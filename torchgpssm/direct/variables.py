@@ -20,7 +20,8 @@ _DEGREES = Free(4.0, FEWEST_DEGREES)
 class Variable(NamedTuple):
     """Attributes:
     name: for a GP's weight, that of the GP.
-    block: "parameter", "process noise", "noise", "likelihood", "weight" or "state".
+    block: "parameter", "process noise", "noise", "likelihood", "weight" or "state"; or "variance
+        parameter" for one that only the user's functions for variances read.
     given: None if it is fixed.
     unit: a large change, if the number itself says nothing of that.
     """

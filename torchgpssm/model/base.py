@@ -37,6 +37,11 @@ class Dynamics(nn.Module):
         """A tensor with the model's dtype and device."""
         raise NotImplementedError
 
+    @property
+    def has_jump(self) -> bool:
+        """Whether an input may be an event at one row, such as a dose."""
+        return False
+
     def example_output(self) -> Distribution:
         """The distribution of y at some state, which shows its width and its support."""
         raise NotImplementedError
@@ -148,7 +153,7 @@ def read_record(
     steps = steps if steps is None else whole_number(steps, "steps", 1)
     example = model.example_output()
     width = (example.batch_shape + example.event_shape)[-1]
-    expected |= {"steps": steps, "continuous": model.continuous}
+    expected |= {"steps": steps, "continuous": model.continuous, "events": model.has_jump}
     wanted = Expected(like_of(model), width, model.input_dim, **expected)
     record = as_record(y, u, wanted)
     checks.check_outputs(example, record)

@@ -79,7 +79,7 @@ class Equations:
         derivative = partial(self.derivative, u=examples.inputs[:, : self.model.input_dim])
         is_switched = has_switches(partial(derivative, theta=examples.theta[0]), examples.x)
         switches = partial(outcomes, self.derivative) if is_switched else None
-        jump = self.jump if "jump" in self.model.functions else None
+        jump = self.jump if self.model.has_jump else None
         return Field(self.derivative, self.process_noise, switches, jump)
 
     def jump(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:

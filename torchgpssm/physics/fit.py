@@ -20,7 +20,7 @@ from torchgpssm.physics.likelihood import PhysicalLikelihood, as_array
 from torchgpssm.physics.model import Physics
 from torchgpssm.physics.result import PhysicalFit
 from torchgpssm.physics.search import ROUGH, best_optimum
-from torchgpssm.physics.start import start_values
+from torchgpssm.physics.start import require_variances, start_values
 from torchgpssm.physics.unknown import with_unknown_terms
 
 # Of the draws. With a GP, a pass of the filter costs as much as all the passes without one.
@@ -58,6 +58,7 @@ def fit_directly(
             likelihood, found.optimum.point, free_of, learning, tick
         )
     point, free = found.optimum.point, free_of(likelihood)
+    require_variances(likelihood, point)
     objective = likelihood.objective().restricted(point, free)
     curvature = Curvature(objective, point[free], information_at(objective, point[free]))
     rough = likelihood.objective(tolerance=ROUGH).restricted(point, free)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchgpssm.compiled import step_control
-from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import Record
-from torchgpssm.data.residuals import correlations, persistence
+from torchgpssm.data.residuals import correlations, grow_with, persistence
 from torchgpssm.direct.batched import Batched, Examples, Function
 from torchgpssm.direct.filter import Filter, Innovations
 from torchgpssm.direct.objective import Objective
@@ -26,11 +26,13 @@ from torchgpssm.physics.integrator import STRICT, TOLERANCE, Integration, Integr
 from torchgpssm.physics.model import Physics
 
 # Of y's spread: the least noise, which keeps the likelihood of exact data finite.
-_LEAST_NOISE = 1e-6
+LEAST_NOISE = 1e-6
 # Of y's variance, where a noise starts that the user left open.
 FIRST_NOISE = 0.01
 # Steps in one row. Trial parameters get so many, and ten times what the last good ones took.
 _LEAST_BUDGET = 500.0
+# Errors so many times as large at high levels as at low can put a standard error off by a quarter.
+_UNEVEN = 2.0
 
 
 class Added(NamedTuple):
@@ -185,10 +187,22 @@ class PhysicalLikelihood:
         record = self.record
         residuals = self.tensor(found.errors[..., 0] / np.sqrt(found.variances[..., 0]))
         experiment, residuals = record.first.cumsum(0), residuals.where(record.observed, torch.nan)
-        # Errors as small as the integrator's are smooth, and are nothing to mend.
-        if not (found.errors[..., 0].std(0) > 1e-4 * self.y_scale).any():
+        if not self._has_errors(found).any():
             return False
         return correlations(residuals, record.u[:, :0], experiment).coloured_output() is not None
+
+    def outputs_with_growing_errors(self, found: Innovations) -> list[int]:
+        """In the first lane, under a constant noise: those whose errors grow with their level."""
+        if self.model.likelihood is not None or self.model.has_noise_function:
+            return []
+        y, observed, growing = as_array(self.record.y), as_array(self.record.observed), []
+        for i in np.flatnonzero(self._has_errors(found)).tolist():
+            errors, variances = (own[observed[:, i], i, 0] for own in found[:2])
+            level, scaled = np.abs(y[observed[:, i], i] - errors), errors / np.sqrt(variances)
+            if grow_with(scaled, level):
+                low, high = (own.std() for own in np.array_split(scaled[level.argsort()], 2))
+                growing += [i] if high > _UNEVEN * low else []
+        return growing
 
     def persistence_at(self, point: Array) -> float:
         """Of the residuals there; 1 if their correlation may be chance."""
@@ -220,6 +234,10 @@ class PhysicalLikelihood:
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.model.like.device)
 
+    def _has_errors(self, found: Innovations) -> Flags:
+        """(P,). Those as small as the integrator's are smooth, and are nothing to mend."""
+        return found.errors[..., 0].std(0) > 1e-4 * self.y_scale
+
     def _split(self, points: Array) -> tuple[Array, Array]:
         """The numbers as `theta` lays them out."""
         values = np.where(self._is_raw, points, self.variables.bounds.values(points))
@@ -238,7 +256,7 @@ class PhysicalLikelihood:
         theta, first = self._split(points)
         parts = self.equations.split_array(theta)
         if self.model.likelihood is None:
-            parts.noise[:] += (_LEAST_NOISE * self.y_scale) ** 2
+            parts.noise[:] += (LEAST_NOISE * self.y_scale) ** 2
         if added is not None:
             parts.process_noise[:] += added.process
             parts.noise[:] += added.noise
@@ -285,12 +303,13 @@ def as_array(values: Tensor) -> np.ndarray:
 def _variables(equations: Equations, experiments: int, y_scale: Array) -> Variables:
     model, noise = equations.model, FIRST_NOISE * y_scale**2
     blocks = np.repeat(["parameter", "process noise", "noise", "state"], model.sizes).tolist()
-    left_open, named = iter(noise), []
+    left_open, named, of_variances = iter(noise), [], model.variance_parameters
     for (name, given), block in zip(model.quantities.items(), blocks, strict=True):
         if block == "noise" and model.learns_noise_from_data:
             given = Positive(next(left_open))
+        kind = "variance parameter" if name in of_variances else block
         named.append(
-            Variable(name, block, given if isinstance(given, Free) else None, "noise" in block)
+            Variable(name, kind, given if isinstance(given, Free) else None, "noise" in block)
         )
     local_names = {*model.of_each, *model.state_names}
     local, found = ([v for v in named if (v.name in local_names) == own] for own in (True, False))

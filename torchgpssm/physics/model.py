@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import partial
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -15,30 +13,18 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
 from torchgpssm.arguments import whole_number
-from torchgpssm.data.record import join
-from torchgpssm.errors import warn
 from torchgpssm.model import checks
-from torchgpssm.model.base import Dynamics
 from torchgpssm.model.free import Free, Positive
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
 from torchgpssm.model.likelihoods import FunctionLikelihood
-from torchgpssm.model.user_functions import (
-    FiniteSlopes,
-    TooLong,
-    device_of,
-    mixes_rows,
-    mixing_message,
-)
 from torchgpssm.modes import guarded, plain_modes, renew_inference_tensors, require_supported
+from torchgpssm.physics.functions import UserFunctions
 from torchgpssm.physics.quantities import (
     Function,
-    Parameters,
     Quantity,
-    as_rows,
     by_name,
     checked_function,
     entries_of,
-    has_no_rows,
     quantity,
     starts_of,
     variance,
@@ -48,7 +34,7 @@ from torchgpssm.physics.terms import UnknownTerm
 HOLDS = ("constant", "linear")
 
 
-class Physics(Dynamics):
+class Physics(UserFunctions):
     """dx/dt = derivative(x, u, p) + any unknown term + process noise, and y = observe(x) + noise.
 
     A plain number is fixed, and a `Free` or `Positive` one is learned. A first state may also be a
@@ -75,18 +61,12 @@ class Physics(Dynamics):
         values: of all the `quantities`, which are the parameters, each state's process noise, each
             output's noise and the first states. A fit sets them, to their means if each experiment
             has its own.
-        functions: the jump, and those that stand in for a number, by that number's name.
         substep: the longest interval between rows in the last fit, which no step passed.
     """
 
     continuous = True
     substep: Tensor
     initial_variance: Tensor
-    _row_by_row: tuple[str, ...] = ()  # the functions whose rows would affect each other
-    _rowless: tuple[str, ...] = ()  # those that give one result for all rows
-    # Pickles of format 4 have neither.
-    functions: Mapping[str, Function] = MappingProxyType({})
-    _vectors: Mapping[str, int] = MappingProxyType({})
 
     def __init__(
         self,
@@ -201,75 +181,6 @@ class Physics(Dynamics):
         found = {name: value for (name, given), value in own if given or "noise" not in name}
         return found | {k: v for k, v in named_values(self).items() if k != "values"}
 
-    def slopes(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
-        """The user's dx/dt (n, D) at x (n, D), u (n, U) and parameters (p,)."""
-        return self._call("derivative", x, u, parameters, self.state_dim)
-
-    def observed(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
-        """What `observe` gives, (n, ·)."""
-        if not callable(self.observe):
-            return x[:, self.observe]
-        return self._call("observe", x, u, parameters, None)
-
-    def jumped(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
-        return self._call("jump", x, u, parameters, self.state_dim)
-
-    def first(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
-        """x (n, D), but for the states whose first values are functions."""
-        return self._columns("states", self.state_names, x, x, u, parameters)
-
-    def process_variances(self, given: Tensor, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
-        """(n, D) the `given` ones (D,), but for those that are functions."""
-        numbers = given.expand_as(x)
-        return self._columns("process_noise", self.state_names, numbers, x, u, parameters)
-
-    def noise_variances(self, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
-        """(n, P) those that are functions, and zero for the others."""
-        if "noise" in self.functions:
-            return self._call("noise", x, u, parameters, self.sizes[2])
-        zeros = torch.zeros_like(x[:, :1]).expand(-1, self.sizes[2])
-        return self._columns("noise", range(self.sizes[2]), zeros, x, u, parameters)
-
-    def _columns(
-        self, kind: str, names: Sequence[object], numbers: Tensor, x: Tensor, *rest: Tensor
-    ) -> Tensor:
-        keys = [f"{kind}[{name}]" for name in names]
-        if self.functions.keys().isdisjoint(keys):
-            return numbers
-        pairs = zip(keys, numbers.split(1, 1), strict=True)
-        found = [
-            self._call(k, x, rest[0], rest[1], 1) if k in self.functions else own
-            for k, own in pairs
-        ]
-        return torch.cat(found, 1)
-
-    def _call(
-        self, name: str, x: Tensor, u: Tensor, parameters: Tensor, width: int | None
-    ) -> Tensor:
-        if name in self._row_by_row and len(x) > 1:
-            rows = zip(x.split(1), u.split(1), strict=True)
-            return torch.cat([self._call(name, *row, parameters, width) for row in rows])
-        value = self._result(name, x, u, parameters)
-        if name in self._rowless:
-            value = torch.zeros_like(x[:, :1]) + value
-        if name == "noise" and isinstance(value, Tensor) and value.shape[1:] in ((), (1,)):
-            value = value.reshape(-1, 1).expand(-1, width or 1)  # one variance for all outputs
-        return as_rows(value, x, name, width)
-
-    def _result(self, name: str, x: Tensor, u: Tensor, parameters: Tensor) -> Any:
-        """The function gets copies, which it may change in place."""
-        p = Parameters(self.parameter_names, self._vectors, parameters.clone())
-        given = (u.clone(), p) if name.startswith("states") else (x.clone(), u.clone(), p)
-        with FiniteSlopes() if torch.is_grad_enabled() else nullcontext():
-            return (self.functions[name] if name in self.functions else getattr(self, name))(*given)
-
-    def _of_z(self, name: str, parameters: Tensor, z: Tensor) -> Tensor:
-        x, u = z[:, : self.state_dim], z[:, self.state_dim :]
-        if name == "observe":
-            return self.observed(x, u, parameters)
-        width = self.state_dim if name in ("derivative", "jump") else 1
-        return self._call(name, x, u, parameters, self.sizes[2] if name == "noise" else width)
-
     def user_functions(self) -> list[Callable[[Tensor], Tensor]]:
         names = ("derivative", "observe", *self.functions)
         return [partial(self._of_z, name, self.values.detach()) for name in names]
@@ -338,33 +249,6 @@ class Physics(Dynamics):
         """x, u and the parameters, with a count of rows that a wrong axis cannot pass for."""
         x = starts_of(first.values()).repeat(2 * len(first) + self.input_dim + outputs + 5, 1)
         return x, x.new_ones(len(x), self.input_dim), starts_of(given.values())
-
-    def _checked_call(self, name: str, x: Tensor, u: Tensor, parameters: Tensor) -> Tensor:
-        """A function's first call, which finds how it must be called."""
-        try:
-            device = device_of(partial(self._of_any_shape, name, x, u, parameters))
-            x, u, parameters = (values.to(device) for values in (x, u, parameters))
-            may_be_rowless = name in self.functions and name != "jump"
-            if may_be_rowless and has_no_rows(self._result(name, x, u, parameters), len(x)):
-                self._rowless += (name,)
-            function = partial(self._of_z, name, parameters)
-            if mixes_rows(function, join(x, u), name):
-                warn(f"{mixing_message(name)} Until then it is called row by row.")
-                self._row_by_row += (name,)
-            with torch.no_grad():
-                return function(join(x, u))
-        except TooLong:
-            raise
-        except (IndexError, RuntimeError, ValueError) as error:
-            raise ValueError(
-                f"The model's functions fail on x of shape {tuple(x.shape)} and u of shape "
-                f"{tuple(u.shape)}, in {name}. Check states and input_dim, and index as "
-                f"x[..., i]. {error}"
-            ) from error
-
-    def _of_any_shape(self, name: str, x: Tensor, u: Tensor, parameters: Tensor) -> object:
-        is_listed = name == "observe" and not callable(self.observe)
-        return x if is_listed else self._result(name, x, u, parameters)
 
     def _check_functions(self, x: Tensor, u: Tensor, parameters: Tensor) -> None:
         for name in self.functions:

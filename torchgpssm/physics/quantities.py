@@ -36,6 +36,26 @@ class Parameters:
         return getattr(self, name)
 
 
+def names_read(
+    call: Callable[[Parameters], object],
+    names: Iterable[str],
+    vectors: Mapping[str, int],
+    values: Tensor,
+) -> set[str]:
+    """Those that `call` takes from the `Parameters` of these arguments; all if it takes `vars`."""
+    found, known = set[str](), set(names)
+
+    class Watched(Parameters):
+        def __getattribute__(self, name: str) -> Any:
+            found.update(known if name == "__dict__" else known & {name})
+            return super().__getattribute__(name)
+
+    p = Watched(names, vectors, values)
+    found.clear()
+    call(p)
+    return found
+
+
 def by_name(given: Any, what: str) -> Mapping[str, Any]:
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise TypeError(f"{what} must be a dict from names to numbers, Free or Positive.")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgpssm.compiled.jit import Array, Flags
-from torchgpssm.data.record import Record
+from torchgpssm.data.record import Record, numbered
 from torchgpssm.direct.curvature import Curvature, whitened
 from torchgpssm.direct.draws import DRAWS, Draws, draw, representatives
 from torchgpssm.direct.estimates import Estimates
@@ -113,16 +113,32 @@ class PhysicalFit(nn.Module):
             draws = draw(curvature, rng)
         else:
             draws = Draws(as_array(self.draws), as_array(self.is_open), float(self.log_evidence))
+        fixed = self._fixed(likelihood)
         if self.is_tracked:
-            return Estimates(curvature, _as_gaussian(curvature, draws, rng), np.nan, self.notes)
+            tracked = _as_gaussian(curvature, draws, rng)
+            return Estimates(curvature, tracked, np.nan, self.notes, fixed)
         notes = self.notes + draws.notes
+        if growing := likelihood.outputs_with_growing_errors(found):
+            names = numbered(likelihood.record.schema.outputs.names, "y", len(likelihood.y_scale))
+            notes += (
+                f"The errors of {', '.join(names[i] for i in growing)} grow with the level, so "
+                "these standard errors are wrong. Make the noise a function, such as noise=lambda "
+                "x, u, p: p.floor**2 + (p.cv * x[..., 0]) ** 2, or fit the log of y.",
+            )
         if likelihood.has_correlated_residuals(found):
             notes += (
                 "The residuals follow their own past, so the equations miss something and these "
                 "errors are too small. Allow for it with process_noise= or unknown=, and keep "
                 "the model whose free run on held-out rows is best.",
             )
-        return Estimates(curvature, draws, -float(found.losses.sum()), notes)
+        return Estimates(curvature, draws, -float(found.losses.sum()), notes, fixed)
+
+    def _fixed(self, likelihood: PhysicalLikelihood) -> dict[str, float]:
+        """The parameters that were not learned, by name."""
+        variables = likelihood.variables
+        kept = ~as_array(self.learned) & variables.block("parameter", "variance parameter")
+        values = variables.bounds.values(likelihood.point)
+        return dict(zip(variables.names[kept].tolist(), values[kept].tolist(), strict=True))
 
     def unknown(self, model: Physics, curvature: Curvature, z: Tensor) -> Normal:
         """The terms (n, 1, terms) at z (n, d)."""

@@ -104,7 +104,9 @@ def annealed(
     likelihood: PhysicalLikelihood, points: Array, free: Flags, scale: Array, steps: int = 20
 ) -> Array:
     """Points (S, p) after descents with added noise, for states of that `scale` (D,)."""
-    moving = free & ~likelihood.variables.is_noise
+    variables = likelihood.variables
+    # The added noise would take the place of the model's own.
+    moving = free & ~variables.is_noise & ~variables.block("variance parameter")
     for share in _ADDED:
         # Large corrections can push a state out of the equations' domain.
         options = []

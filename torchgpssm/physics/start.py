@@ -3,10 +3,12 @@
 import numpy as np
 import torch
 
+from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record
 from torchgpssm.model.likelihoods import NoisyLikelihood, PoissonLikelihood
 from torchgpssm.model.observation import moments_of
-from torchgpssm.physics.likelihood import FIRST_NOISE, PhysicalLikelihood
+from torchgpssm.physics.functions import VARIANCES
+from torchgpssm.physics.likelihood import FIRST_NOISE, LEAST_NOISE, PhysicalLikelihood
 from torchgpssm.physics.model import Physics
 
 # In its coordinate, so far from its start has an earlier fit taken a number that is on its bound.
@@ -38,7 +40,29 @@ def start_values(model: Physics, record: Record, learning: bool) -> PhysicalLike
     if len(record.lengths) > 1:
         _start_at_first_measurements(likelihood)
     _require_finite_start(likelihood)
+    require_variances(likelihood, likelihood.point)
     return likelihood
+
+
+def require_variances(likelihood: PhysicalLikelihood, point: Array) -> None:
+    """Along the record, the user's functions must give variances under which y can occur."""
+    model, record = likelihood.model, likelihood.record
+    if not any(name.startswith(VARIANCES) for name in model.functions):
+        return
+    found = likelihood.run(point[None], 1, integration=likelihood.unbudgeted())
+    x, theta = likelihood.tensor(found.states[0][:, 0]), likelihood.theta(point[None])[0][0]
+    splits = record.lengths if len(theta) > 1 else [len(record)]
+    pieces = (own.split(list(splits)) for own in (x, likelihood.rows, record.observed))
+    for own, states, rows, read in zip(theta, *pieces, strict=True):
+        likelihood.equations.require_variances(states, rows, own, read)
+    least = (LEAST_NOISE * likelihood.y_scale) ** 2
+    is_exact = (found.variances[..., 0] <= least) & (found.errors[..., 0] ** 2 > least)
+    if model.has_noise_function and is_exact.any():
+        raise ValueError(
+            f"noise gives a variance of zero at row {np.argwhere(is_exact)[0, 0]}, where y is not "
+            "what the equations give. Add a floor, as in p.floor**2 + (p.cv * x) ** 2, or set "
+            "that reading to NaN."
+        )
 
 
 def _start_at_first_measurements(likelihood: PhysicalLikelihood) -> None:
@@ -64,8 +88,11 @@ def _require_finite_start(likelihood: PhysicalLikelihood) -> None:
             f"The first value of {model.state_names[bad[0, 1]]} is {float(first[*bad[0]])} in "
             f"experiment {int(bad[0, 0])}. Check its function, and the first row's u."
         )
-    each_row = first[record.first.cumsum(0) - 1]
-    equations.require_variances(each_row, likelihood.rows, theta, record.observed)
+    if model.has_jump and (bad := (~equations.jump(first, u, theta).isfinite()).nonzero()).numel():
+        raise ValueError(
+            f"The jump leaves {model.state_names[bad[0, 1]]} with no finite value, at the starting "
+            "values. Check them, and guard roots and logarithms with clamp."
+        )
     slopes = equations.derivative(first, u, theta)
     if (bad := (~slopes.isfinite()).nonzero()).numel():
         raise ValueError(

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import stats
 
 from torchgpssm.blackbox.filtering import excerpt
 from torchgpssm.compiled.jit import Array
 from torchgpssm.data.arrays import refuse
 from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows, drive, lagged, regress, standardised
+from torchgpssm.data.residuals import grow_with
 from torchgpssm.data.screen import rows_of
 from torchgpssm.model.bounded import Warp
 
@@ -67,9 +67,7 @@ def _errors_grow_with_the_level(rows: Rows) -> bool:
     if known.sum() < 30 or np.nanmax(y) < 2 * np.nanmin(y):
         return False
     errors = _errors(rows)[known]
-    # Neighbouring errors share what the regression misses, and differences do not.
-    level, sizes = (y[known] - errors)[1:], np.abs(np.diff(errors))
-    return bool(stats.spearmanr(level, sizes).statistic > max(0.2, 2.5 / known.sum() ** 0.5))
+    return grow_with(errors, y[known] - errors)
 
 
 def _likeliest(
