@@ -13,14 +13,17 @@ import datasets
 import numpy as np
 import torch
 from common import Bench, add_beside, coverage, in_new_process, parser, peak_memory, rmse
+from designs import DESIGNS, Design
 from mechanisms import MECHANISMS, Mechanism
-from physics_jobs import JOBS, JOBS_ON_DATA, tank_terms, tanks_model
+from physics_jobs import JOBS, JOBS_OF_DESIGNS, JOBS_ON_DATA, tank_terms, tanks_model
 from scipy import integrate, linalg, optimize
 
 import torchgpssm as tg
 
+KINDS = MECHANISMS | DESIGNS
 
-def fitted(bench: Bench, system: Mechanism, y, u, starts, seed: int = 0) -> tg.Posterior:
+
+def fitted(bench: Bench, system: Mechanism | Design, y, u, starts, seed: int = 0) -> tg.Posterior:
     model, u = bench.prepared(system.model(starts)), u if u.size else None
     return tg.fit(model, y, u, time=system.time, seed=seed, progress=False)
 
@@ -28,7 +31,7 @@ def fitted(bench: Bench, system: Mechanism, y, u, starts, seed: int = 0) -> tg.P
 def intervals(bench: Bench) -> None:
     """Each record is fitted from a poor start. A start at the truth shows its best optimum."""
     for name in bench.options.kinds:
-        system = MECHANISMS[name]
+        system = KINDS[name]
         for seed in range(bench.options.seeds):
             y, u = system.simulate(seed)
             starts = system.starts(np.random.default_rng(1000 + seed))
@@ -37,7 +40,8 @@ def intervals(bench: Bench) -> None:
                 posterior.estimates,
                 fitted(bench, system, y, u, system.starts(None)).estimates,
             )
-            ends = {key: found[key].interval() for key in system.truth}
+            derived = {key: found.of(own) for key, own in getattr(system, "derived", {}).items()}
+            ends = {key: {**found, **derived}[key].interval() for key in system.truth}
             held = [low <= system.truth[key] <= high for key, (low, high) in ends.items()]
             reached = found.log_likelihood > best.log_likelihood - 0.1
             row = {
@@ -154,7 +158,7 @@ def cost(bench: Bench) -> None:
     for name in options.jobs or [*JOBS, *(JOBS_ON_DATA if options.data else ())]:
         command = [__file__, f"--job={name}", f"--data={options.data}"]
         row = in_new_process(options, command)
-        if options.beside:
+        if options.beside and name not in JOBS_OF_DESIGNS:
             theirs = in_new_process(options, command, options.beside)
             row |= {f"beside_{key}": value for key, value in theirs.items()}
             row["times_as_fast"] = theirs["seconds"] / row["seconds"]
@@ -216,7 +220,7 @@ SECTIONS = {run.__name__: run for run in (intervals, speed, cost, tanks)}
 if __name__ == "__main__":
     arguments = parser(__doc__, seeds=25)
     arguments.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
-    arguments.add_argument("--kinds", nargs="+", choices=MECHANISMS, default=list(MECHANISMS))
+    arguments.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     arguments.add_argument("--data", type=Path, help="the folder of records")
     arguments.add_argument("--jobs", nargs="+", choices=[*JOBS, *JOBS_ON_DATA])
     arguments.add_argument("--job", help=SUPPRESS)

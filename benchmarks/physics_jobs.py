@@ -7,6 +7,7 @@ from pathlib import Path
 import datasets
 import numpy as np
 import torch
+from designs import Design, battery, subjects
 from gpytorch.kernels import MaternKernel, RBFKernel
 from mechanisms import MECHANISMS, pendulum
 from scipy import linalg, signal
@@ -21,6 +22,11 @@ def small(name: str) -> Work:
     system = MECHANISMS[name]
     (y, u), starts = system.simulate(0), system.starts(np.random.default_rng(0))
     return lambda: fit(system.model(starts), y, u if u.size else None, time=system.time)
+
+
+def designed(design: Design) -> Work:
+    (y, u), starts = design.simulate(0), design.starts(np.random.default_rng(0))
+    return lambda: fit(design.model(starts), y, u, time=design.time)
 
 
 def long_pendulum(rows: int) -> Work:
@@ -151,11 +157,19 @@ def both_tanks(folder: Path) -> Work:
     return lambda: fit(tanks_model(float(y[0, 0]), unknown=tank_terms()), y, u, time=4.0)
 
 
+# Another checkout may lack what these use.
+JOBS_OF_DESIGNS: dict[str, Callable[[], Work]] = {
+    **{f"{count} subjects": partial(designed, subjects(count)) for count in (30, 300)},
+    **{
+        f"table: {own}": partial(designed, battery(20, own)) for own in ("none", "fixed", "learned")
+    },
+}
 JOBS: dict[str, Callable[[], Work]] = {
     **{name: partial(small, name) for name in (*[*MECHANISMS][:6], "Robertson, stiff")},
     **{f"{rows} rows": partial(long_pendulum, rows) for rows in (1000, 10_000, 100_000)},
     **{f"{count} experiments": partial(experiments, count) for count in (30, 300)},
     "a GP on one state": missing_drag,
     "20 states": chain,
+    **JOBS_OF_DESIGNS,
 }
 JOBS_ON_DATA: dict[str, Callable[[Path], Work]] = {"Boehm": boehm, "a GP on both tanks": both_tanks}
