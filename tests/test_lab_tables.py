@@ -71,6 +71,17 @@ def test_dates_left_as_text_are_named():
             fit(cooling(), y, time=time)
 
 
+def test_a_dict_of_states_is_read_by_name():
+    y, u, time = spring_record(40)
+    posterior = fit(spring_model(), y, u, time=time)
+    for call in (
+        lambda x: posterior.transition(x, [0.0]).mean,
+        lambda x: posterior.rollout(x, u[:2], num_samples=2),
+        lambda x: posterior.linear_model(state=x, num_samples=2).y0,
+    ):
+        np.testing.assert_array_equal(call({"speed": 1.0, "position": 0.25}), call([0.25, 1.0]))
+
+
 def test_states_keep_their_names():
     y, u, time = spring_record(40)
     posterior = fit(spring_model(), y, u, time=time)

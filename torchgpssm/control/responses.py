@@ -93,7 +93,8 @@ def _operating(
     if isinstance(state, FilterState) or (state is not None and len(mixture.members) > 1):
         require_state(state, mixture)
     elif state is not None:
-        state = _one_point(as_points(state, "state", model.state_dim, level), "state")
+        x = as_points(state, "state", model.state_dim, level, model.state_columns)
+        state = _one_point(x, "state")
     return operating_points(mixture, level, state, count, generator), level
 
 

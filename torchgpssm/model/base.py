@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.data.columns import Columns
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record, join, record_from
 from torchgpssm.data.screen import Screen
@@ -36,6 +37,11 @@ class Dynamics(nn.Module):
     def like(self) -> Tensor:
         """A tensor with the model's dtype and device."""
         raise NotImplementedError
+
+    @property
+    def state_columns(self) -> Columns | None:
+        """By which a dict or a frame of states is read, if they have names."""
+        return None
 
     @property
     def has_jump(self) -> bool:

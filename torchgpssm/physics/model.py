@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.data.columns import Columns
 from torchgpssm.model import checks
 from torchgpssm.model.free import Free, Positive
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
@@ -145,6 +146,10 @@ class Physics(UserFunctions):
     @property
     def like(self) -> Tensor:
         return self.substep
+
+    @property
+    def state_columns(self) -> Columns:
+        return Columns(self.state_names)
 
     @property
     def is_fitted(self) -> bool:

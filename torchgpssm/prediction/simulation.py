@@ -37,7 +37,7 @@ def roll_out(
     """The arguments are those of `Posterior.rollout`."""
     model, like = member.model, member.states
     size, width = model.state_dim, model.input_dim
-    x = as_points(x0, "x0", size, like)
+    x = as_points(x0, "x0", size, like, model.state_columns)
     if x.shape[:-1] not in ((), (1,), (count,)):
         raise ValueError(
             f"x0 has shape {tuple(x.shape)}. Give ({size},) or (num_samples = {count}, {size})."
