@@ -280,7 +280,7 @@ def counting(z, calls=[]):  # noqa: B006
         ("other values", counting),
         ("calls dropout", lambda z: functional.dropout(z, 1e-9)),
         (f"may have {LONGEST_TAPE}", lambda z: (z @ randn(3, 70)).tanh() @ randn(70, 70)),
-        ("raises ValueError", lambda z: torch.distributions.Normal(z, z).mean),
+        ("raises ValueError", lambda z: torch.distributions.Normal(z, z, validate_args=True).mean),
     ],
 )
 def test_what_cannot_be_traced_is_refused_by_name(reason, function):
