@@ -107,17 +107,19 @@ def physical_calls(y, u):
     with torch.device("cpu"):
         model = tg.Physics(
             lambda x, u, p: (u - x) / p.tau,
-            {"level": 0.0},
-            {"tau": tg.Positive(2.0)},
+            {"level": lambda u, p: u[..., 0] / 10},
+            {"tau": tg.Positive(2.0), "table": [0.1, 0.2]},
             input_dim=1,
             process_noise={"level": 0.1},
-            noise=0.1,
+            noise=lambda x, u, p: tg.interp(u, [-1.0, 1.0], p.table),
+            jump=lambda x, u, p: x + u / 10,
         )
     posterior = tg.fit(model.to(y.device), y, u, time=0.5, num_samples=2, progress=False)
     return {
         "physical fit": lambda: posterior.trajectories,
         "physical forecast": lambda: moments(posterior.forecast(y[:9], u, time=0.5)),
-        "physical simulate": lambda: posterior.simulate(u[:3], time=0.5),
+        "physical simulate": lambda: posterior.simulate(u[:3], time=0.5, state={"level": 1.0}),
+        "derived": lambda: y.new_tensor(posterior.estimates.of(lambda p: 1 / p.tau).interval()),
         "physical response": lambda: posterior.step_response(steps=3, num_samples=4).mean,
         "physical linear model": lambda: posterior.linear_model(num_samples=4).K,
     }

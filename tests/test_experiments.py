@@ -184,6 +184,13 @@ def test_each_reading_has_its_known_error():
     assert spread[1].item() == pytest.approx(5.0, rel=0.01)
 
 
+def test_a_constant_noise_has_the_same_errors_as_a_function():
+    parameters = {"rate": tg.Positive(0.3), "sd": tg.Positive(1.0)}
+    models = cooling(), cooling(parameters=parameters, noise=lambda x, u, p: p.sd**2)
+    plain, other = (fit(own, cooling_record(8), time=1.0).estimates["rate"] for own in models)
+    assert (other.value, other.sd) == pytest.approx((plain.value, plain.sd), rel=2e-3)
+
+
 def in_proportion(seed, rows=40):
     time = np.linspace(0, 20, rows)
     return 100 * np.exp(-0.3 * time) * (1 + 0.15 * rng(seed).normal(size=rows)), time
@@ -269,6 +276,35 @@ def test_each_experiment_has_its_own_value(backend, one_start):
     assert not posterior.summary().warnings
 
 
+def lagging(gain, rows, seed, disturbance=0.0):
+    """y and u of a lag that starts at rest, in noise of variance 0.01."""
+    u, x = rng(seed).uniform(0, 2, rows).repeat(5)[:rows], []
+    for push, step in zip(u, disturbance * rng(seed + 100).normal(size=rows), strict=True):
+        x = x or [gain * push]
+        x.append(0.8 * x[-1] + 0.2 * gain * push + step)
+    return np.array(x[:-1]) + 0.1 * rng(seed + 200).normal(size=rows), u
+
+
+def at_rest(**options):
+    parameters = {"gain": tg.Positive(1.0, each=True), "tau": tg.Positive(2.0)}
+    states = {"x": lambda u, p: p.gain * u[..., 0]}
+    slope = lambda x, u, p: (p.gain * u - x) / p.tau  # noqa: E731
+    return tg.Physics(slope, states, parameters, input_dim=1, **options)
+
+
+def test_first_rows_that_the_parameters_can_meet_do_not_take_the_noise_to_zero():
+    for seed in (0, 20, 40, 60):
+        y, u = zip(*(lagging(1 + i / 4, 40, seed + i, 0.15) for i in range(8)), strict=True)
+        model = at_rest(process_noise={"x": tg.Positive(0.1)})
+        assert 0.005 < fit(model, [*y], [*u], time=1.0).estimates.noises["noise"].value < 0.02
+
+
+def test_experiments_that_differ_by_design_are_no_change_of_the_plant():
+    y, u = zip(lagging(10.0, 900, 0), lagging(25.0, 900, 1), strict=True)
+    found = fit(at_rest(), [*y], [*u], time=1.0).estimates
+    assert [found[f"gain[{i}]"].value for i in (0, 1)] == pytest.approx([10, 25], rel=0.01)
+
+
 def test_smooth_finds_a_new_experiments_value_and_keeps_the_rest():
     model = with_gains()
     rate = fit(model, list(gains_record()), time=[HOURS] * 4).estimates["rate"].value
@@ -319,6 +355,13 @@ def test_a_vector_for_each_experiment():
     assert found.of(lambda p: (p.volts[:, 0] - p.volts[:, 1]).mean()).value == pytest.approx(
         1, 0.02
     )
+
+
+@pytest.mark.parametrize("start", [[0.3], (0.3,), np.array([0.3]), torch.tensor([0.3])])
+def test_one_entry_is_a_vector_in_a_list_and_a_number_in_an_array(start):
+    found = fit(cooling(parameters={"rate": tg.Positive(start)}), cooling_record(), time=1.0)
+    name = "rate" if hasattr(start, "shape") else "rate[0]"
+    assert found.estimates[name].value == pytest.approx(0.1, rel=0.03)
 
 
 KINDS = {

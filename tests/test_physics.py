@@ -512,7 +512,7 @@ Y = cooling_record()
         (lambda: spring_model(process_noise={"speed": tg.Free(1.0)}), "could be negative"),
         (lambda: spring_model(unknown={"sped": None}), "unknown names"),
         (lambda: spring_model(hold="cubic"), "hold must be"),
-        (lambda: spring_model(parameters={"k": [1, 2], "c": 1}), "one finite number"),
+        (lambda: spring_model(parameters={"k": [1, np.nan], "c": 1}), "one finite number"),
         (lambda: spring_model(parameters={**SPRING, "speed": 1}), "both states and parameters"),
         (lambda: spring_model(noise=1.0, likelihood=tg.PoissonLikelihood()), "not both"),
         (

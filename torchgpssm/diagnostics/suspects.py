@@ -113,8 +113,12 @@ def review_training(
     record: Record,
     delays: tuple[int, ...],
     is_judged: bool,
+    is_one_plant: bool,
 ) -> None:
-    """Name what only the fitted model could tell: suspects, unless that is done, and changes."""
+    """Name what only the fitted model could tell: suspects, unless that is done, and changes.
+
+    A model that gives each experiment its own values expects changes, and is not `is_one_plant`.
+    """
     if not record.schema.screened or record.y.is_meta:
         return
     rows, found = screen.rows_of(record), list[Finding]()
@@ -123,7 +127,7 @@ def review_training(
     if not is_judged:
         odd = [own for own in everything if own.kind in (Kind.ODD, Kind.JUMP)]
         found = Judge(mixture(), method)(Suspects(odd, places, lambda _: record)) if odd else []
-    if not (found or any(own.kind != Kind.ODD for own in everything)):
+    if is_one_plant and not (found or any(own.kind != Kind.ODD for own in everything)):
         # Until the dead times have passed, the inputs that act are invented.
         seen = screen.rows_of(record.delayed(delays))
         is_early = np.concatenate([np.arange(n) < max(delays, default=0) for n in record.lengths])

@@ -32,8 +32,10 @@ class Curvature:
         self.is_resolved = ~variables.bounds.bounded | (self.diagonal >= _RESOLVED)
         self.covariance = information.inverse(self.is_resolved)
         explained = np.where(self.is_weight, (1 - self.covariance.variances()).clip(0), 1.0)
-        count, values = explained[self.is_resolved & ~variables.is_noise].sum(), np.inf
-        if (variables.is_noise & np.char.startswith(variables.names, "noise")).any():
+        of_variances = variables.block("variance parameter")
+        count = explained[self.is_resolved & ~variables.is_noise & ~of_variances].sum()
+        of_y, values = variables.is_noise & np.char.startswith(variables.names, "noise"), np.inf
+        if (of_y | of_variances).any():
             values = float(objective.record.observed.sum())
         self.freedom = max(values - count, 1.0)
         self.inflation = values / self.freedom if values < np.inf else 1.0

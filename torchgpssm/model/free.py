@@ -41,6 +41,8 @@ class Free:
         for name in ("start", "low", "high"):
             if (vector := vector_in(getattr(self, name))) is not None:
                 object.__setattr__(self, name, vector)
+            elif isinstance(value := getattr(self, name), np.ndarray):
+                object.__setattr__(self, name, value.item())
         if self.entries is not None:
             return
         low, high = self.bounds
@@ -117,11 +119,13 @@ class Free:
 
 
 def vector_in(value: Any) -> tuple[Any, ...] | None:
-    """Its entries, if it has more than one."""
-    if len(getattr(value, "shape", ())) > 1 and math.prod(value.shape) > 1:
-        raise ValueError(f"Give a number or a vector, and not the shape {tuple(value.shape)}.")
-    listed = value.tolist() if hasattr(value, "tolist") else value
-    return tuple(listed) if isinstance(listed, (list, tuple, range)) and len(listed) > 1 else None
+    """Its entries. An array or a tensor with one entry counts as a number."""
+    shape = getattr(value, "shape", None)
+    if shape is None:
+        return tuple(value) if isinstance(value, (list, tuple, range)) and len(value) else None
+    if len(shape) > 1 and math.prod(shape) > 1:
+        raise ValueError(f"Give a number or a vector, and not the shape {tuple(shape)}.")
+    return tuple(value.tolist()) if math.prod(shape) > 1 else None
 
 
 def _in_float64_on_the_cpu(value: Any) -> Any:

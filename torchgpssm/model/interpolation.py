@@ -29,7 +29,8 @@ def interp(x: Tensor, knots: Any, values: Any) -> Tensor:
     widths = knots.diff()
     if not (knots.is_meta or torch.compiler.is_compiling() or debug_unwrap(knots) is not knots):
         require_increasing(widths)
-    i = torch.searchsorted(knots[1:-1].contiguous(), x.detach().contiguous(), right=True)
+    # Under `vmap`, only a copy is contiguous in memory.
+    i = torch.searchsorted(knots[1:-1].clone(), x.detach().clone().contiguous(), right=True)
     share = ((x - knots[i]) / widths[i]).clamp(0.0, 1.0)
     # Knots that are learned may cross in a trial, where nothing can raise.
     return torch.lerp(values[i], values[1:][i], share).where((widths > 0).all(), torch.nan)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -170,9 +170,7 @@ class PhysicalLikelihood:
         return integration
 
     def objective(self, added: Added | None = None, tolerance: float = TOLERANCE) -> Objective:
-        has_no_variance = as_array(self.model.initial_variance) == 0
-        is_exact = self.variables.free[-self.model.state_dim :] & has_no_variance
-        is_diffuse = self.model.has_process_noise and added is None and is_exact.any()
+        is_diffuse = self.model.has_process_noise and added is None and self._explained.any()
         return Objective(
             self.variables,
             partial(self.run, added=added, tolerance=tolerance),
@@ -285,15 +283,37 @@ class PhysicalLikelihood:
         last = np.cumsum(record.lengths) - 1
         self.rows[last, -1] = record.drive[last, -1]
         self._filters: dict[tuple[bool, bool], Filter] = {}
+        vars(self).pop("_explained", None)
+
+    @cached_property
+    def _explained(self) -> Flags:
+        """(experiments, P) the first readings that the learned numbers can all meet exactly."""
+        variables, count = self.variables, self.experiments
+        width = variables.shared + variables.local
+        moves = variables.lanes(np.eye(width)) * variables.sizes(self.point) * variables.free
+        theta, first = self.theta(
+            self.point + np.vstack([0 * self.point, moves / 10, 0 * self.point])
+        )
+        first[-1] += self.model.initial_variance.sqrt()
+        rows = self.rows[self.record.starts].repeat(len(first), 1)
+        given = first.flatten(0, 1), rows, theta.expand(-1, count, -1).flatten(0, 1)
+        moments = Batched.of(self.equations.observe, None)(*given)[:, : len(self.y_scale)]
+        means = as_array(moments).reshape(len(first), count, -1)
+        is_moved = (means[1:] != means[0]) & as_array(self.record.observed[self.record.starts])
+        shared, local = np.split(is_moved[:-1] & ~is_moved[-1], [variables.shared])
+        # What an experiment's own numbers cannot meet takes one of the shared ones.
+        left = shared.any(0) & ~local.any(0)
+        return local.any(0) | (left & (left.sum(0) <= shared.any(1).sum(0)))
 
     @np.errstate(all="ignore")
     def _without_first_variances(self, found: Innovations) -> None:
-        """A first state with no variance can explain its row exactly, and so reward a noise of
-        zero without limit. As in a diffuse likelihood, that row's variance then does not count.
+        """A first reading that is met exactly rewards a noise of zero without limit.
+
+        As in a diffuse likelihood, its variance then does not count.
         """
-        rows, measured = self.record.offsets, as_array(self.record.observed[self.record.starts])
+        rows = self.record.offsets
         relative = found.variances[rows] / self.y_scale[:, None] ** 2
-        found.losses[rows] += (np.log1p(1 / relative) * measured[..., None]).sum(1) / 2
+        found.losses[rows] += (np.log1p(1 / relative) * self._explained[..., None]).sum(1) / 2
 
 
 def as_array(values: Tensor) -> np.ndarray:

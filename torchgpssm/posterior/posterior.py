@@ -689,9 +689,9 @@ class Posterior(nn.Module):
     def _reviewed(self) -> Posterior:
         """Itself, once the screen has said what only a fitted model can tell of the record."""
         is_judged = self._made_by == "identify"
-        review_training(
-            self._mixture, self.filter_method, self._record(), self.model.input_delays, is_judged
-        )
+        is_one_plant = len(self._lengths) == 1 or not getattr(self.model, "of_each", ())
+        given = (self.filter_method, self._record(), self.model.input_delays)
+        review_training(self._mixture, *given, is_judged, is_one_plant)
         return self
 
     def _points(self, x: Data, u: Data) -> Tensor:
@@ -699,7 +699,8 @@ class Posterior(nn.Module):
         inputs = (
             None if u is None else as_points(u, "u", model.input_dim, self.y, self.schema.inputs)
         )
-        return gp_inputs(model, as_points(x, "x", model.state_dim, self.y), inputs)
+        states = as_points(x, "x", model.state_dim, self.y, model.state_columns)
+        return gp_inputs(model, states, inputs)
 
     def _generator(self, seed: Seed) -> torch.Generator:
         return make_generator(seed, self.y.device)
