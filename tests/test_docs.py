@@ -46,6 +46,12 @@ def test_links_lead_somewhere(page):
             assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower()
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_files_that_a_page_names_exist(page):
+    for name in re.findall(r"`([a-z_/]+\.py)`", page.read_text(encoding="utf-8")):
+        assert (ROOT / name).exists() or (ROOT / "torchgpssm" / name).exists(), name
+
+
 def test_the_compiled_loops_know_neither_torch_nor_the_model():
     for path in (ROOT / "torchgpssm" / "compiled").glob("*.py"):
         names = re.findall(r"^\s*(?:from|import) (\S*torch\S*)", path.read_text("utf-8"), re.M)

@@ -1,4 +1,4 @@
-"""First states from a direct fit to some channels of y, by the engine of `innovations`."""
+"""First states from a direct fit to some channels of y, by the engine of `blackbox`."""
 
 from collections.abc import Callable
 from typing import NamedTuple
