@@ -39,7 +39,7 @@ def bend(x):
     return x + 0.3 * x**2
 
 
-def own_mean(z):
+def user_mean(z):
     return 0.8 * z[..., :1] / (1 + z[..., :1] ** 2) + z[..., 1:]
 
 
@@ -75,7 +75,7 @@ def brute_force(case, sparse):
             gram = cross @ np.linalg.inv(rbf(points, points)) @ cross.swapaxes(1, 2)
             gram[:, range(len(sources)), range(len(sources))] = 1
         root = np.linalg.cholesky(np.kron(gram, coupling) + np.kron(np.eye(len(sources)), noise))
-        mean = own_mean(z) if case == "own mean" else 0 * z[..., :size]
+        mean = user_mean(z) if case == "own mean" else 0 * z[..., :size]
         past = (x[:, np.add(sources[:-1], 1).astype(int)] - mean[:, :-1]).reshape(count, -1, 1)
         earlier = np.linalg.solve(root[:, :-size, :-size], past)
         x[:, t] = mean[:, -1] + (root[:, -size:] @ np.concatenate([earlier, white], 1))[..., 0]
@@ -119,7 +119,7 @@ def worst_z_score(sampler, case, sparse, backend="torch"):
         size,
         1,
         kernel=kernel,
-        mean=own_mean if case == "own mean" else None,
+        mean=user_mean if case == "own mean" else None,
         likelihood=tg.GaussianLikelihood(None if direct else lambda x, u: bend(x), size, R),
         process_noise=noise if size > 1 else noise[0],
         initial_mean=0.0,
@@ -182,7 +182,7 @@ def test_ancestor_weights_that_look_one_step_ahead_are_rejected(monkeypatch, spa
 
 def test_a_tape_of_a_slightly_wrong_mean_is_rejected(monkeypatch):
     def trace_wrongly(gp):
-        return trace(lambda z: 0.7 * own_mean(z), example_rows(2, gp.noise))
+        return trace(lambda z: 0.7 * user_mean(z), example_rows(2, gp.noise))
 
     monkeypatch.setattr("torchgpssm.model.arrays.transition.trace_mean", trace_wrongly)
     assert worst_z_score(SAMPLERS["BlockPGAS"], "own mean", True, "compiled") > 2 * LIMIT

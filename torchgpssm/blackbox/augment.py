@@ -86,7 +86,7 @@ def with_process_noise(system: System) -> System:
 
 
 def states_needed(system: System) -> int:
-    """By `without_feedback`."""
+    """How many states it has once its gain is rewritten as further states."""
     return system.order + len(system.noise) * system.has_gain
 
 

@@ -15,21 +15,22 @@ _FITTED_ROWS, _UNITS, _WIENER_TRIES = 2000, 6, 3
 
 
 @np.errstate(all="ignore")
-def anchored_fit(rows: Rows, order: int, rng: np.random.Generator) -> System | None:
+def output_basis_fit(rows: Rows, order: int, rng: np.random.Generator) -> System | None:
     """With noise on every state and no gain; None if no fit stays finite."""
     rows, outputs, options = excerpt(rows, _FITTED_ROWS), rows.y.shape[1], []
     try:
-        linear = fit_system(_anchored(starts.subspace(rows, order), rows), rows, 9).system
+        linear = fit_system(_in_output_basis(starts.subspace(rows, order), rows), rows, 9).system
         bent = [starts.with_features(linear, rng, _UNITS)]
         if order % outputs == 0:
             bent.append(starts.narx(rows, rng, order // outputs, _UNITS))
         for system in (linear, *(fit_system(start, rows, 24).system for start in bent)):
-            fit = fit_system(with_process_noise(_anchored(system, rows)), rows, 12)
+            fit = fit_system(with_process_noise(_in_output_basis(system, rows)), rows, 12)
             # Akaike's price for each weight, doubled: the features themselves are chosen too.
             score = (
                 log_likelihood(fit.system, run_filter(fit.system, rows)) - 2 * fit.system.free.sum()
             )
-            options += [(fit.system, score)] * bool(np.isfinite(score + fit.loss))
+            if np.isfinite(score + fit.loss):
+                options.append((fit.system, score))
     except np.linalg.LinAlgError:
         pass
     return max(options, key=lambda option: option[1])[0] if options else None
@@ -44,7 +45,7 @@ def wiener_fit(rows: Rows, filters: int, rng: np.random.Generator) -> System | N
     rows = excerpt(rows, _FITTED_ROWS)
     try:
         tries = [starts.wiener(rows, rng, filters, 4) for _ in range(_WIENER_TRIES)]
-        best = min((fit_system(own, rows, 60) for own in tries), key=lambda fit: fit.loss)
+        best = min((fit_system(start, rows, 60) for start in tries), key=lambda fit: fit.loss)
     except np.linalg.LinAlgError:
         return None
     order = np.roll(np.eye(best.system.order), rows.y.shape[1], 0)
@@ -52,7 +53,7 @@ def wiener_fit(rows: Rows, filters: int, rng: np.random.Generator) -> System | N
     return with_process_noise(best.system).transformed(order) if np.isfinite(best.loss) else None
 
 
-def _anchored(system: System, rows: Rows) -> System:
+def _in_output_basis(system: System, rows: Rows) -> System:
     """In states that are y, and then what each further step of y adds to those, at unit size.
 
     Any start thus leads to about the same coordinates, and the states are uncorrelated.
@@ -65,8 +66,8 @@ def _anchored(system: System, rows: Rows) -> System:
         views.append(views[-1] @ system.dynamics)
     directions, sizes = np.linalg.qr((np.vstack(views)[:size] @ root).T)
     hidden = (directions * np.where(sizes.diagonal() < 0, -1, 1)).T[outputs:] @ np.linalg.inv(root)
-    anchored = system.transformed(np.vstack([views[0], hidden])).copy()
-    parts, free = anchored.parts, anchored.split(anchored.free)
+    rewritten = system.transformed(np.vstack([views[0], hidden])).copy()
+    parts, free = rewritten.parts, rewritten.split(rewritten.free)
     parts.output[:], free.output[:] = np.eye(*parts.output.shape), False
     free.linear[:] = free.readout[:] = True
-    return replace(anchored, initial=system.initial)
+    return replace(rewritten, initial=system.initial)

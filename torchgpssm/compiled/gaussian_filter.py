@@ -23,7 +23,7 @@ class Track(NamedTuple):
     filtered: Moments
     log_likelihood: Array  # (T,)
     points: Array  # (2D·S, D): the newest state's cubature points, each once for every process
-    own_mean: Array  # the same shape, that the caller adds to f there; or empty
+    user_mean: Array  # the same shape, that the caller adds to f there; or empty
 
 
 class Scratch(NamedTuple):
@@ -49,12 +49,12 @@ def advance(
     scratch: Scratch,
 ) -> None:
     """Filter a range of rows, given u (T, U). Row 0 must have its prediction already."""
-    processes, (predicted, filtered, _, points, own_mean) = len(model.weights), track
+    processes, (predicted, filtered, _, points, user_mean) = len(model.weights), track
     for t in range(rows[0], rows[1]):
         if t > 0:
             for s in range(processes):
                 room, step = scratch.transition, scratch.step
-                predict(model, s, points, u[t - 1 : t], own_mean, s, processes, room, step)
+                predict(model, s, points, u[t - 1 : t], user_mean, s, processes, room, step)
             _merge(scratch.step, len(points), predicted.mean[t], predicted.covariance[t])
         mean, covariance = filtered.mean[t], filtered.covariance[t]
         for i in range(len(mean)):

@@ -183,17 +183,19 @@ def _product(left: Array, right: Array, out: Array, size: int, lanes: int) -> No
 
 
 @helper
-def _spread(slope: Array, own: Array, noise: Array, spare: Array, size: int, lanes: int) -> None:
-    """own = slope · own · slopeᵀ + noise, exactly symmetric."""
-    _product(slope, own, spare, size, lanes)
+def _spread(
+    slope: Array, covariance: Array, noise: Array, spare: Array, size: int, lanes: int
+) -> None:
+    """covariance = slope · covariance · slopeᵀ + noise, exactly symmetric."""
+    _product(slope, covariance, spare, size, lanes)
     for a in range(size):
         for b in range(a + 1):
             for j in range(0, lanes, WIDTH):
                 total = load(noise, a * size + b, j)
                 for k in range(size):
                     total += load(spare, a * size + k, j) * load(slope, b * size + k, j)
-                store(own, a * size + b, j, total)
-                store(own, b * size + a, j, total)
+                store(covariance, a * size + b, j, total)
+                store(covariance, b * size + a, j, total)
 
 
 @Loop

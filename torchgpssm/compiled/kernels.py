@@ -163,8 +163,8 @@ def _linear(
         for m in range(len(points) + 1):
             sums = full(0.0)
             for c in range(len(z)):
-                own = load(z, c, lane)
-                sums += rates[c] * own * (entry(points, m, c) if m < len(points) else own)
+                column = load(z, c, lane)
+                sums += rates[c] * column * (entry(points, m, c) if m < len(points) else column)
             store(values, m, lane, size * sums)
             store(slopes, m, lane, full(1.0))
 
@@ -189,11 +189,11 @@ def _hidden_units(
         for m in range(0, count, WIDTH):
             store(room, width, m, _unit(units, h, room, width, m))
         for lane in range(0, lanes, WIDTH):
-            own = _unit(units, h, z, width, lane)
+            value = _unit(units, h, z, width, lane)
             for m in range(count + 1):
                 before = load(values, m, lane) if h else full(0.0)
-                other = entry(room, width, m) if m < count else own
-                store(values, m, lane, before + size * own * other)
+                other = entry(room, width, m) if m < count else value
+                store(values, m, lane, before + size * value * other)
 
 
 @inlined
@@ -313,11 +313,11 @@ def add_slopes(
             pull, linear = tile.slopes[f], kernel.kinds[f] == LINEAR
             for c in range(len(out)):
                 for lane in range(0, lanes, WIDTH):
-                    own = load(tile.z, c, lane)
-                    sums = 2.0 * own * load(pull, len(points), lane) if linear else full(0.0)
+                    column = load(tile.z, c, lane)
+                    sums = 2.0 * column * load(pull, len(points), lane) if linear else full(0.0)
                     for m in range(len(points)):
                         point = entry(points, m, c)
-                        sums += load(pull, m, lane) * (point if linear else 2.0 * (own - point))
+                        sums += load(pull, m, lane) * (point if linear else 2.0 * (column - point))
                     store(out, c, lane, load(out, c, lane) + kernel.rates[which, f, c] * sums)
 
 
@@ -359,10 +359,10 @@ def _add_rates(linear: bool, pull: Array, points: Array, z: Array, lanes: int, o
     for c in range(len(z)):
         sums = full(0.0)
         for lane in range(0, lanes, WIDTH):
-            own = load(z, c, lane)
-            part = load(pull, len(points), lane) * _column_part(linear, own, own)
+            column = load(z, c, lane)
+            part = load(pull, len(points), lane) * _column_part(linear, column, column)
             for m in range(len(points)):
-                part += load(pull, m, lane) * _column_part(linear, own, entry(points, m, c))
+                part += load(pull, m, lane) * _column_part(linear, column, entry(points, m, c))
             sums += part
         out[c] += total(sums)
 

@@ -46,7 +46,7 @@ class Track(NamedTuple):
 
 class Particles(NamedTuple):
     x: Array  # (N, D)
-    own_mean: Array  # (N, D) that the caller adds to f at x, or empty
+    user_mean: Array  # (N, D) that the caller adds to f at x, or empty
     log_weights: Array  # (1, N in whole vectors)
     ancestors: Indexes  # (N,)
     before: Array  # (N, D), x before resampling
@@ -59,10 +59,10 @@ class Scratch(NamedTuple):
     algebra: Algebra
 
 
-def new_particles(count: int, size: int, own_mean: bool) -> Particles:
+def new_particles(count: int, size: int, user_mean: bool) -> Particles:
     return Particles(
         np.zeros((count, size)),
-        np.zeros((count * own_mean, size)),
+        np.zeros((count * user_mean, size)),
         aligned(1, padded(count)),
         np.zeros(count, np.int64),
         np.zeros((count, size)),
@@ -101,7 +101,7 @@ def advance(
         else:
             for s in range(min(processes, count)):
                 u, room = stretch.u[t : t + 1], scratch.transition
-                predict(model, s, particles.x, u, particles.own_mean, s, processes, room, step)
+                predict(model, s, particles.x, u, particles.user_mean, s, processes, room, step)
         seen, values = stretch.measurements.rows[t], stretch.measurements.values[t]
         if len(seen):
             _keep_lanes(step.mean, stride, track.mean[t])

@@ -20,7 +20,7 @@ from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, load, store
 class Slopes(NamedTuple):
     states: Array  # (n + 1, J, D) the gradient in each; what the later ones pass back is added
     u: Array  # (n, J, U), to fill
-    own_mean: Array  # (n, J, D, d) the Jacobians of a mean that the caller added; or empty
+    user_mean: Array  # (n, J, D, d) the Jacobians of a mean that the caller added; or empty
     unwhitener: Array  # (K, M·B, M·B), the whitener's transpose
 
 
@@ -83,8 +83,8 @@ def backward(
             for lane in range(count):
                 for c in range(len(in_z)):
                     value = in_z[c, lane]
-                    for i in range(size if len(slopes.own_mean) else 0):
-                        value += slopes.own_mean[t, first + lane, i, c] * room.in_x[i, lane]
+                    for i in range(size if len(slopes.user_mean) else 0):
+                        value += slopes.user_mean[t, first + lane, i, c] * room.in_x[i, lane]
                     if c < size:
                         slopes.states[t, first + lane, c] += value
                     else:

@@ -17,7 +17,7 @@ class Paths(NamedTuple):
     weights: Array  # (G, J, M·B)
     u: Array  # (n, 1 or J, U)
     white: Draws  # (n, J·D or more)
-    own_mean: Array  # (J, D) that the caller adds to f, a step at a time; or empty
+    user_mean: Array  # (J, D) that the caller adds to f, a step at a time; or empty
 
 
 class Scratch(NamedTuple):
@@ -49,7 +49,7 @@ def advance(
 ) -> None:
     """Take a range of the paths through a range of the steps."""
     size, room, deviation = paths.states.shape[-1], scratch.transition, scratch.deviation
-    z, own = room.features.tile.z, len(paths.own_mean) > 0
+    z, has_user_mean = room.features.tile.z, len(paths.user_mean) > 0
     for first in range(span[0], span[1], TILE):
         count = min(TILE, span[1] - first)
         for g in range(len(paths.weights)):
@@ -66,4 +66,4 @@ def advance(
                 for lane in range(count):
                     x = room.step.mean[c, lane] + deviation[c, lane]
                     j = first + lane
-                    paths.states[t + 1, j, c] = x + paths.own_mean[j, c] if own else x
+                    paths.states[t + 1, j, c] = x + paths.user_mean[j, c] if has_user_mean else x

@@ -43,7 +43,7 @@ class Particles(NamedTuple):
     states: Array  # (L − 1, C, B·N, D), at steps 1 to L − 1
     ancestors: Indexes  # (L − 1, C, B, N)
     log_weights: Array  # (C, B, N) of the newest states
-    own_mean: Array  # (C, B·N, D) that the caller adds to f at the newest states, or (C, 0, D)
+    user_mean: Array  # (C, B·N, D) that the caller adds to f at the newest states, or (C, 0, D)
     paths: Array  # (C, B, L, D) zeros, to which the result is added
 
 
@@ -121,8 +121,8 @@ def _predict(
     each = 1 if t == 1 else count
     x = blocks.reference[0, chain] if t == 1 else particles.states[t - 2, chain]
     rows, u = slice(low * each, high * each), blocks.u[t - 1][low:high]
-    own_mean = particles.own_mean[chain][rows]
-    predict(model, chain, x[rows], u, own_mean, 0, 1, scratch.transition, step)
+    user_mean = particles.user_mean[chain][rows]
+    predict(model, chain, x[rows], u, user_mean, 0, 1, scratch.transition, step)
     if t == 1:
         for values in step:
             for c in range(len(values)):

@@ -198,7 +198,7 @@ def predict(
     s: int,
     x: Array,
     u: Array,
-    own_mean: Array,
+    user_mean: Array,
     first: int,
     stride: int,
     scratch: Scratch,
@@ -208,7 +208,7 @@ def predict(
 
     Args:
         u: (m, U); each row serves n / m rows of x in turn.
-        own_mean: (n, D) to add to the means, or empty.
+        user_mean: (n, D) to add to the means, or empty.
     """
     z, step, size, each = scratch.features.tile.z, scratch.step, x.shape[1], len(x) // len(u)
     wanted = (len(x) - first + stride - 1) // stride
@@ -232,7 +232,7 @@ def predict(
         for c in range(size):
             for lane in range(count):
                 i = start + lane * stride
-                out.mean[c, i] = step.mean[c, lane] + (own_mean[i, c] if len(own_mean) else 0.0)
+                out.mean[c, i] = step.mean[c, lane] + (user_mean[i, c] if len(user_mean) else 0.0)
         for c in range(len(step.spread)):
             for lane in range(count):
                 out.spread[c, start + lane * stride] = step.spread[c, lane]

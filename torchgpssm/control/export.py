@@ -103,12 +103,12 @@ class Exported:
         x, u = casadi.SX.sym("x", size), casadi.SX.sym("u", len(self._delays))
         seen, waiting = self._split(x, u)
         following, y = [], 0
-        for part, (own, acting) in zip(self._parts, seen, strict=True):
-            y += part.weight * part.output(casadi.vertcat(own, acting))
-            own = part.jump(casadi.vertcat(own, acting))[0]
+        for part, (states, acting) in zip(self._parts, seen, strict=True):
+            y += part.weight * part.output(casadi.vertcat(states, acting))
+            states = part.jump(casadi.vertcat(states, acting))[0]
             for _ in range(part.substeps):
-                own = part.step(casadi.vertcat(own, acting))
-            following.append(own)
+                states = part.step(casadi.vertcat(states, acting))
+            following.append(states)
         moved = casadi.densify(casadi.vertcat(*following, waiting))
         self.output = casadi.Function("output", [x, u], [casadi.densify(y)], ["x", "u"], ["y"])
         self.step = casadi.Function("step", [x, u], [moved], ["x", "u"], ["x_next"])
@@ -151,8 +151,8 @@ class Exported:
             inputs = state.inputs[:, : len(self._delays)]
         u, P, means = inputs.double().cpu().numpy(), np.zeros((size, size)), []
         for (member, *_), start in zip(self._parts, self._edges, strict=False):
-            own = state.points[mixture.members.index(member)] if state else member.states[0]
-            points = own[:, : member.model.state_dim].double().cpu().numpy()
+            states = state.points[mixture.members.index(member)] if state else member.states[0]
+            points = states[:, : member.model.state_dim].double().cpu().numpy()
             block = slice(start, start + points.shape[1])
             P[block, block] = np.cov(points.T, bias=True)
             means.append(points.mean(0))
@@ -230,9 +230,9 @@ def _part(member: Member, weight: float, substeps: int | None) -> _Part:
 def _named(member: Member, *attributes: str) -> str:
     parts = [part for name in attributes if callable(part := getattr(member.model, name, None))]
     parts = [
-        own
+        module
         for part in parts
-        for own in (part.modules() if isinstance(part, torch.nn.Module) else [part])
+        for module in (part.modules() if isinstance(part, torch.nn.Module) else [part])
     ]
     parts += [part.function for part in parts if callable(getattr(part, "function", None))]
     names = (getattr(part, "__name__", type(part).__name__) for part in parts)

@@ -146,7 +146,7 @@ def _innovations(point: Operating, u0: Tensor) -> Innovations:
     R = np.diag(_array(outputs.variance[0]))
     if isinstance(likelihood, GaussianLikelihood):
         R = _array(likelihood.normal(x, u0).covariance)
-    C = _array(jacobians(lambda own: output_distribution(likelihood, own, u0).mean, x)[1][0])
+    C = _array(jacobians(lambda at: output_distribution(likelihood, at, u0).mean, x)[1][0])
     if member.warp is not None:
         slope = _array((-member.warp.log_slope(point.y[0])).exp())[:, None]
         C, R = slope * C, slope * R * slope.T

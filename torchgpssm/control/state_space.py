@@ -57,7 +57,7 @@ def averaged(systems: list[Innovations], weights: list[float]) -> Innovations:
     """The system whose responses to u and to e are the means of theirs."""
     A, B, C, D, K, noise = zip(*systems, strict=True)
     outputs = np.hstack(
-        [weight / sum(weights) * own for weight, own in zip(weights, C, strict=True)]
+        [weight / sum(weights) * matrix for weight, matrix in zip(weights, C, strict=True)]
     )
     feedthrough, errors = (np.average(parts, 0, weights) for parts in (D, noise))
     return Innovations(

@@ -29,12 +29,12 @@ class Columns(NamedTuple):
             return self.names
         names = self.names or [f"u[{i}]" for i in range(len(self.categories))]
         pairs = zip(names, self.categories, strict=True)
-        return tuple(t for name, own in pairs for t in [f"{name}={c}" for c in own] or [name])
+        return tuple(t for name, levels in pairs for t in [f"{name}={c}" for c in levels] or [name])
 
     @property
     def are_categories(self) -> list[bool]:
         """For each coded column; empty if none is."""
-        return [bool(own) for own in self.categories for _ in own or [0]]
+        return [bool(levels) for levels in self.categories for _ in levels or [0]]
 
 
 def matched(
@@ -138,7 +138,9 @@ def _categories(tables: list[Table]) -> tuple[tuple[str, ...], ...]:
                 )
     for i, column in enumerate(tables[0].columns):
         _warn_of_spellings(tables[0].label(column), () if i in declared else found[i])
-    categories = tuple(tuple(own if i in declared else sorted(own)) for i, own in enumerate(found))
+    categories = tuple(
+        tuple(levels if i in declared else sorted(levels)) for i, levels in enumerate(found)
+    )
     return categories if any(categories) else ()
 
 

@@ -27,10 +27,10 @@ def lay_out(
     stamps: list[Times], known: Clock | None, driven: bool, notes: dict[str, str]
 ) -> tuple[list[Layout], Clock | None]:
     """Where the experiments' rows belong in time. What is amiss goes into `notes`, by kind."""
-    if known and known.calendar == "wall" and all(own.local is not None for own in stamps):
+    if known and known.calendar == "wall" and all(part.local is not None for part in stamps):
         lay_out(stamps, known._replace(calendar="elapsed"), driven, notes)
         # The hour that spring skips is a gap, and the one that autumn repeats is averaged.
-        walls = [Times(own.on_the_wall, zone=own.zone) for own in stamps]
+        walls = [Times(part.on_the_wall, zone=part.zone) for part in stamps]
         return lay_out(walls, known, driven, {})[0], known
     distinct, ranks = [], []
     for given in stamps:
@@ -64,12 +64,12 @@ def follows_wall_clock(stamps: list[Times], outputs: list[Tensor], clock: Clock 
     """Whether y's changes go with the local hour clearly better than with UTC's."""
     if not (clock and clock.calendar == "elapsed" and clock.interval <= 3600):
         return False
-    if any(own.local is None for own in stamps):
+    if any(part.local is None for part in stamps):
         return False
-    y = np.concatenate([np.diff(own.detach().cpu().numpy(), axis=0) for own in outputs])
+    y = np.concatenate([np.diff(part.detach().cpu().numpy(), axis=0) for part in outputs])
     y, explained = np.nan_to_num(y / (np.sqrt(np.nansum(y**2, 0) / max(1, len(y))) + 1e-300)), []
     for name in ("values", "local"):
-        times = np.concatenate([getattr(own, name)[1:] for own in stamps])
+        times = np.concatenate([getattr(part, name)[1:] for part in stamps])
         slots = times.astype("M8[m]").astype(np.int64) % 1440 // max(15, round(clock.interval / 60))
         sums = np.stack([np.bincount(slots, column) for column in y.T], 1)
         explained.append((sums**2 / np.bincount(slots).clip(1)[:, None]).sum())

@@ -31,7 +31,7 @@ def refuse_time(time: Data) -> None:
 
 def timings(time: Data, experiments: int) -> list[Timing]:
     listed = isinstance(time, (list, tuple))
-    if is_several(time) or (listed and any(isinstance(own, (list, tuple)) for own in time)):
+    if is_several(time) or (listed and any(isinstance(entry, (list, tuple)) for entry in time)):
         # A list of NumPy's scalars, or of arrays with no axis, is not several.
         parts = list(time)
     elif (listed and len(time) == experiments > 1) or np.shape(time)[:-1] == (experiments,):
@@ -87,9 +87,9 @@ def with_index_as_time(table: Table) -> Table:
     return replace(table, times=Times(inner.to_numpy(float, na_value=np.nan), numeric=True))
 
 
-def row_labels(timing: Timing, own: Times | None, rows: int, after: Times | None) -> Times:
-    """The time of each row. `own` are the table's labels, and `after` those of the row before."""
-    has_own = own is not None and own.tell_time
+def row_labels(timing: Timing, labels: Times | None, rows: int, after: Times | None) -> Times:
+    """The time of each row. `labels` are the table's, and `after` those of the row before."""
+    has_labels = labels is not None and labels.tell_time
     if isinstance(timing, Times):
         if len(timing) != rows:
             raise ValueError(
@@ -97,8 +97,8 @@ def row_labels(timing: Timing, own: Times | None, rows: int, after: Times | None
                 "forecast too."
             )
         return timing
-    if own is not None and has_own:
-        return own
+    if labels is not None and has_labels:
+        return labels
     if timing is None:
         raise ValueError(
             "A physical model needs to know the time. Pass time=, as the interval between rows or "

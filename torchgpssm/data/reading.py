@@ -137,7 +137,7 @@ def _tables(y: Data, u: Data, expected: Expected) -> tuple[list[Table], list[Tab
             "arrays of the same length for both, or one (T, channels) array for each."
         )
     if expected.continuous and expected.time is None:
-        outputs, inputs = ([*map(with_index_as_time, own)] for own in (outputs, inputs))
+        outputs, inputs = ([*map(with_index_as_time, tables)] for tables in (outputs, inputs))
     if not expected.gradients:
         warn_of_lost_gradient([*outputs, *inputs])
     known, schema = expected.schema, expected.schema or Schema()
@@ -215,8 +215,8 @@ def _split(run: Run, index: Data, expected: Expected, notes: dict[str, str]) -> 
     pieces = []
     for rows in parts:
         picked, times = torch.from_numpy(rows).to(run.y.device), run.times and run.times[rows]
-        own = (run.y[picked], run.u[picked], run.ahead[rows], times, run.rows[rows])
-        pieces.append(Run(*own, run.timing))
+        columns = (run.y[picked], run.u[picked], run.ahead[rows], times, run.rows[rows])
+        pieces.append(Run(*columns, run.timing))
     return pieces
 
 
@@ -238,11 +238,11 @@ def _assembled(
         if lost := not (u.is_meta or expected.streamed) and bool(u.isnan().any()):
             y, more = _masked_where_inputs_are_lost(run, layout, y, u, expected, notes)
             edges |= more
-        own = np.diff([0, *sorted(edges)]).tolist()
+        split = np.diff([0, *sorted(edges)]).tolist()
         held = schema.inputs.are_categories
-        us.append(bridged(u, own, held) if lost else u)
+        us.append(bridged(u, split, held) if lost else u)
         ys.append(y)
-        lengths += own
+        lengths += split
     record = replace(record_from(torch.cat(ys), torch.cat(us), tuple(lengths)), intervals=intervals)
     labels = [run.times for run in runs if run.times is not None]
     order = np.argsort(np.concatenate([run.rows for run in runs]))

@@ -138,7 +138,9 @@ def frozen(values: Array, usual: Usual) -> Flags:
     chance = (ties + 1) / (ties + (steps > 0).sum() + 2)
     for start, stop in runs[long]:
         sides = [steps[max(0, start - 8) : start], steps[stop + 1 : stop + 9]]
-        restless = [np.median(own[own == own]) > least for own in sides if (own == own).sum() > 3]
+        restless = [
+            np.median(side[side == side]) > least for side in sides if (side == side).sum() > 3
+        ]
         # A plant may start at rest, and may rest at zero or at a limit.
         is_at_rest = start == 0 or values[start] in (0, usual.low, usual.high)
         is_unlikely = len(values) * chance ** (stop - start) < 1e-4

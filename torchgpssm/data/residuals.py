@@ -61,13 +61,13 @@ def correlations(residuals: Tensor, u: Tensor, experiment: Tensor, lags: int = 2
         own_pairs.append(pairs.diagonal()[:outputs])
         means.append((both[now] * same).T @ both[before] / pairs.clamp_min(1))
     table, counts = torch.stack(means), known[:, :outputs].sum(0)
-    own = table[1:].diagonal(dim1=1, dim2=2)
+    auto = table[1:].diagonal(dim1=1, dim2=2)
     cross = torch.cat([table[1:, outputs:, :outputs].mT.flip(0), table[:, :outputs, outputs:]])
     # Bartlett: two series that each last can seem correlated far more easily.
-    inflation = (1 + 2 * own[:, :outputs].T @ own[:, outputs:]).clamp_min(1)
+    inflation = (1 + 2 * auto[:, :outputs].T @ auto[:, outputs:]).clamp_min(1)
     bound = 1.96 / counts.clamp_min(1).sqrt()
     wide, pairs = bound[:, None] * inflation.sqrt(), torch.stack(own_pairs[1:])
-    return Correlations(own[:, :outputs], bound, cross, wide, pairs)
+    return Correlations(auto[:, :outputs], bound, cross, wide, pairs)
 
 
 def grow_with(errors: np.ndarray, level: np.ndarray) -> bool:

@@ -69,9 +69,9 @@ def rows_of(record: Record) -> Rows:
 def usual_of(record: Record, with_codes: bool) -> tuple[Usual, ...]:
     """Of each column. A record that was screened with no masks may still be `with_codes`."""
     found = []
-    for own in np.hstack(rows_of(record)[:2]).T:
-        codes = readings.codes(own, Usual()) if with_codes else []
-        found.append(Usual.of(own[~np.isin(own, [c.value for c in codes if c.certain])]))
+    for column in np.hstack(rows_of(record)[:2]).T:
+        codes = readings.codes(column, Usual()) if with_codes else []
+        found.append(Usual.of(column[~np.isin(column, [c.value for c in codes if c.certain])]))
     return tuple(found)
 
 
@@ -86,7 +86,7 @@ def findings_in(rows: Rows, screen: Screen) -> list[Finding]:
             found.append(Finding(column, np.flatnonzero(flags), what, kind))
             table[flags, column] = np.nan
 
-    outside = [i for i, own in enumerate(usual) if (own.distance(table[:, i]) > 0).any()]
+    outside = [i for i, extent in enumerate(usual) if (extent.distance(table[:, i]) > 0).any()]
     for i in outside:
         for value, certain in readings.codes(table[:, i], usual[i]):
             # A dose or a valve may well be at 99, but hardly at −999 or at the end of the numbers.
@@ -135,12 +135,16 @@ def message(
         (dropped, "They are treated as missing."),
         (kept, "They are taken as given: set them to NaN if they are no readings."),
     ):
-        for own in (own for own in findings if own.kind != Kind.JUMP):
-            rows = np.sort(numbers[own.rows]).tolist()
+        for finding in (finding for finding in findings if finding.kind != Kind.JUMP):
+            rows = np.sort(numbers[finding.rows]).tolist()
             count = f"{len(rows)} row{'s' * (len(rows) > 1)}"
-            sentences.append(f"{names[own.column]} {own.what} in {count}, starting {rows[:5]}.")
-        if any(own.kind != Kind.JUMP for own in findings):
+            sentences.append(
+                f"{names[finding.column]} {finding.what} in {count}, starting {rows[:5]}."
+            )
+        if any(finding.kind != Kind.JUMP for finding in findings):
             sentences.append(outcome)
-    for own in (own for own in kept if own.kind == Kind.JUMP):
-        sentences.append(f"At row {numbers[own.rows[0]]}, {names[own.column]} {own.what}.")
+    for finding in (finding for finding in kept if finding.kind == Kind.JUMP):
+        sentences.append(
+            f"At row {numbers[finding.rows[0]]}, {names[finding.column]} {finding.what}."
+        )
     return " ".join([*sentences, "If all this is real, pass screen=False."])

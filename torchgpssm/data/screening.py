@@ -53,7 +53,7 @@ class Screening:
         lengths = [length for layout in layouts for length in layout.lengths]
         offsets = np.cumsum([0, *(sum(layout.lengths) for layout in layouts)])
         places = np.concatenate(
-            [at + own.places for at, own in zip(offsets, layouts, strict=False)]
+            [at + layout.places for at, layout in zip(offsets, layouts, strict=False)]
         )
         self.order = order = places.argsort(kind="stable")
         self.places, self.numbers = places[order], np.concatenate([r.rows for r in runs])[order]
@@ -75,16 +75,16 @@ class Screening:
     ) -> Record:
         dropped = self._dropped(findings)
         if (key := tuple(map(id, dropped))) not in self._records:
-            own = {"screen": message(dropped, [], self.names, self.numbers)} if dropped else {}
-            self._records[key] = self.assemble(self._masked(dropped), own)
-            if notes is not None and self.has_lost_inputs and "lost" in own:
-                notes["lost"] = own["lost"]
+            screened = {"screen": message(dropped, [], self.names, self.numbers)} if dropped else {}
+            self._records[key] = self.assemble(self._masked(dropped), screened)
+            if notes is not None and self.has_lost_inputs and "lost" in screened:
+                notes["lost"] = screened["lost"]
         return self._records[key]
 
     def settled(self) -> Record:
         """Once any model has judged the suspects. It warns once."""
-        suspects = [own for own in self.findings if own.kind != Kind.IMPOSSIBLE]
-        unexplained = [own for own in suspects if own.kind == Kind.CODE]
+        suspects = [finding for finding in self.findings if finding.kind != Kind.IMPOSSIBLE]
+        unexplained = [finding for finding in suspects if finding.kind == Kind.CODE]
         if suspects and self.how.judge:
             unexplained = self.how.judge(Suspects(suspects, self.places, self.record_without))
         dropped = self._dropped(unexplained)
@@ -92,16 +92,16 @@ class Screening:
             *unexplained,
             *(f for f in self.findings if f.kind in (Kind.IMPOSSIBLE, Kind.FROZEN)),
         ]
-        kept = [own for own in self.findings if own in named and own not in dropped]
+        kept = [finding for finding in self.findings if finding in named and finding not in dropped]
         if dropped or kept:
             warn(message(dropped, kept, self.names, self.numbers))
         return self.record_without(unexplained)
 
     def _dropped(self, unexplained: list[Finding]) -> list[Finding]:
-        def goes(own: Finding) -> bool:
+        def goes(finding: Finding) -> bool:
             # No y speaks against an input that is only planned, and a long one cannot be bridged.
-            may_go = own.kind != Kind.JUMP and self.ahead[own.rows].sum() <= grid.SHORT_GAP
-            return own.kind == Kind.IMPOSSIBLE or (may_go and own in unexplained)
+            may_go = finding.kind != Kind.JUMP and self.ahead[finding.rows].sum() <= grid.SHORT_GAP
+            return finding.kind == Kind.IMPOSSIBLE or (may_go and finding in unexplained)
 
         return [*filter(goes, self.findings)] if self.how.masks else []
 

@@ -104,7 +104,7 @@ def with_stamps(record: Record, time: Any) -> Record:
 
 def far_outside(table: Array, usual: tuple[Usual, ...]) -> Flags:
     """(n, C) the entries that lie far outside their columns' ranges."""
-    found = [own.is_far(column) for column, own in zip(table.T, usual, strict=True)]
+    found = [extent.is_far(column) for column, extent in zip(table.T, usual, strict=True)]
     return np.reshape(found, table.shape[::-1]).T.astype(bool)
 
 
@@ -119,11 +119,11 @@ def streamed(
     names = column_names(schema, outputs, record.u.shape[1])
     if len(lost := np.argwhere(np.isnan(drive))):
         notes.append(f"u is NaN at row {lost[0, 0]} ({len(lost)} in all). Its last value is held.")
-    for column, own, name in zip(table.T, usual or (), names, strict=False):
+    for column, extent, name in zip(table.T, usual or (), names, strict=False):
         for value in np.unique(
-            column[(column < own.low - own.step) | (column > own.high + own.step)]
+            column[(column < extent.low - extent.step) | (column > extent.high + extent.step)]
         ):
-            if any(code.certain for code in codes(np.array([value]), own)):
+            if any(code.certain for code in codes(np.array([value]), extent)):
                 rows = np.flatnonzero(column == value)
                 notes.append(
                     f"{name} is {value:g}, which looks like a code for no reading, at rows "

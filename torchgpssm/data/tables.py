@@ -229,7 +229,7 @@ def _is_number(entry: object) -> bool:
 def _frame(table: Table, found: list[Any]) -> Table:
     """With its one column of times, if it has one, as the time axis."""
     columns, times = [], table.times
-    for given, own in found:
+    for given, stamps in found:
         column = given._replace(values=_cleaned(given.values))
         if column.values.dtype.kind not in "mM":
             columns.append(column)
@@ -240,7 +240,9 @@ def _frame(table: Table, found: list[Any]) -> Table:
                     "axis already. Drop one of them."
                 )
         else:
-            times = replace(own, values=column.values) if own else _zoned(given, column.values)
+            times = (
+                replace(stamps, values=column.values) if stamps else _zoned(given, column.values)
+            )
     table = replace(table, columns=tuple(columns), times=times)
     if times is None or not times.tell_time:
         return table

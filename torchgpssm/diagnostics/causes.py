@@ -59,6 +59,6 @@ def widening_by_sparsity(member: GPMember) -> float:
         mixture = Mixture({replace(member, markov=replace(member.markov, f=f)): 1.0})
         how = Filtering(method, _PARTICLES, make_generator(0, z.device))
         done = passes(mixture, member.record.rows(0, _ROWS), how, None)
-        return torch.cat([one_step(mixture, own).variance for own in done]).log().mean(0)
+        return torch.cat([one_step(mixture, piece).variance for piece in done]).log().mean(0)
 
     return float((log_variances(points) - log_variances(cover(z, count))).max().div(2).exp())

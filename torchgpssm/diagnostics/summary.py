@@ -149,7 +149,7 @@ def summarise(
     problems += [line for line in report.splitlines() if line.startswith(advice.TOO_SHORT)]
     model = first.model
     backend, reason = model.chosen_backend()
-    reason += "".join(_how_own_parts_run(first)) if backend == "compiled" else ""
+    reason += "".join(_how_user_parts_run(first)) if backend == "compiled" else ""
     if drawn_on not in (None, backend):
         reason += f" (the fit itself ran on {drawn_on})"
     values = model.hyperparameters()
@@ -164,7 +164,7 @@ def _training_errors(
         # A filter would take these experiments for new ones, whose own values it does not know.
         likelihood = first.draws_filter.likelihood
         found = likelihood.run(first.points[:1], integration=likelihood.unbudgeted())
-        missed, variances = (likelihood.tensor(own[: len(record), :, 0]) for own in found[:2])
+        missed, variances = (likelihood.tensor(part[: len(record), :, 0]) for part in found[:2])
         missed = missed.where(record.observed, torch.nan)
         return missed, missed / variances.sqrt(), torch.ones_like(missed[:, 0])
     how = Filtering(method, _PARTICLES, make_generator(0, record.y.device))
@@ -181,7 +181,7 @@ def _training_errors(
     return torch.cat(errors), torch.cat(residuals), torch.cat(survivals)
 
 
-def _how_own_parts_run(member: Member) -> Iterator[str]:
+def _how_user_parts_run(member: Member) -> Iterator[str]:
     if isinstance(member, PhysicalMember):
         obstacle, tape = (
             member.draws_filter.likelihood.obstacle,
@@ -192,7 +192,7 @@ def _how_own_parts_run(member: Member) -> Iterator[str]:
         return
     assert isinstance(member, GPMember)
     model, record, tracers = member.model, member.record, {}
-    if member.markov.arrays.own_mean is not None:
+    if member.markov.arrays.user_mean is not None:
         tracers["mean"] = partial(trace_mean, member.f.basis.gp)
     if linear_slope(model.likelihood, model.state_dim) is None:
         given = (model.likelihood, model.state_dim, record.u, record.y)

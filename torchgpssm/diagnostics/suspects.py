@@ -34,17 +34,19 @@ class Judge:
         outputs = self.unforeseen(suspects)
         gains = self.responses(suspects, outputs)
         return outputs + [
-            own for own, gain in gains if gain < (CLEAR if own.kind == Kind.CODE else -CLEAR)
+            finding
+            for finding, gain in gains
+            if gain < (CLEAR if finding.kind == Kind.CODE else -CLEAR)
         ]
 
     def unforeseen(self, suspects: Suspects) -> list[Finding]:
         """Those in y of which a filter that does not see them misses most."""
         record = suspects.record_without([])
-        outputs = [own for own in suspects.findings if own.column < record.y.shape[1]]
+        outputs = [finding for finding in suspects.findings if finding.column < record.y.shape[1]]
         if not outputs:
             return []
         blind, first = _hidden(record, outputs, suspects.places), self.mixture.first
-        y, others = (screen.rows_of(own).y for own in (record, blind))
+        y, others = (screen.rows_of(variant).y for variant in (record, blind))
         errors, found = y - self._predicted(blind)[0].cpu().numpy(), []
         # A model can bend its first state to fit anything on so many rows.
         settling = self.mixture.memory + first.model.state_dim if self.state is None else 0
@@ -68,14 +70,16 @@ class Judge:
         The `outputs` that were not foreseen do not count.
         """
         record, found = _hidden(suspects.record_without([]), outputs, suspects.places), []
-        for finding in (own for own in suspects.findings if own.column >= record.y.shape[1]):
+        for finding in (
+            finding for finding in suspects.findings if finding.column >= record.y.shape[1]
+        ):
             u = record.u.detach().clone()
             u[suspects.places[finding.rows], finding.column - record.y.shape[1]] = torch.nan
             means = u.nanmean(0).where(~u.isnan().all(0), self.mixture.first.u.mean)
             # A line across it suits a slow input, and the mean a quick one.
             line = bridged(u, record.lengths)
-            usual = (own.where(~own.isnan(), means) for own in (line, u))
-            without = max(self._predicted(replace(record, u=own))[1] for own in usual)
+            usual = (filled.where(~filled.isnan(), means) for filled in (line, u))
+            without = max(self._predicted(replace(record, u=filled))[1] for filled in usual)
             given = self._predicted(record)[1]
             found.append((finding, given - without if given != without else 0.0))
         return found
@@ -125,9 +129,9 @@ def review_training(
     places = np.arange(len(record))
     everything = screen.findings_in(rows, Screen(masks=False))
     if not is_judged:
-        odd = [own for own in everything if own.kind in (Kind.ODD, Kind.JUMP)]
+        odd = [finding for finding in everything if finding.kind in (Kind.ODD, Kind.JUMP)]
         found = Judge(mixture(), method)(Suspects(odd, places, lambda _: record)) if odd else []
-    if is_one_plant and not (found or any(own.kind != Kind.ODD for own in everything)):
+    if is_one_plant and not (found or any(finding.kind != Kind.ODD for finding in everything)):
         # Until the dead times have passed, the inputs that act are invented.
         seen = screen.rows_of(record.delayed(delays))
         is_early = np.concatenate([np.arange(n) < max(delays, default=0) for n in record.lengths])

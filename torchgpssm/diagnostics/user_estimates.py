@@ -46,15 +46,17 @@ def user_estimates(given: GPSSM, member: Member) -> Estimates:
     if not isinstance(given.likelihood, FunctionLikelihood):
         named += given.likelihood.named_parameters("likelihood")
     model = frozen(given).double()
-    own = UserParameters(model, {name: model.get_parameter(name) for name in trainable(named)})
-    if member.black_box or not 0 < own.size <= MOST_PARAMETERS:
+    parameters = UserParameters(
+        model, {name: model.get_parameter(name) for name in trainable(named)}
+    )
+    if member.black_box or not 0 < parameters.size <= MOST_PARAMETERS:
         raise ValueError(
             f"estimates is for a Physics, or for a mean or likelihood with 1 to {MOST_PARAMETERS} "
             "trainable parameters of your own. For other hyper-parameters, use summary()."
         )
-    likelihood = _Likelihood(model, own, member)
-    variables = of_parameters(own.named, "parameter")
-    variables += [Variable("f", "weight", Free(0.0))] * (len(likelihood.point) - own.size)
+    likelihood = _Likelihood(model, parameters, member)
+    variables = of_parameters(parameters.named, "parameter")
+    variables += [Variable("f", "weight", Free(0.0))] * (len(likelihood.point) - parameters.size)
     objective = Objective(
         Variables(variables), likelihood.run, member.record, likelihood.is_gaussian
     )
@@ -69,15 +71,15 @@ def user_estimates(given: GPSSM, member: Member) -> Estimates:
 class _Likelihood:
     """Over the own parameters, and then the GP's whitened weights."""
 
-    def __init__(self, model: GPSSM, own: UserParameters, member: Member) -> None:
-        self.model, self.own, self.gp = model, own, gp_of(model)
+    def __init__(self, model: GPSSM, parameters: UserParameters, member: Member) -> None:
+        self.model, self.user, self.gp = model, parameters, gp_of(model)
         record, x = member.record.delayed(model.input_delays), member.states.double()
         z, following = record.pairs(x[evenly_spaced(len(x), _DRAWS, x)])
         self.points = cover(z, _POINTS)
         f = SparsePrior(self.gp, self.points).condition(z, following)
         self.whitener, weights = f.basis.whitener, f.weights.mean(0)  # type: ignore[union-attr]
         self.shape, self.experiments = weights.shape, len(record.lengths)
-        self.point = torch.cat([*own.flat(), weights.flatten()]).cpu().numpy()
+        self.point = torch.cat([*parameters.flat(), weights.flatten()]).cpu().numpy()
         self.is_gaussian = type(model.example_output()) in (Normal, MultivariateNormal)
         densities = None if self.is_gaussian else self._log_densities
         parts = Parametric(self._observe, self._step, self._noise, densities)
@@ -91,13 +93,17 @@ class _Likelihood:
         return self.filter.run(self._theta(points)[:, None], mean, initial.covariance)
 
     def _theta(self, points: Array) -> Tensor:
-        own, weights = torch.from_numpy(points).to(self.points).tensor_split([self.own.size], 1)
-        return torch.cat([own, (weights.unflatten(1, self.shape) @ self.whitener).flatten(1)], 1)
+        parameters, weights = (
+            torch.from_numpy(points).to(self.points).tensor_split([self.user.size], 1)
+        )
+        return torch.cat(
+            [parameters, (weights.unflatten(1, self.shape) @ self.whitener).flatten(1)], 1
+        )
 
     def _step(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         z, gp = join(x, inputs[:, : self.model.input_dim]), self.gp
-        shift = theta[self.own.size :].view(self.shape) @ gp.cross(self.points, z)
-        return self.own.call(theta[: self.own.size], gp.mean, z) + gp.ungroup(shift.squeeze(-2))
+        shift = theta[self.user.size :].view(self.shape) @ gp.cross(self.points, z)
+        return self.user.call(theta[: self.user.size], gp.mean, z) + gp.ungroup(shift.squeeze(-2))
 
     def _noise(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         noise = self.model.process_noise
@@ -114,4 +120,4 @@ class _Likelihood:
         self, function: Callable[..., Tensor], theta: Tensor, *data: Tensor
     ) -> Tensor:
         with Unvalidated():
-            return self.own.call(theta[: self.own.size], function, self.model.likelihood, *data)
+            return self.user.call(theta[: self.user.size], function, self.model.likelihood, *data)

@@ -49,7 +49,7 @@ class Batched:
         self, function: Callable[..., Tensor], parts: Any, examples: Examples | None
     ) -> None:
         self._function, self._parts, self._examples = function, parts, examples
-        self._row_by_row = parts._make(own and _RowByRow(own) for own in parts)
+        self._row_by_row = parts._make(part and _RowByRow(part) for part in parts)
 
     @staticmethod
     def of(function: Function, examples: Examples | None) -> "Batched":
@@ -85,12 +85,12 @@ class Batched:
 
 def is_plain(*tensors: Tensor) -> bool:
     """Whether they carry no gradient, and are in no `torch.func` transform."""
-    return not any(own.requires_grad or debug_unwrap(own) is not own for own in tensors)
+    return not any(tensor.requires_grad or debug_unwrap(tensor) is not tensor for tensor in tensors)
 
 
 def with_one_theta(parts: Any) -> Any:
     """Such parts as `Batched` gives its function, for rows that all have the first one's theta."""
-    return parts._make(own and partial(_with_first, own) for own in parts)
+    return parts._make(part and partial(_with_first, part) for part in parts)
 
 
 def _with_first(function: Function, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
@@ -134,12 +134,12 @@ class _RowByRow:
 
         def on_all(z: Tensor) -> Tensor:
             """One call for each vector of parameters; z is some copies of the rows."""
-            own, groups = theta.unique(dim=0, return_inverse=True)
+            distinct, groups = theta.unique(dim=0, return_inverse=True)
             groups = groups.repeat(len(z) // len(theta))
             parts = z[order := groups.argsort(stable=True)].split(groups.bincount().tolist())
             found = [
                 self.function(p[:, :size].unflatten(1, x.shape[1:]), p[:, size:], v)
-                for p, v in zip(parts, own, strict=True)
+                for p, v in zip(parts, distinct, strict=True)
             ]
             return torch.cat(found)[order.argsort()]
 

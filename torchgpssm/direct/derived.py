@@ -31,7 +31,7 @@ def derived(
     def at(points: Array) -> Array:
         values = curvature.variables.bounds.values(points)[:, named]
         rows = np.hstack([values, np.tile([*fixed.values()], (len(points), 1))])
-        return np.array([_number(function(_Values(places, own))) for own in torch.from_numpy(rows)])
+        return np.array([_number(function(_Values(places, row))) for row in torch.from_numpy(rows)])
 
     points = optimum + draws.deviations
     value, drawn = at(optimum[None])[0], at(points)
@@ -94,9 +94,9 @@ class _Places:
                 index = tuple(map(int, re.findall(r"\d+", name[cut.start() :])))
                 entries.setdefault(name[: cut.start()], {})[index] = place
         self._places = {}
-        for name, own in entries.items():
-            self._places[name] = np.zeros(np.max([*own], 0).astype(int) + 1, np.int64)
-            for index, place in own.items():
+        for name, by_index in entries.items():
+            self._places[name] = np.zeros(np.max([*by_index], 0).astype(int) + 1, np.int64)
+            for index, place in by_index.items():
                 self._places[name][index] = place
 
     def __getitem__(self, name: str) -> Indexes:

@@ -143,7 +143,9 @@ def _sample(
         shear = straightened()
         others = log_density(shear(x)) - first.log_density(x)
         if np.median(others) > np.median(gaps):
-            found = _tempered(lambda own: log_density(shear(own)), first, x, others, rng, passes)
+            found = _tempered(
+                lambda straight: log_density(shear(straight)), first, x, others, rng, passes
+            )
             return shear(found[0]), *found[1:]
     return _tempered(log_density, first, x, gaps, rng, passes)
 
@@ -189,10 +191,10 @@ def _proposed(x: Array, step: float, rng: np.random.Generator) -> tuple[Array, A
     Each half moves by the shape of the other. By its own, it would shrink.
     """
     halves, tried, ratios = np.split(x, 2), [], []
-    for own, other in zip(halves, halves[::-1], strict=True):
+    for half, other in zip(halves, halves[::-1], strict=True):
         reference = _StudentT.like(other)
-        tried.append(reference.proposals(own, step, rng))
-        ratios.append(reference.log_density(own) - reference.log_density(tried[-1]))
+        tried.append(reference.proposals(half, step, rng))
+        ratios.append(reference.log_density(half) - reference.log_density(tried[-1]))
     return np.vstack(tried), np.concatenate(ratios)
 
 
@@ -239,8 +241,8 @@ def _open_ends(plain: Objective, priors: ProperPriors, points: Array) -> Flags:
     ends = [(side, i) for i in doubtful for side in (0, 1)]
     outer = np.array([points[((1 - 2 * side) * points[:, i]).argsort()[:64:8]] for side, i in ends])
     further = outer.copy()
-    for own, (side, i) in zip(further, ends, strict=True):
-        own[:, i] += (2 * side - 1) * priors.widths[i]
+    for moved, (side, i) in zip(further, ends, strict=True):
+        moved[:, i] += (2 * side - 1) * priors.widths[i]
     both = np.stack([outer, further]).reshape(-1, points.shape[1])
     before, after = plain.losses(both).reshape(2, len(ends), -1)
     found[*np.transpose(ends)] = np.median(after - before, 1) < _INTERVAL_DEPTH

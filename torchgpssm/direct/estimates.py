@@ -96,7 +96,9 @@ class Estimates(Mapping[str, Estimate]):
     def draws(self) -> dict[str, Array]:
         """By name, the noises' too: (1024,) equally weighted posterior draws, row by row alike."""
         both = self._found | self.noises
-        return _ByName({name: own._bounds.values(own._points) for name, own in both.items()})
+        return _ByName(
+            {name: estimate._bounds.values(estimate._points) for name, estimate in both.items()}
+        )
 
     @cached_property
     def correlation(self) -> Tensor:
@@ -146,16 +148,20 @@ class Estimates(Mapping[str, Estimate]):
             import pandas as pd
         except ImportError:
             raise ImportError("to_frame needs pandas: pip install pandas.") from None
-        rows = [(own.value, own.sd, *own.interval(probability)) for own in self.values()]
+        rows = [
+            (estimate.value, estimate.sd, *estimate.interval(probability))
+            for estimate in self.values()
+        ]
         return pd.DataFrame(rows, list(self), ["value", "sd", "low", "high"])
 
     def __repr__(self) -> str:
         rows = {**self._found, **self.noises}
         width = max(map(len, rows), default=0)
         lines = [f"{'':{width}} {'Estimate':>12} {'Std. error':>11}   95% interval"]
-        for name, own in rows.items():
-            low, high = own.interval()
-            lines += [f"{name:{width}} {own.value:12.6g} {own.sd:11.3g}   {low:.5g} to {high:.5g}"]
+        for name, estimate in rows.items():
+            low, high = estimate.interval()
+            numbers = f"{estimate.value:12.6g} {estimate.sd:11.3g}   {low:.5g} to {high:.5g}"
+            lines.append(f"{name:{width}} {numbers}")
         lines += [f"Log-likelihood {self.log_likelihood:.2f}, log-evidence {self.log_evidence:.2f}"]
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 

@@ -157,7 +157,7 @@ class Filter:
         assert step is not None
         if not self.noisy:
             return step(x, inputs, theta)
-        following, slope = jacobians(lambda own: step(own, inputs, theta), x)
+        following, slope = jacobians(lambda at: step(at, inputs, theta), x)
         covariance = carried(covariance, slope)
         if model.noise is not None:
             covariance = covariance + model.noise(x, inputs, theta).view_as(slope)
@@ -216,18 +216,18 @@ class Filter:
 
         def move(t: int, last: tuple[Tensor, ...], advance: Advance | None) -> tuple[Tensor, ...]:
             """The state for the next row, and this row's results."""
-            row, own, before = self.rows[t].expand(len(theta), -1), theta[:, owners[t]], last[0]
+            row, values, before = self.rows[t].expand(len(theta), -1), theta[:, owners[t]], last[0]
             if self.restarts[t] >= 0:
                 before = starts[:, self.restarts[t]]
                 if between is not None:
                     between.restart()
-            after, results = measure(before, row, own).tensor_split([size], 1)
+            after, results = measure(before, row, values).tensor_split([size], 1)
             state, goes_on = after, self.restarts[t + 1] < 0
             if goes_on and moves:
-                state = moves[0](state, row, own)
+                state = moves[0](state, row, values)
             if goes_on and advance is not None:
                 x, covariance = self._split(state)
-                state, noise, slope = advance(x, row[:, 2 * self.outputs :], own, self.noisy)
+                state, noise, slope = advance(x, row[:, 2 * self.outputs :], values, self.noisy)
                 if self.noisy:
                     state = torch.cat([state, (carried(covariance, slope) + noise).flatten(1)], 1)
             return state, results.T, after[:, : widths[0]], before[:, : widths[1]]

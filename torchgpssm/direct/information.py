@@ -54,8 +54,8 @@ class Information(NamedTuple):
 
     def diagonal(self) -> Array:
         """(..., p)."""
-        own = self.local[..., self.shared.shape[-1] :]
-        return _joined(self.shared.diagonal(0, -2, -1), own.diagonal(0, -2, -1))
+        local = self.local[..., self.shared.shape[-1] :]
+        return _joined(self.shared.diagonal(0, -2, -1), local.diagonal(0, -2, -1))
 
     def scaled(self, sizes: Array) -> Information:
         """For variables that are measured in those `sizes` (..., p)."""
@@ -69,10 +69,10 @@ class Information(NamedTuple):
 
     def plus_diagonal(self, values: Array) -> Information:
         shared, local = self._split(values)
-        size, own = shared.shape[-1], local.shape[-1]
+        size, width = shared.shape[-1], local.shape[-1]
         return Information(
             self.shared + shared[..., None] * np.eye(size),
-            self.local + local[..., None] * np.eye(own, size + own, size),
+            self.local + local[..., None] * np.eye(width, size + width, size),
         )
 
     def solve(self, vector: Array) -> Array:
@@ -84,8 +84,8 @@ class Information(NamedTuple):
         taken = (cross.swapaxes(-1, -2) @ solved).sum(-3)
         left = shared[..., None] - taken[..., size:]
         found = np.linalg.solve(self.shared - taken[..., :size], left)
-        own = solved[..., size:] - solved[..., :size] @ found[..., None, :, :]
-        return _joined(found[..., 0], own[..., 0])
+        by_experiment = solved[..., size:] - solved[..., :size] @ found[..., None, :, :]
+        return _joined(found[..., 0], by_experiment[..., 0])
 
     def inverse(self, kept: Flags | None = None) -> Covariance:
         """Of the variables that are `kept`, and zero elsewhere. A flat direction is huge."""
@@ -128,8 +128,8 @@ class Covariance(NamedTuple):
         """Draws (n, p) from white ones, of which the first k decide the first k variables."""
         size = len(self.shared)
         shared = white[:, :size] @ _root(self.shared).T
-        own = white[:, size:].T.reshape(*self.gain.shape[:2], len(white))
-        local = self.gain @ shared.T + _root(self.local) @ own
+        rest = white[:, size:].T.reshape(*self.gain.shape[:2], len(white))
+        local = self.gain @ shared.T + _root(self.local) @ rest
         return self.units * _joined(shared, local.transpose(2, 0, 1))
 
     def log_determinant(self) -> float:

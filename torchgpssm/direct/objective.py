@@ -101,7 +101,7 @@ class Objective:
             slopes(found.variances, root * 2**0.5 * scale),
         ]
         firsts = starts * found.errors.shape[1]
-        parts = [Information.of_slopes(own, firsts, variables.shared) for own in moments]
+        parts = [Information.of_slopes(moment, firsts, variables.shared) for moment in moments]
         metrics = [Information(*map(np.add, *parts))]
         if not self.is_gaussian:
             metrics.append(Information.of_slopes(root * scores, starts, variables.shared))

@@ -37,7 +37,7 @@ class Profile:
         """The values that the data allows. An end is the parameter's bound if nothing sets one."""
         heights, values = self.log_likelihood.numpy(), self.values.numpy()
         depths, limit = (
-            np.sqrt(heights.max() - own) for own in (heights, self.threshold(probability))
+            np.sqrt(heights.max() - height) for height in (heights, self.threshold(probability))
         )
         allowed, ends = np.flatnonzero(depths <= limit), list(self._bounds)
         for side, pair in enumerate(([allowed[0], allowed[0] - 1], [allowed[-1], allowed[-1] + 1])):

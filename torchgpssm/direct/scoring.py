@@ -47,10 +47,10 @@ def maximise_each(
     found = _descend(
         objective.restricted(starts[0], kept), starts[:, kept], iterations, free[kept], enough
     )
-    for i, own in enumerate(found):
-        path = np.tile(starts[i], (len(own.path), 1))
-        path[:, kept] = own.path
-        found[i] = own._replace(point=path[-1], path=[*path])
+    for i, optimum in enumerate(found):
+        path = np.tile(starts[i], (len(optimum.path), 1))
+        path[:, kept] = optimum.path
+        found[i] = optimum._replace(point=path[-1], path=[*path])
     return found
 
 
@@ -62,8 +62,10 @@ def _descend(
     points, dampings, going = starts.copy(), np.full(len(starts), 1e-3), np.arange(len(starts))
     if not free.any():
         losses = objective.losses(starts).tolist()
-        return [Optimum(own, loss, True, [own]) for own, loss in zip(starts, losses, strict=True)]
-    found = [Optimum(own, np.inf, False, [own]) for own in starts]
+        return [
+            Optimum(start, loss, True, [start]) for start, loss in zip(starts, losses, strict=True)
+        ]
+    found = [Optimum(start, np.inf, False, [start]) for start in starts]
     errors, largest = np.where(starts == 0, 1.0, np.abs(starts)), np.abs(starts) / (starts != 0)
     for _ in range(iterations):
         at, sizes = points[going], variables.sizes(points[going], errors[going])
@@ -76,7 +78,7 @@ def _descend(
         moving = free & ~is_pressed & is_finite[:, None]
         each = [_damped_steps(gradients, metric, dampings[going], moving) for metric in metrics]
         # The point itself is tried again, beside its rivals, so that an integrator's steps cancel.
-        steps = np.concatenate([np.pad(own, ((0, 0), (1, 0), (0, 0))) for own in each], 1)
+        steps = np.concatenate([np.pad(tried, ((0, 0), (1, 0), (0, 0))) for tried in each], 1)
         tried = (at[:, None] + steps * sizes[:, None]).clip(low, high)
         losses = objective.losses(tried.reshape(-1, len(variables))).reshape(tried.shape[:2])
         best, rows = losses.argmin(1), np.arange(len(going))
@@ -94,7 +96,7 @@ def _descend(
 
 def _damped_steps(gradients: Array, metric: Information, dampings: Array, moving: Flags) -> Array:
     """(S, dampings, p) Levenberg-Marquardt steps, in sizes."""
-    metric = Information(*(np.nan_to_num(own, posinf=0.0, neginf=0.0) for own in metric))
+    metric = Information(*(np.nan_to_num(block, posinf=0.0, neginf=0.0) for block in metric))
     metric, gradients = (
         metric.scaled(moving.astype(float)),
         np.where(moving, gradients, 0.0)[:, None],
@@ -111,11 +113,13 @@ def information_at(objective: Objective, point: Array) -> Information:
     """Fisher's for Gaussian losses. Others get their Hessian, which few rows show better."""
     variables = objective.variables
     sizes = variables.sizes(point)
-    metrics = [own.at(0) for own in objective.derivatives(point[None], sizes[None]).metrics]
+    metrics = [metric.at(0) for metric in objective.derivatives(point[None], sizes[None]).metrics]
     wider = variables.sizes(point, sizes * metrics[0].diagonal() ** -0.5)
     if (wider > 10 * sizes).any():
         sizes = wider
-        metrics = [own.at(0) for own in objective.derivatives(point[None], sizes[None]).metrics]
+        metrics = [
+            metric.at(0) for metric in objective.derivatives(point[None], sizes[None]).metrics
+        ]
     # y's moments are blind to some variables, such as the weight of its tails.
     found = metrics[0].plus_diagonal(metrics[-1].diagonal() * (metrics[0].diagonal() == 0))
     if not objective.is_gaussian and 0 < len(point) <= _LARGEST_HESSIAN:
@@ -136,5 +140,7 @@ def _hessian(objective: Objective, point: Array, steps: Array) -> Array:
     losses = objective.losses(point + np.vstack([0 * point, moves, -moves]))
     bends = np.zeros_like(steps)
     bends[rows, columns] = bends[columns, rows] = (losses[1:] - losses[0]).reshape(2, -1).sum(0)
-    own = bends.diagonal()
-    return np.where(np.eye(len(own), dtype=bool), own, (bends - own - own[:, None]) / 2)
+    diagonal = bends.diagonal()
+    return np.where(
+        np.eye(len(diagonal), dtype=bool), diagonal, (bends - diagonal - diagonal[:, None]) / 2
+    )

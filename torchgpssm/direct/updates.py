@@ -64,7 +64,7 @@ def measured(
     """For a covariance (n, D, D), or (n, 0, D) if x is known. `observed` (n, P) is 0 or 1."""
     count, seen, noisy = y.shape[1], observed > 0, covariance.shape[1] > 0
     if noisy:
-        moments, slopes = jacobians(lambda own: model.observe(own, inputs, theta), x)
+        moments, slopes = jacobians(lambda at: model.observe(at, inputs, theta), x)
         slopes = slopes[:, :count]
     else:
         moments, slopes = model.observe(x, inputs, theta), y[..., None][..., :0]
@@ -170,7 +170,7 @@ class _Line(NamedTuple):
         """(n, K) up to the prior's constant; very low outside the likelihood's domain."""
         assert self.model.log_densities is not None
         points = self.x[:, None] + t[..., None] * self.direction[:, None]
-        data, theta = (own.repeat_interleave(t.shape[1], 0) for own in (self.data, self.theta))
+        data, theta = (part.repeat_interleave(t.shape[1], 0) for part in (self.data, self.theta))
         found = self.model.log_densities(points.flatten(0, 1), data, theta)[:, self.output]
         return found.view_as(t).where(found.view_as(t) > -1e300, -1e300) - t.square() / 2
 
@@ -193,7 +193,7 @@ class _Line(NamedTuple):
     def _gauss_newton(self, t: Tensor) -> tuple[Tensor, Tensor]:
         inputs, i = self.data[:, : -2 * self.outputs], self.output
         moments, slopes = jacobians(
-            lambda own: self.model.observe(self.x + own * self.direction, inputs, self.theta), t
+            lambda at: self.model.observe(self.x + at * self.direction, inputs, self.theta), t
         )
         outputs, slope = moments_of(moments, self.outputs), slopes[:, i]
         error = self.data[:, i - 2 * self.outputs, None] - outputs.mean[:, i, None]

@@ -100,8 +100,8 @@ class Variables:
             inside = (bounds.low < edges) & (edges < bounds.high)
             points = bounds.points(np.where(inside, edges, given.start))
             margins = 1e-12 * (np.abs(points) + np.abs(points - self.starts[places[0]]))
-            own = np.where(inside, points + [1, -1] * margins, [-np.inf, np.inf])
-            ends[:, places] = own[:, None]
+            allowed = np.where(inside, points + [1, -1] * margins, [-np.inf, np.inf])
+            ends[:, places] = allowed[:, None]
         return ends
 
     def lanes(self, values: Array) -> Array:

@@ -36,11 +36,11 @@ def coordinates_of(
             for name, parameter in module.named_parameters(recurse=False):
                 if name != "weights":
                     units[id(parameter)] = sharp * _typical_deviation(model.process_covariance)
-    return Coordinates(model, parameters, sharp, units, _own_units(model, record, x))
+    return Coordinates(model, parameters, sharp, units, _user_units(model, record, x))
 
 
 @torch.enable_grad()
-def _own_units(model: GPSSM, record: Record, x: Tensor) -> dict[int, Tensor]:
+def _user_units(model: GPSSM, record: Record, x: Tensor) -> dict[int, Tensor]:
     """By parameter id, the standard errors given x of those in the user's own functions.
 
     They may be of any size. A sum of whitened outputs with random signs has Fisher's information
@@ -64,8 +64,8 @@ def _own_units(model: GPSSM, record: Record, x: Tensor) -> dict[int, Tensor]:
         return {}
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, *outputs.shape))
     probes = [
-        torch.autograd.grad(outputs, parameters, own, retain_graph=True, materialize_grads=True)
-        for own in torch.from_numpy(signs).to(outputs)
+        torch.autograd.grad(outputs, parameters, probe, retain_graph=True, materialize_grads=True)
+        for probe in torch.from_numpy(signs).to(outputs)
     ]
     return {
         id(p): (torch.stack(slopes).square().mean(0) * len(record) / len(rows))

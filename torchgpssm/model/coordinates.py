@@ -40,7 +40,7 @@ class Coordinates:
         chosen = module.parameters() if parameters is None else parameters
         self.parameters = [parameter for parameter in chosen if parameter.requires_grad]
         self.start = [parameter.detach().clone() for parameter in self.parameters]
-        units, own, bounds = units or {}, exact or {}, unenforced_bounds(module)
+        units, exact_units, bounds = units or {}, exact or {}, unenforced_bounds(module)
         stretched = {
             id(getattr(part, name.removesuffix("_constraint")))
             for part in module.modules()
@@ -56,8 +56,8 @@ class Coordinates:
         self._bounds = np.repeat([[-np.inf], [np.inf]], self.size, 1)
         for p, stop in zip(self.parameters, accumulate(self._sizes), strict=True):
             entries = slice(stop - p.numel(), stop)
-            if id(p) in own and id(p) not in stretched:
-                self._units[entries] = _flat([own[id(p)]])
+            if id(p) in exact_units and id(p) not in stretched:
+                self._units[entries] = _flat([exact_units[id(p)]])
             if id(p) in bounds:
                 self._bounds[:, entries] = [_flat([edge.expand_as(p)]) for edge in bounds[id(p)]]
         self._origin = np.where(self._stretched, _compress(self._raw), self._raw)

@@ -24,9 +24,14 @@ def follow(posterior: Any) -> None:
 
 def release_followers(model: nn.Module) -> None:
     """Give a copy of its own to each posterior that a change to `model` would reach."""
-    changing = {id(model), *(id(own) for own in model.parameters() if own.requires_grad)}
+    changing = {
+        id(model),
+        *(id(parameter) for parameter in model.parameters() if parameter.requires_grad),
+    }
     with _LOCK:
-        reached = [own for own, ids in _FOLLOWED.items() if not ids.isdisjoint(changing)]
+        reached = [
+            posterior for posterior, ids in _FOLLOWED.items() if not ids.isdisjoint(changing)
+        ]
     for posterior in reached:
         # An id may have passed to another object since it was noted.
         if not _ids(posterior.model).isdisjoint(changing):

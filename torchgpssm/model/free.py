@@ -60,11 +60,11 @@ class Free:
     def entries(self) -> "tuple[Free, ...] | None":
         """Of a vector."""
         parts = (self.start, self.low, self.high)
-        if not any(isinstance(own, tuple) for own in parts):
+        if not any(isinstance(part, tuple) for part in parts):
             return None
         size = len(self.start) if isinstance(self.start, tuple) else 1
-        columns = [own if isinstance(own, tuple) else (own,) * size for own in parts]
-        if any(len(own) != size for own in columns):
+        columns = [part if isinstance(part, tuple) else (part,) * size for part in parts]
+        if any(len(column) != size for column in columns):
             raise ValueError(f"start has {size} entries. Give one bound for all, or one for each.")
         rows = zip(*columns, strict=True)
         return tuple(Free(start, low, high, self.prior, self.each) for start, low, high in rows)
@@ -136,7 +136,7 @@ def _in_float64_on_the_cpu(value: Any) -> Any:
         vars(other).update(_in_float64_on_the_cpu(vars(value)))
         return other
     if isinstance(value, dict):
-        return type(value)((key, _in_float64_on_the_cpu(own)) for key, own in value.items())
+        return type(value)((key, _in_float64_on_the_cpu(entry)) for key, entry in value.items())
     if type(value) in (list, tuple):
         return type(value)(map(_in_float64_on_the_cpu, value))
     # A transform remembers its inverse in this way, and makes it anew if it is gone.

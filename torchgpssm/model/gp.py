@@ -96,9 +96,9 @@ class GP:
         blocks = self._on_diagonal(matrix).transpose(-3, -2)
         return blocks.flatten(-2).flatten(-3, -2).unsqueeze(-3)
 
-    def own(self, z: Tensor) -> Tensor:
+    def diagonal(self, z: Tensor) -> Tensor:
         """k(z, z) point by point, broadcastable to (..., G, n, B, B)."""
-        blocks = self.bound_kernel.own(z.double().unsqueeze(-3))
+        blocks = self.bound_kernel.diagonal(z.double().unsqueeze(-3))
         blocks = blocks if blocks.ndim > 3 else blocks[None]
         return self._on_diagonal(blocks[..., 0]).transpose(-4, -3) if self._expand else blocks
 
@@ -134,7 +134,7 @@ class GP:
 
     def unexplained(self, z: Tensor, features: Tensor) -> Tensor:
         """k(z, z) − φᵀφ, (..., G, n, B, B); rounding may not take a variance below zero."""
-        blocks = self.own(z) - self.squares(features)
+        blocks = self.diagonal(z) - self.squares(features)
         return blocks if self.coupled else blocks.clamp_min(0.0)
 
     def normal(self, mean: Tensor, blocks: Tensor) -> Normal:

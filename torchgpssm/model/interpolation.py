@@ -20,7 +20,7 @@ def interp(x: Tensor, knots: Any, values: Any) -> Tensor:
     """
     x = torch.as_tensor(x, dtype=torch.float64) if not isinstance(x, Tensor) else x
     x = x if x.is_floating_point() else x.double()
-    knots, values = (_like(own, x) for own in (knots, values))
+    knots, values = (_like(table, x) for table in (knots, values))
     if knots.ndim != 1 or len(knots) < 2 or values.shape != knots.shape:
         raise ValueError(
             f"interp got knots of shape {tuple(knots.shape)} and values of shape "
@@ -49,8 +49,8 @@ def require_increasing(widths: Tensor) -> None:
 def _like(table: Any, x: Tensor) -> Tensor:
     if isinstance(table, Tensor):
         return table.to(x.device, x.dtype)
-    if isinstance(table, (list, tuple)) and any(isinstance(own, Tensor) for own in table):
-        return torch.stack([_like(own, x) for own in table])
+    if isinstance(table, (list, tuple)) and any(isinstance(entry, Tensor) for entry in table):
+        return torch.stack([_like(entry, x) for entry in table])
     # A pandas column has no memory that torch could share.
     listed = table.tolist() if hasattr(table, "tolist") else table
     return torch.tensor(listed, dtype=x.dtype, device=x.device)

@@ -55,8 +55,8 @@ def prior_of(gp: GP, points: Tensor | None) -> Prior:
 
 def log_joint(model: StateSpaceModel, prior: Prior, data: Complete) -> Tensor:
     """(...) log p(y, x) in float64, which is NaN where a factorisation fails."""
-    own = _outputs(model.likelihood, data) + _first(model.initial(), data)
-    return _with_transitions(prior, data, own)
+    of_outputs = _outputs(model.likelihood, data) + _first(model.initial(), data)
+    return _with_transitions(prior, data, of_outputs)
 
 
 @torch.enable_grad()
@@ -70,9 +70,9 @@ def bind_log_joint(
     return lambda: _with_transitions(prior(), data, outputs())
 
 
-def _with_transitions(prior: Prior, data: Complete, own: Tensor) -> Tensor:
-    """(...) the log-density of the transitions, plus every process's `own` terms."""
-    return data.share.total(own) + prior.log_prob(*data.pairs, data.share, data.weights[1])
+def _with_transitions(prior: Prior, data: Complete, rest: Tensor) -> Tensor:
+    """(...) the log-density of the transitions, plus the `rest` of every process."""
+    return data.share.total(rest) + prior.log_prob(*data.pairs, data.share, data.weights[1])
 
 
 def _first(initial: Normal, data: Complete) -> Tensor:

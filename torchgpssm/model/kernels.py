@@ -25,7 +25,7 @@ class BoundKernel(NamedTuple):
     """K is the kernel's batch size, and B its outputs for each input (1 unless multitask)."""
 
     cross: Callable[[Tensor, Tensor], Tensor]  # (..., K, n·B, m·B); well-behaved inputs first
-    own: Callable[[Tensor], Tensor]  # (..., K, n, B, B), or a shape that broadcasts to it
+    diagonal: Callable[[Tensor], Tensor]  # (..., K, n, B, B), or a shape that broadcasts to it
 
 
 def bind(kernel: kernels.Kernel, as_factor: bool = False) -> BoundKernel:
@@ -43,7 +43,7 @@ def bind(kernel: kernels.Kernel, as_factor: bool = False) -> BoundKernel:
         return bound
     dims = dims.reshape(-1)
     return BoundKernel(
-        lambda a, b: bound.cross(a[..., dims], b[..., dims]), lambda a: bound.own(a[..., dims])
+        lambda a, b: bound.cross(a[..., dims], b[..., dims]), lambda a: bound.diagonal(a[..., dims])
     )
 
 
@@ -58,12 +58,12 @@ def _through_gpytorch(kernel: kernels.Kernel, as_factor: bool) -> BoundKernel:
         with GLOBAL_STATE, gpytorch.settings.lazily_evaluate_kernels(False):
             return call(a.expand(*batch, -1, -1), b.expand(*batch, -1, -1)).to_dense().double()
 
-    def own(a: Tensor) -> Tensor:
+    def diagonal(a: Tensor) -> Tensor:
         # Each point is a batch of its own, since `diag=True` cannot give a multitask block.
         points = a.movedim(-2, 0).unsqueeze(-2)
         return cross(points, points).movedim(0, -3)
 
-    return BoundKernel(cross, own)
+    return BoundKernel(cross, diagonal)
 
 
 def _stationary(
@@ -140,7 +140,7 @@ def _linear(kernel: kernels.LinearKernel) -> BoundKernel:
 def _scale(kernel: kernels.ScaleKernel) -> BoundKernel:
     base, scale = bind(kernel.base_kernel, as_factor=True), kernel.outputscale[..., None, None]
     return BoundKernel(
-        lambda a, b: base.cross(a, b) * scale, lambda a: base.own(a) * scale.unsqueeze(-1)
+        lambda a, b: base.cross(a, b) * scale, lambda a: base.diagonal(a) * scale.unsqueeze(-1)
     )
 
 
@@ -153,7 +153,7 @@ def _combination(
         parts = [bind(part) for part in kernel.kernels]
     return BoundKernel(
         lambda a, b: reduce(combine, (part.cross(a, b) for part in parts)),
-        lambda a: reduce(combine, (part.own(a) for part in parts)),
+        lambda a: reduce(combine, (part.diagonal(a) for part in parts)),
     )
 
 
@@ -180,7 +180,7 @@ def _multitask(kernel: kernels.MultitaskKernel) -> BoundKernel:
         blocks = base.cross(a, b)[..., :, None, :, None] * tasks[..., None, :, None, :]
         return blocks.flatten(-2).flatten(-3, -2)
 
-    return BoundKernel(cross, lambda a: base.own(a) * tasks.unsqueeze(-3))
+    return BoundKernel(cross, lambda a: base.diagonal(a) * tasks.unsqueeze(-3))
 
 
 class FeatureKernel(kernels.Kernel):

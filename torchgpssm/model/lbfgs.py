@@ -81,7 +81,8 @@ def minimise(
                     coordinates.move_to(point)
                     found = evaluate(point)
             found = found if math.isfinite(found.loss + found.gradient.sum()) else failed
-            seen.extend([found] * (found is not failed))
+            if found is not failed:
+                seen.append(found)
         position.grad = torch.from_numpy(whitened(found.gradient) / unit)
         return position.new_tensor(found.loss / unit**2)
 
@@ -110,7 +111,7 @@ def minimise(
     if not is_large:
         return torch.from_numpy(_updated(whitener, seen))
     pairs = [memory.get(name) for name in ("old_stps", "old_dirs")]
-    return torch.stack([torch.stack(own) for own in pairs]) if all(pairs) else None
+    return torch.stack([torch.stack(pair) for pair in pairs]) if all(pairs) else None
 
 
 def _recall(memory: dict[str, Any], pairs: Tensor, gradient: Tensor) -> None:

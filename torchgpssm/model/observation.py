@@ -73,7 +73,11 @@ def location_parameters(
     likelihood: nn.Module, state_dim: int, record: Record
 ) -> list[nn.Parameter]:
     """The trainable ones that y's mean depends on: a decoder's, say, and not a noise."""
-    if not (parameters := [own for own in likelihood.parameters() if own.requires_grad]):
+    if not (
+        parameters := [
+            parameter for parameter in likelihood.parameters() if parameter.requires_grad
+        ]
+    ):
         return []
     x, u = record.y.new_ones(2, state_dim), record.u[:1].expand(2, -1)
     try:
@@ -86,16 +90,22 @@ def location_parameters(
     if not mean.requires_grad:
         return []
     slopes = torch.autograd.grad(mean.sum(), parameters, allow_unused=True)
-    return [own for own, slope in zip(parameters, slopes, strict=True) if slope is not None]
+    return [
+        parameter for parameter, slope in zip(parameters, slopes, strict=True) if slope is not None
+    ]
 
 
 def learns_varying_noise(likelihood: nn.Module, state_dim: int, record: Record) -> bool:
     """Whether a likelihood of the user's own learns more of y's spread than a covariance."""
     if isinstance(likelihood, FunctionLikelihood):
         return False
-    located = {id(own) for own in location_parameters(likelihood, state_dim, record)}
-    rest = [own for own in likelihood.parameters() if own.requires_grad and id(own) not in located]
-    return sum(own.numel() for own in rest) > record.y.shape[1] ** 2 + 1
+    located = {id(parameter) for parameter in location_parameters(likelihood, state_dim, record)}
+    rest = [
+        parameter
+        for parameter in likelihood.parameters()
+        if parameter.requires_grad and id(parameter) not in located
+    ]
+    return sum(parameter.numel() for parameter in rest) > record.y.shape[1] ** 2 + 1
 
 
 def splits_by_channel(distribution: distributions.Distribution) -> bool:

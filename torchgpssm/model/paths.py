@@ -105,8 +105,8 @@ class Stepper:
         batch -= batch % len(f) if batch > len(f) else 0
         parts, inputs = [], inputs.expand(-1, count, -1)
         for paths in torch.arange(count, device=start.device).split(batch):
-            own = f if len(paths) >= len(f) else f.select(paths % len(f))
-            stepper = Stepper(own, len(paths), self.generator)
+            by_path = f if len(paths) >= len(f) else f.select(paths % len(f))
+            stepper = Stepper(by_path, len(paths), self.generator)
             parts.append(stepper._run(start[paths], inputs[:, paths], noise_scale))
         return torch.cat(parts, 1)
 

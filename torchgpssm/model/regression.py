@@ -142,8 +142,8 @@ def concatenate(parts: list[Regression]) -> Regression:
     basis, weights = parts[0].basis, torch.cat([part.weights for part in parts])
     if parts[0].is_exact:
         bases = [part.basis for part in parts if isinstance(part.basis, Basis)]
-        points = torch.cat([own.points for own in bases])
-        whitener = torch.cat([own.whitener for own in bases])
+        points = torch.cat([basis.points for basis in bases])
+        whitener = torch.cat([basis.whitener for basis in bases])
         return Regression(Basis(basis.gp, points, whitener), weights)
     return Regression(basis, weights, torch.cat([p.root for p in parts if p.root is not None]))
 

@@ -98,7 +98,7 @@ class SparsePrior:
 @torch.no_grad()
 def require_resolved_noise(gp: GP, points: Tensor) -> None:
     """Refuse float32 where its rounding would be a sizeable part of Q."""
-    ratios = (gp.own(points) / gp.noise_blocks).diagonal(dim1=-2, dim2=-1)
+    ratios = (gp.diagonal(points) / gp.noise_blocks).diagonal(dim1=-2, dim2=-1)
     limit = FLOAT32_SIGNAL_TO_NOISE[gp.kernel_dtype]
     if not points.is_meta and ratios.max() > limit:
         raise NumericalError(

@@ -142,8 +142,8 @@ def with_lost_state(gaussian: Gaussian, variances: Array) -> Gaussian:
 def faded(gaussian: Gaussian, size: int, rate: float) -> Gaussian:
     """Each variance v of the weights gains rate · v (1 − v), so none passes the prior's."""
     covariance = gaussian.covariance.copy()
-    own = covariance[size:, size:]
-    own += rate * (own - own @ own.T)
+    block = covariance[size:, size:]
+    block += rate * (block - block @ block.T)
     return Gaussian(gaussian.mean, covariance)
 
 

@@ -124,13 +124,17 @@ class Online:
         fitted, first, before = self._fitted, self._mixture.first, self._progress
         record, usual = self._read(y, u, time), first.usual if fitted.schema.screened else None
         stream = streamed(record, before.inputs[-1], before.time, usual)
-        now = replace(before, beliefs=[replace(own) for own in before.beliefs], time=stream.time)
+        now = replace(
+            before, beliefs=[replace(belief) for belief in before.beliefs], time=stream.time
+        )
         with torch.no_grad(), np.errstate(all="ignore"):
             means, covariances = self._run(now, stream)
         for note in stream.notes:
             warn(note)
         self._progress, like = now, fitted.y.to(self._dtype)
-        mean, spread = (like.new_tensor(own[stream.given, None]) for own in (means, covariances))
+        mean, spread = (
+            like.new_tensor(moments[stream.given, None]) for moments in (means, covariances)
+        )
         parts = Normal(mean, spread, True)
         return end_to_end([self._mixture.prediction(parts)], record, fitted.output_names)
 
@@ -145,7 +149,8 @@ class Online:
         )
         pairs = zip(self._trackers, now.beliefs, strict=True)
         points = tuple(
-            like.new_tensor(own.state(belief, method == "particle")) for own, belief in pairs
+            like.new_tensor(tracker.state(belief, method == "particle"))
+            for tracker, belief in pairs
         )
         random_state = make_generator(0, like.device).get_state()
         return FilterState(points, like.new_tensor(now.inputs), random_state, method, now.time)
@@ -155,9 +160,9 @@ class Online:
     def posterior(self) -> Posterior:
         """The model as it now stands. Its data and trajectories remain those of training."""
         result, factors = deepcopy(self._fitted), self._factors(self._progress)
-        for own, i in zip(_parts(result), self._owners, strict=True):
-            self._trackers[i].write(self._progress.beliefs[i], own)
-            own._weight *= float(factors[i]) if self._shares[i] else 1.0
+        for part, i in zip(_parts(result), self._owners, strict=True):
+            self._trackers[i].write(self._progress.beliefs[i], part)
+            part._weight *= float(factors[i]) if self._shares[i] else 1.0
         return result.to(self._dtype)
 
     def state_dict(self) -> dict[str, Any]:
@@ -176,31 +181,33 @@ class Online:
             "time": time,
             "memory": self.memory,
             "data": self._mixture.first.record.digest,
-            "models": {i: deepcopy(own.model.state_dict()) for i, own in self._from_fit().items()},
+            "models": {
+                i: deepcopy(part.model.state_dict()) for i, part in self._from_fit().items()
+            },
         }
 
     @guarded
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        def shapes(own: dict[str, Any]) -> dict[str, Any]:
-            return {k: v.shape for k, v in own.items() if isinstance(v, Tensor)} | {
-                "data": own.get("data")
+        def shapes(contents: dict[str, Any]) -> dict[str, Any]:
+            return {k: v.shape for k, v in contents.items() if isinstance(v, Tensor)} | {
+                "data": contents.get("data")
             }
 
         if shapes(state) != shapes(self.state_dict()):
             raise ValueError(
                 "state is from a learner of another posterior. Make this one from that."
             )
-        own = {
+        arrays = {
             name: array(values).copy()
             for name, values in state.items()
             if isinstance(values, Tensor)
         }
         beliefs = [
             Belief(
-                Gaussian(own.pop(f"mean.{i}"), own.pop(f"covariance.{i}")),
-                own.pop(f"points.{i}"),
-                own.pop(f"noise.{i}"),
+                Gaussian(arrays.pop(f"mean.{i}"), arrays.pop(f"covariance.{i}")),
+                arrays.pop(f"points.{i}"),
+                arrays.pop(f"noise.{i}"),
             )
             for i in range(len(self._trackers))
         ]
@@ -212,7 +219,7 @@ class Online:
         if self._from_fit():
             self._follow_fitted()
         self._progress = _Progress(
-            beliefs, time=state["time"] and restore_times(state["time"]), **own
+            beliefs, time=state["time"] and restore_times(state["time"]), **arrays
         )
         self.memory = state["memory"]
 
@@ -228,7 +235,7 @@ class Online:
     def _from_fit(self) -> dict[int, Posterior]:
         """By their places, the parts whose weights have meaning only with their kernels."""
         parts = enumerate(_parts(self._fitted))
-        return {i: own for i, own in parts if own._made_by == "fit" and own.weights is None}
+        return {i: part for i, part in parts if part._made_by == "fit" and part.weights is None}
 
     def _read(self, y: Data, u: Data, time: Data) -> Record:
         model, schema, after = self._fitted.model, self._fitted.schema, self._progress.time
@@ -244,9 +251,9 @@ class Online:
     def _follow_fitted(self) -> None:
         self._mixture = mixture = self._fitted._mixture()
         members, parts = mixture.members, _parts(self._fitted)
-        if len(members) > 1 and any(own.warp for own in members) and not mixture.is_gaussian:
+        if len(members) > 1 and any(member.warp for member in members) and not mixture.is_gaussian:
             raise ValueError("The pooled models have different bounds. Give each its own Online.")
-        self._owners = [members.index(own._member()) for own in parts]
+        self._owners = [members.index(part._member()) for part in parts]
         self._trackers = [_tracker_for(parts[i]) for i in np.argsort(self._owners)]
         self._shares = np.array([mixture.weights.get(member, 0.0) for member in members])
 
@@ -263,7 +270,7 @@ class Online:
         )
 
     def _factors(self, now: _Progress) -> Array:
-        """On the members' shares. Tempered, as those that differ in one step differ in many."""
+        """Factors on the pool's weights: exp(recent log-density / 4), as errors are correlated."""
         scores = now.scores - now.scores[self._shares > 0].max()
         return np.exp(scores.clip(-30, 0) / 4)
 
@@ -271,7 +278,8 @@ class Online:
         first, count, held = self._mixture.first, len(stream.y), len(now.inputs)
         drive, like = np.vstack([now.inputs, stream.drive]), first.states
         seen = [
-            array(own.member.delayed(like.new_tensor(drive)))[held - 1 :] for own in self._trackers
+            array(tracker.member.delayed(like.new_tensor(drive)))[held - 1 :]
+            for tracker in self._trackers
         ]
         values = (
             stream.y if first.warp is None else array(first.warp.inverse(like.new_tensor(stream.y)))
@@ -279,18 +287,18 @@ class Online:
         is_doubtful = np.zeros(count, bool)
         if self._fitted.schema.screened:
             inputs, usual = first.model.input_dim, first.usual[values.shape[1] :]
-            for own in seen:
-                is_doubtful |= far_outside(own[:-1, :inputs], usual).any(1)
+            for rows in seen:
+                is_doubtful |= far_outside(rows[:-1, :inputs], usual).any(1)
         means, covariances = np.empty(values.shape), np.empty((*values.shape, values.shape[1]))
         for t in range(count):
             try:
                 means[t], covariances[t] = self._take(
-                    now, values[t], [own[t : t + 2] for own in seen], is_doubtful[t]
+                    now, values[t], [rows[t : t + 2] for rows in seen], is_doubtful[t]
                 )
             except np.linalg.LinAlgError:
                 means[t] = np.nan
             if not np.isfinite(
-                means[t].sum() + sum(own.gaussian.mean.sum() for own in now.beliefs)
+                means[t].sum() + sum(belief.gaussian.mean.sum() for belief in now.beliefs)
             ):
                 raise NumericalError(
                     f"The model is not finite at row {np.searchsorted(stream.given, t)}, so none "
@@ -322,7 +330,9 @@ class Online:
             return mean, covariance * max(lasting, recent / 2, 0.25)
         y = _without_bad_readings(now, y, squares, limit)
         members = zip(self._trackers, now.beliefs, expectations, strict=True)
-        densities = np.array([tracker.measure(belief, own, y) for tracker, belief, own in members])
+        densities = np.array(
+            [tracker.measure(belief, expected, y) for tracker, belief, expected in members]
+        )
         # So far out, f's own uncertainty dwarfs the process noise, and the row tells nothing of it.
         for belief, before in zip(now.beliefs, earlier, strict=False):
             belief.noise = before.noise
@@ -338,23 +348,26 @@ class Online:
 
     def _without_inputs(self, beliefs: list[Belief], inputs: list[Array], y: Array) -> None:
         """A row whose inputs y does not bear out: it tells the state, and nothing of the model."""
-        for tracker, belief, own in zip(self._trackers, beliefs, inputs, strict=True):
+        for tracker, belief, rows in zip(self._trackers, beliefs, inputs, strict=True):
             member = tracker.member
             usual = array(member.delayed(member.record.drive.mean(0).expand(2, -1)))
             # A last column that is the time to the next row stays as it is.
-            usual[:, -1] = own[:, -1] if member.model.continuous else usual[:, -1]
+            usual[:, -1] = rows[:, -1] if member.model.continuous else usual[:, -1]
             tracker.move(belief, usual[0])
             steps_taken = array(member.states[0].diff(dim=0).square().mean(0))
             belief.gaussian = steps.with_lost_state(belief.gaussian, steps_taken)
-            belief.gaussian = steps.conditioned(belief.gaussian, tracker.expect(belief, own[1]), y)[
-                0
-            ]
+            belief.gaussian = steps.conditioned(
+                belief.gaussian, tracker.expect(belief, rows[1]), y
+            )[0]
 
     def _pooled(self, now: _Progress, expectations: list[Expectation]) -> tuple[Array, Array]:
         weights = self._shares * self._factors(now)
-        weights, each = weights / weights.sum(), np.array([own.mean for own in expectations])
+        weights, each = (
+            weights / weights.sum(),
+            np.array([expected.mean for expected in expectations]),
+        )
         offsets = each - (mean := weights @ each)
-        within = np.array([own.covariance for own in expectations]).T @ weights
+        within = np.array([expected.covariance for expected in expectations]).T @ weights
         return mean, within + offsets.T * weights @ offsets
 
 

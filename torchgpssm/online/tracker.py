@@ -85,11 +85,14 @@ class Tracker(ABC):
     def state(self, belief: Belief, particles: bool) -> Array:
         """The points of a filter's state."""
         (mean, covariance), size = belief.gaussian, self.size
-        own = Gaussian(mean[:size], covariance[:size, :size])
+        of_state = Gaussian(mean[:size], covariance[:size, :size])
         white = size**0.5 * np.eye(size)
         if particles:
             white = whitened(np.random.default_rng(0).standard_normal((500, size)))
-        return own.mean + np.vstack([white, -white]) @ steps.sigma_points(own, size, 1.0).root.T
+        return (
+            of_state.mean
+            + np.vstack([white, -white]) @ steps.sigma_points(of_state, size, 1.0).root.T
+        )
 
     def on_arrays(
         self, function: Callable[[Tensor], Tensor], examples: Tensor

@@ -107,7 +107,9 @@ class SparseTracker(_OnFeatures):
         assert isinstance(f.basis, Basis)
         root = self.member.markov.f.root
         assert root is not None
-        blocks = (with_eigenvalues(own.T @ own, partial(np.minimum, 1.0)) for own in array(root[0]))
+        blocks = (
+            with_eigenvalues(block.T @ block, partial(np.minimum, 1.0)) for block in array(root[0])
+        )
         mean = np.append(points.mean(0), array(f.weights.mean(0)))
         return Belief(
             Gaussian(mean, block_diag(np.cov(points.T, bias=True), *blocks)),
@@ -152,7 +154,7 @@ class SparseTracker(_OnFeatures):
         posterior.model.get_buffer("inducing.points").copy_(self.like.new_tensor(belief.points))
 
     def _prior_variances(self, z: Tensor) -> Tensor:
-        blocks = self.gp.own(z).expand(self.gp.groups, len(z), -1, -1)
+        blocks = self.gp.diagonal(z).expand(self.gp.groups, len(z), -1, -1)
         return self.gp.normal(z[:, : self.size], blocks).variance + 0 * z[:, :1]
 
     def _use_points(self, points: Array) -> None:
@@ -162,8 +164,8 @@ class SparseTracker(_OnFeatures):
         self.use(self._basis, self.gp.mean)
         # The share of each point's prior variance that the others do not tell.
         gram = self.gp.cross(self._basis.points, self._basis.points).diagonal(dim1=-2, dim2=-1)
-        own = 1 / (self._basis.whitener.square().sum(-2) * gram + 1e-300)
-        self._spare = array(own.unflatten(1, (len(points), -1)).amax((0, 2)))
+        variances = 1 / (self._basis.whitener.square().sum(-2) * gram + 1e-300)
+        self._spare = array(variances.unflatten(1, (len(points), -1)).amax((0, 2)))
 
     def _replace(self, belief: Belief, index: int, z: Array) -> None:
         """f at the new points, given f at the old ones."""
@@ -237,7 +239,7 @@ class LayerTracker(_OnFeatures):
         first, count = record.first[rows].tolist(), len(self.groups)
         belief, last = Belief(Gaussian(np.zeros(0), np.eye(size + count))), None
         for state, value, u, anew in zip(
-            *(array(own[rows]) for own in (x, y, record.u)), first, strict=True
+            *(array(part[rows]) for part in (x, y, record.u)), first, strict=True
         ):
             if last is None or anew:
                 covariance = block_diag(np.eye(size), belief.gaussian.covariance[size:, size:])

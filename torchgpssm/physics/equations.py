@@ -49,12 +49,14 @@ class Equations:
     def __init__(self, model: Physics) -> None:
         self.model, likelihood = model, model.likelihood
         named = () if likelihood is None else likelihood.named_parameters("likelihood")
-        self.own = UserParameters(model, {name: own for name, own in named if own.requires_grad})
+        self.of_likelihood = UserParameters(
+            model, {name: value for name, value in named if value.requires_grad}
+        )
         pairs = zip(model.unknown_names, model.terms, strict=True)
         self.terms = {model.state_names.index(name): term for name, term in pairs if term.unit > 0}
         self.sizes = [
             *model.sizes[:3],
-            self.own.size,
+            self.of_likelihood.size,
             sum(len(t.weights) for t in self.terms.values()),
         ]
         self.is_gaussian = type(model.example_output()) in (Normal, MultivariateNormal)
@@ -117,7 +119,7 @@ class Equations:
         if (likelihood := self.model.likelihood) is None:
             return join(seen, self.noise(x, inputs, theta))
         with Unvalidated():
-            moments = self.own.call(parts.likelihood, output_moments, likelihood, seen, u)
+            moments = self.of_likelihood.call(parts.likelihood, output_moments, likelihood, seen, u)
         y = moments_of(moments, len(parts.noise))
         spread = y.spread + (parts.noise.diag() if y.full else parts.noise)
         return torch.cat([y.mean, spread.flatten(1)], 1)
@@ -128,7 +130,7 @@ class Equations:
         y, measured = inputs[:, -2 * self.sizes[2] :].chunk(2, 1)
         given = (self.model.likelihood, self.model.observed(x, u, parts.parameters), u, y, measured)
         with Unvalidated():
-            return self.own.call(parts.likelihood, log_densities, *given)
+            return self.of_likelihood.call(parts.likelihood, log_densities, *given)
 
     def _given(self, inputs: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         return inputs[:, : self.model.input_dim], self.split(theta).parameters
@@ -162,7 +164,7 @@ def likelihood_at(
         gaussian = GaussianLikelihood(seen or observed, len(parts.noise), parts.noise.cpu())
         return gaussian.to(theta.device).requires_grad_(False)
     likelihood = deepcopy(model.likelihood).requires_grad_(False)
-    for name, value in equations.own.split(parts.likelihood).items():
+    for name, value in equations.of_likelihood.split(parts.likelihood).items():
         likelihood.get_parameter(name.removeprefix("likelihood.")).copy_(value)
     return _Composed(likelihood, seen or observed, model.input_dim)
 

@@ -54,7 +54,7 @@ class DrawsFilter:
         pairs = whitened(rng.standard_normal((2 * draws, size))).reshape(draws, 2, size)
         many = whitened(rng.standard_normal((draws, max(8, 2 * size), size)))
         self.white, self.last_white = (
-            likelihood.tensor(np.concatenate([own, -own], 1)) for own in (pairs, many)
+            likelihood.tensor(np.concatenate([normals, -normals], 1)) for normals in (pairs, many)
         )
         self._uniforms = (rng.permutation(draws) + 0.5) / draws
 
@@ -190,8 +190,8 @@ class DrawsFilter:
         if head is None:
             return found
         rows = [
-            torch.cat([own if rest.ndim == 1 else _spread_over(own, rest.shape[1]), rest])
-            for own, rest in zip(
+            torch.cat([top if rest.ndim == 1 else _spread_over(top, rest.shape[1]), rest])
+            for top, rest in zip(
                 cast(list[Tensor], head[:4]), cast(list[Tensor], found[:4]), strict=True
             )
         ]

@@ -104,12 +104,12 @@ class FirstStates:
                 [name not in model.first_functions for name in model.state_names]
             )
             parts.append((visited.expand(len(first), -1, -1), is_open * scale / 2, _ELSEWHERE))
-        means = torch.cat([own[0] for own in parts], 1)
+        means = torch.cat([part[0] for part in parts], 1)
         draws = torch.arange(1, len(first) + 1, device=row.device).repeat_interleave(means.shape[1])
         means = self._declared(means.flatten(0, 1), row.expand(len(draws), -1), draws).view_as(
             means
         )
-        variances = torch.cat([own.square().expand_as(m) for m, own, _ in parts], 1)
+        variances = torch.cat([spread.square().expand_as(m) for m, spread, _ in parts], 1)
         weights = np.concatenate([np.full(m.shape[1], w / m.shape[1]) for m, _, w in parts])
         covariances = torch.diag_embed(variances + model.initial_variance)
         return Start(means, covariances, weights / weights.sum())

@@ -45,7 +45,7 @@ class FixedSteps(NamedTuple):
         count = substeps or flow.interval / flow.training_interval
         require_within_limit(count, "exported substeps", "Give fewer, or check the units of time.")
         rows = evenly_spaced(len(x), _CHECKED_ROWS, x)
-        x, ends = x[rows].repeat(3, 1), [own.expand(len(rows), -1) for own in u.aminmax(dim=0)]
+        x, ends = x[rows].repeat(3, 1), [end.expand(len(rows), -1) for end in u.aminmax(dim=0)]
         u, theta = torch.cat([u[rows], *ends]), flow.theta[:1].expand(len(x), -1)
         x = flow.jumped(x, flow.rows(u), theta)
         wanted = flow.integration().advance(x, flow.rows(u), theta).x

@@ -98,8 +98,8 @@ class UserFunctions(Dynamics):
             return numbers
         pairs = zip(keys, numbers.split(1, 1), strict=True)
         found = [
-            self._call(k, x, rest[0], rest[1], 1) if k in self.functions else own
-            for k, own in pairs
+            self._call(k, x, rest[0], rest[1], 1) if k in self.functions else number
+            for k, number in pairs
         ]
         return torch.cat(found, 1)
 

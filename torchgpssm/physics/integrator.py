@@ -47,7 +47,9 @@ class Integrator:
     """
 
     def __init__(self, field: Field, is_ramped: bool, examples: Examples | None) -> None:
-        self.jumps = [Batched(partial(steps.jumped, own), field, examples) for own in (False, True)]
+        self.jumps = [
+            Batched(partial(steps.jumped, noisy), field, examples) for noisy in (False, True)
+        ]
         if examples is not None:
             x, rows, theta = examples
             # So short a step stays finite however stiff the equations are.
@@ -62,7 +64,7 @@ class Integrator:
         self.is_stiff = False  # Some run has needed the implicit method.
 
     def obstacle(self, noisy: bool) -> str | None:
-        return next(filter(None, (own.obstacle for own in self._needed(noisy) if own)), None)
+        return next(filter(None, (step.obstacle for step in self._needed(noisy) if step)), None)
 
     def method(self, rules: Rules, noisy: bool) -> Method | None:
         """None if a step that is needed has no tape."""

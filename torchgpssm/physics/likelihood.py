@@ -47,7 +47,7 @@ class PhysicalLikelihood:
     """Its `variables` are in the order of `equations.Theta`, and end in each experiment's own.
 
     Args:
-        own_values: (experiments, ·) of the model's quantities `of_each`, and then the first states.
+        local_values: (experiments, ·) of the quantities `of_each`, and then the first states.
 
     Attributes:
         point: (p,) the model's present values.
@@ -57,21 +57,21 @@ class PhysicalLikelihood:
         persistence: as an `Objective` has it.
     """
 
-    def __init__(self, model: Physics, record: Record, own_values: Tensor | None = None) -> None:
+    def __init__(self, model: Physics, record: Record, local_values: Tensor | None = None) -> None:
         self.model, self.equations, self.experiments = model, Equations(model), len(record.lengths)
         self.compiled = model.chosen_backend().name == "compiled"
         self.y_scale = as_array(record.moments()[1])
         self.variables = _variables(self.equations, self.experiments, self.y_scale)
         terms, size = self.equations.terms.values(), model.state_dim
         self._whiteners = [as_array(term.whitener()) for term in terms]
-        own = [*self.equations.own.flat(), *(term.weights for term in terms)]
-        theta = as_array(torch.cat([part.flatten() for part in (model.values[:-size], *own)]))
+        further = [*self.equations.of_likelihood.flat(), *(term.weights for term in terms)]
+        theta = as_array(torch.cat([part.flatten() for part in (model.values[:-size], *further)]))
         self._is_each, each = np.zeros(len(theta), bool), model.of_each
         self._is_each[[i for i, name in enumerate(model.quantities) if name in each]] = True
         local = np.tile(
             np.append(theta[self._is_each], as_array(model.values[-size:])), self.experiments
         )
-        local = local if own_values is None else as_array(own_values)
+        local = local if local_values is None else as_array(local_values)
         values = np.append(theta[~self._is_each], local)
         # A module's parameters are coordinates already.
         self._is_raw = self.variables.block("likelihood")
@@ -98,7 +98,9 @@ class PhysicalLikelihood:
         other.experiments, other.variables = count, Variables(listed, count, variables.local)
         other.point, other._is_raw = self.point[: len(listed)], self._is_raw[: len(listed)]
         other._take(record)
-        other._filters = {key: own.over(record, other.rows) for key, own in self._filters.items()}
+        other._filters = {
+            key: known.over(record, other.rows) for key, known in self._filters.items()
+        }
         return other
 
     @property
@@ -108,17 +110,17 @@ class PhysicalLikelihood:
     @property
     def obstacle(self) -> str | None:
         """Why it runs in torch on the compiled back end."""
-        own = self._filter(self.is_noisy, not self.equations.is_gaussian)
+        usual = self._filter(self.is_noisy, not self.equations.is_gaussian)
         first = self.first.obstacle if self.model.first_functions else None
-        return self.integrator.obstacle(self.is_noisy) or own.obstacle or first
+        return self.integrator.obstacle(self.is_noisy) or usual.obstacle or first
 
     def theta(self, points: Array, added: Added | None = None) -> tuple[Tensor, Tensor]:
         """For points (L, p): θ (L, 1 or experiments, ·), and first states (L, experiments, D)."""
         theta, first = map(self.tensor, self._values(points, added))
         if self.model.first_functions:
             rows = self.rows[self.record.starts].repeat(len(points), 1)
-            own = theta.expand(-1, self.experiments, -1).flatten(0, 1)
-            first = self.first(first.flatten(0, 1), rows, own).view_as(first)
+            by_row = theta.expand(-1, self.experiments, -1).flatten(0, 1)
+            first = self.first(first.flatten(0, 1), rows, by_row).view_as(first)
         return theta, first
 
     def theta_of_new_data(self, points: Array) -> Tensor:
@@ -195,10 +197,10 @@ class PhysicalLikelihood:
             return []
         y, observed, growing = as_array(self.record.y), as_array(self.record.observed), []
         for i in np.flatnonzero(self._has_errors(found)).tolist():
-            errors, variances = (own[observed[:, i], i, 0] for own in found[:2])
+            errors, variances = (part[observed[:, i], i, 0] for part in found[:2])
             level, scaled = np.abs(y[observed[:, i], i] - errors), errors / np.sqrt(variances)
             if grow_with(scaled, level):
-                low, high = (own.std() for own in np.array_split(scaled[level.argsort()], 2))
+                low, high = (half.std() for half in np.array_split(scaled[level.argsort()], 2))
                 growing += [i] if high > _UNEVEN * low else []
         return growing
 
@@ -211,7 +213,7 @@ class PhysicalLikelihood:
 
     @torch.no_grad()
     def adopt(self, point: Array) -> Tensor:
-        """Give the model this point. Returns the `own_values`."""
+        """Give the model this point. Returns the `local_values`."""
         theta, first = (part[0] for part in self._split(point[None]))
         if self.model.first_functions:
             first = as_array(self.theta(point[None])[1][0])
@@ -222,7 +224,7 @@ class PhysicalLikelihood:
             )
         )
         self.model.substep.fill_(float(self.rows[:, -1].max()) or 1.0)
-        self.equations.own.assign(self.tensor(parts.likelihood))
+        self.equations.of_likelihood.assign(self.tensor(parts.likelihood))
         terms = self.equations.terms.values()
         for term, weights in zip(terms, self._by_term(parts.coefficients), strict=True):
             term.weights.copy_(self.tensor(weights))
@@ -258,14 +260,16 @@ class PhysicalLikelihood:
         if added is not None:
             parts.process_noise[:] += added.process
             parts.noise[:] += added.noise
-        for own, whitener in zip(self._by_term(parts.coefficients), self._whiteners, strict=True):
-            own[:] = (own[:, 0] @ whitener)[:, None]
+        for weights, whitener in zip(
+            self._by_term(parts.coefficients), self._whiteners, strict=True
+        ):
+            weights[:] = (weights[:, 0] @ whitener)[:, None]
         return theta, first
 
     def _by_term(self, weights: Array) -> list[Array]:
-        return np.split(weights, np.cumsum([len(own) for own in self._whiteners], dtype=int), -1)[
-            :-1
-        ]
+        return np.split(
+            weights, np.cumsum([len(whitener) for whitener in self._whiteners], dtype=int), -1
+        )[:-1]
 
     def _integration(self, tolerance: float, budget: float) -> Integration:
         rules = self.rules._replace(tolerance=tolerance, budget=min(budget, STRICT.budget))
@@ -332,8 +336,10 @@ def _variables(equations: Equations, experiments: int, y_scale: Array) -> Variab
             Variable(name, kind, given if isinstance(given, Free) else None, "noise" in block)
         )
     local_names = {*model.of_each, *model.state_names}
-    local, found = ([v for v in named if (v.name in local_names) == own] for own in (True, False))
-    found += of_parameters(equations.own.named, "likelihood", model.likelihood, noise)
+    local, found = (
+        [v for v in named if (v.name in local_names) == is_local] for is_local in (True, False)
+    )
+    found += of_parameters(equations.of_likelihood.named, "likelihood", model.likelihood, noise)
     for state, term in equations.terms.items():
         found += [Variable(model.state_names[state], "weight", Free(0.0))] * len(term.weights)
     for i in range(experiments):

@@ -117,7 +117,8 @@ class PhysicalMember(Member):
         if not isinstance(interval, float):
             raise ValueError("time must be one number here: the interval between the steps.")
         f, best, flow = (
-            replace(own, interval=interval) for own in (self.f, self.markov.f, self.flow)
+            replace(transition, interval=interval)
+            for transition in (self.f, self.markov.f, self.flow)
         )
         markov = replace(self.markov, f=best)
         mean = _MeanFunction(flow.at(flow.theta[:1]), self.states[0], self.record.u)

@@ -124,13 +124,15 @@ class Physics(UserFunctions):
         self.sizes = (len(given), len(first), outputs, len(first))
         self._check_functions(*self._example(first, given, outputs))
         self.values = nn.Parameter(starts_of(self.quantities.values()))
-        if modules := [own for own in self.functions.values() if isinstance(own, nn.Module)]:
+        if modules := [
+            function for function in self.functions.values() if isinstance(function, nn.Module)
+        ]:
             self.function_modules = nn.ModuleList(modules)
         if not isinstance(initial_variance, Mapping):
             initial_variance = dict.fromkeys(first, initial_variance)
         variances = self.by_state(initial_variance, "initial_variance")
         each = [variance(variances.get(s, 0.0), "initial_variance") for s in first]
-        if any(isinstance(own, Free) for own in each):
+        if any(isinstance(given, Free) for given in each):
             raise TypeError("initial_variance is not learned. Give plain numbers.")
         self.register_buffer("initial_variance", starts_of(each))
         self.register_buffer("substep", torch.zeros((), dtype=torch.float64))
@@ -182,8 +184,8 @@ class Physics(UserFunctions):
     @guarded
     def hyperparameters(self) -> dict[str, Tensor]:
         """Copies of all the numbers by name, but for noises that the model does not have."""
-        own = zip(self.quantities.items(), self.values.detach().clone(), strict=True)
-        found = {name: value for (name, given), value in own if given or "noise" not in name}
+        pairs = zip(self.quantities.items(), self.values.detach().clone(), strict=True)
+        found = {name: value for (name, given), value in pairs if given or "noise" not in name}
         return found | {k: v for k, v in named_values(self).items() if k != "values"}
 
     def user_functions(self) -> list[Callable[[Tensor], Tensor]]:
@@ -289,7 +291,7 @@ class Physics(UserFunctions):
         names = ["noise"] if outputs == 1 else [f"noise[{i}]" for i in range(outputs)]
         if taken := {*names} & {*self.state_names, *self.parameter_names}:
             raise ValueError(f"The name {taken.pop()!r} is taken by y's noise. Choose another.")
-        return {name: self._number(own, name) for name, own in zip(names, listed, strict=True)}
+        return {name: self._number(given, name) for name, given in zip(names, listed, strict=True)}
 
     def by_state(self, given: Any, what: str) -> Mapping[str, Any]:
         if given is not None and not isinstance(given, Mapping):

@@ -29,7 +29,7 @@ class PhysicalFit(nn.Module):
     """Vectors are over the p variables of a `PhysicalLikelihood`, or the q that were learned.
 
     Attributes:
-        first_states: a `PhysicalLikelihood`'s `own_values`.
+        first_states: a `PhysicalLikelihood`'s `local_values`.
         learned: (p,) True for those q.
         information: of those, as `Information.packed` gives it.
         draws, is_open, log_evidence: as in `Draws`. Format 4 has none, and they are drawn anew.

@@ -71,8 +71,8 @@ def best_optimum(
         raise NumericalError("y has no finite density near the starting values. Check them.")
     point = np.append(equal[0].point, likelihood.point[len(start) :])
     if part is not likelihood and likelihood.experiments > 1:
-        own = whole_free & likelihood.variables.is_local
-        point = annealed(likelihood, point[None], own, state_scales(likelihood, point))[0]
+        local = whole_free & likelihood.variables.is_local
+        point = annealed(likelihood, point[None], local, state_scales(likelihood, point))[0]
     found = finish(likelihood, point, whole_free)
     return Found(found.optimum, (*found.notes, *_other_optima(objective, equal, free)))
 
@@ -83,7 +83,7 @@ def _loss(optimum: Optimum) -> float:
 
 def _equal(optima: list[Optimum]) -> list[Optimum]:
     best = min(map(_loss, optima))
-    return [own for own in optima if own.loss < best + _EQUAL]
+    return [optimum for optimum in optima if optimum.loss < best + _EQUAL]
 
 
 def finish(
@@ -119,7 +119,7 @@ def annealed(
                 break
         added = min(options, key=lambda option: option[0])[1]
         optima = maximise_each(likelihood.objective(added, ROUGH), points, steps, moving, 0.1)
-        points, best = np.array([own.point for own in optima]), min(optima, key=_loss).point
+        points, best = np.array([optimum.point for optimum in optima]), min(optima, key=_loss).point
         scale = _spreads(likelihood.run(best[None], 1, added, ROUGH).states[0][:, 0], scale)
     return points
 
@@ -169,7 +169,10 @@ def _spread(
 def _other_optima(objective: Objective, equal: list[Optimum], free: Flags) -> list[str]:
     """Of those that a ridge of the loss parts from the first, and that differ in a parameter."""
     variables, (best, loss, *_) = objective.variables, equal[0]
-    shown, others = free & variables.block("parameter"), np.array([own.point for own in equal])
+    shown, others = (
+        free & variables.block("parameter"),
+        np.array([optimum.point for optimum in equal]),
+    )
     distances = np.abs(others - best) / variables.sizes(best) * shown
     is_parted = objective.losses((best + others) / 2) > loss + 1
     for other, distance in zip(others[is_parted][:2], distances[is_parted], strict=False):

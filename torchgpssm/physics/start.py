@@ -52,9 +52,9 @@ def require_variances(likelihood: PhysicalLikelihood, point: Array) -> None:
     found = likelihood.run(point[None], 1, integration=likelihood.unbudgeted())
     x, theta = likelihood.tensor(found.states[0][:, 0]), likelihood.theta(point[None])[0][0]
     splits = record.lengths if len(theta) > 1 else [len(record)]
-    pieces = (own.split(list(splits)) for own in (x, likelihood.rows, record.observed))
-    for own, states, rows, read in zip(theta, *pieces, strict=True):
-        likelihood.equations.require_variances(states, rows, own, read)
+    pieces = (part.split(list(splits)) for part in (x, likelihood.rows, record.observed))
+    for values, states, rows, read in zip(theta, *pieces, strict=True):
+        likelihood.equations.require_variances(states, rows, values, read)
     least = (LEAST_NOISE * likelihood.y_scale) ** 2
     is_exact = (found.variances[..., 0] <= least) & (found.errors[..., 0] ** 2 > least)
     if model.has_noise_function and is_exact.any():

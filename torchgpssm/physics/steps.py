@@ -187,7 +187,7 @@ def jumped(noisy: bool, field: Field, x: Tensor, rows: Tensor, theta: Tensor) ->
     assert jump is not None
     if not noisy:
         return jump(x, rows, theta)
-    following, slope = live_jacobians(lambda own: jump(own, rows, theta), x, rows.requires_grad)
+    following, slope = live_jacobians(lambda at: jump(at, rows, theta), x, rows.requires_grad)
     return torch.cat([following, slope.flatten(1)], 1)
 
 

@@ -29,7 +29,11 @@ def outcomes(derivative: Function, x: Tensor, u: Tensor, theta: Tensor) -> Tenso
     """(n, 1) a number that changes when the outcome of any switch does."""
     with torch.no_grad(), _Outcomes() as seen:
         derivative(x.detach(), u.detach(), theta)
-    rows = [own.reshape(len(x), -1).to(x) for own in seen.found if own.shape[:1] == x.shape[:1]]
+    rows = [
+        outcome.reshape(len(x), -1).to(x)
+        for outcome in seen.found
+        if outcome.shape[:1] == x.shape[:1]
+    ]
     found = torch.cat([torch.zeros_like(x[:, :1]), *rows], 1)
     # With these weights no two changes cancel.
     return (found * torch.arange(found.shape[1], device=x.device).to(x).cos()).sum(1, keepdim=True)

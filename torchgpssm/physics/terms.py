@@ -49,7 +49,7 @@ class UnknownTerm(nn.Module):
 
     def variance(self, z: Tensor) -> Tensor:
         """(n,) under the prior."""
-        return bind(self.kernel).own(z[None]).flatten().expand(len(z))
+        return bind(self.kernel).diagonal(z[None]).flatten().expand(len(z))
 
     def root(self) -> Tensor:
         """L, (M, M)."""

@@ -54,7 +54,7 @@ def with_unknown_terms(
     if likelihood.persistence_at(_filled(point, free, found.point)) > 1:
         # What was missing may have led the first fit astray.
         fresh = annealed(likelihood, point[None], free, state_scales(plain, optimum), 3)[0]
-        found = min(found, _descend(likelihood, fresh, free, 3), key=lambda own: own.loss)
+        found = min(found, _descend(likelihood, fresh, free, 3), key=lambda optimum: optimum.loss)
     point = _filled(point, free, found.point)
     for _ in range(_ROUNDS * learning):
         tick()
@@ -102,18 +102,24 @@ def _with_better_kernels(
     With the rest integrated out, the data speaks of each term's values at its points, whatever
     their prior is. Returns a likelihood and a point under the new kernels, and the gain.
     """
-    model, variables, own = likelihood.model, likelihood.variables.subset(free), point[free]
-    weights, sizes, first = variables.block("weight"), variables.sizes(own), likelihood.adopt(point)
+    model, variables, current = likelihood.model, likelihood.variables.subset(free), point[free]
+    weights, sizes, first = (
+        variables.block("weight"),
+        variables.sizes(current),
+        likelihood.adopt(point),
+    )
     information = information.scaled(sizes).plus_diagonal(np.where(weights, 0.0, 0.1))
     marginal = np.linalg.inv(information.inverse().matrix(weights))
     values, vectors = np.linalg.eigh(marginal)
     precision = likelihood.tensor(vectors * (values - 1).clip(0) @ vectors.T)
-    root, new, gain = _learn_kernels(model, precision, likelihood.tensor(marginal @ own[weights]))
+    root, new, gain = _learn_kernels(
+        model, precision, likelihood.tensor(marginal @ current[weights])
+    )
     # The same terms under the new kernels, and the linear model's optimum.
-    same, pull = own.copy(), np.zeros(len(own))
-    same[weights] = np.linalg.solve(root, own[weights])
-    pull[weights] = marginal @ (root @ new - own[weights])
-    best = own + sizes * information.solve(pull).clip(-1, 1)
+    same, pull = current.copy(), np.zeros(len(current))
+    same[weights] = np.linalg.solve(root, current[weights])
+    pull[weights] = marginal @ (root @ new - current[weights])
+    best = current + sizes * information.solve(pull).clip(-1, 1)
     best[weights] = new
     renewed = PhysicalLikelihood(model, likelihood.record, first)
     renewed.persistence, shares = likelihood.persistence, np.linspace(0, 1, 8)[:, None]
@@ -130,7 +136,7 @@ def _learn_kernels(model: Physics, precision: Tensor, pull: Tensor) -> tuple[Arr
         roots = [term.root() for term in model.terms]
         root = torch.block_diag(*map(torch.matmul, whiteners, roots))
         factor = cholesky(identity(len(root), root) + root.T @ precision @ root)
-        return root, factor, torch.stack([_spikiness(own) for own in roots]).sum()
+        return root, factor, torch.stack([_spikiness(root) for root in roots]).sum()
 
     def loss() -> Tensor:
         root, factor, spikiness = factors()

@@ -26,11 +26,15 @@ from torchgpssm.posterior.posterior import Posterior
 def estimates(found: Estimates, probability: float = 0.95, ax: Axes | None = None) -> Axes:
     """Each estimate's interval, as a share of the estimate, so that the poorly known stand out."""
     ax = new_axes(ax, f"{probability:.0%} interval, in % of the estimate", "")
-    for row, own in enumerate(found.values()):
-        ends = 100 * (np.array(own.interval(probability)) - own.value) / (abs(own.value) or own.sd)
+    for row, estimate in enumerate(found.values()):
+        ends = (
+            100
+            * (np.array(estimate.interval(probability)) - estimate.value)
+            / (abs(estimate.value) or estimate.sd)
+        )
         ax.plot(np.nan_to_num(ends, nan=0.0).clip(-200, 200), [row, row], color=BLUE, linewidth=2)
     ax.plot(np.zeros(len(found)), range(len(found)), "o", color="black", markersize=4)
-    labels = [f"{name} = {own.value:.4g}" for name, own in found.items()]
+    labels = [f"{name} = {estimate.value:.4g}" for name, estimate in found.items()]
     ax.set_yticks(range(len(found)), labels, parse_math=False)
     ax.set_ylim(len(found) - 0.5, -0.5)
     return ax

@@ -68,9 +68,9 @@ def forecast(
 
 def _earlier(past: Data, count: int, labels: Times, clock: Clock | None) -> Times:
     """The past's own stamps, or else even ones that lead up to `labels`."""
-    own = read_table(past, "past").times
-    if own is not None and own.values.dtype.kind in ("mM" if labels.are_stamps else "f"):
-        return own
+    earlier = read_table(past, "past").times
+    if earlier is not None and earlier.values.dtype.kind in ("mM" if labels.are_stamps else "f"):
+        return earlier
     if not labels.are_stamps:
         usual = np.median(np.diff(labels.values)) if len(labels) > 1 else 1.0
         return Times(labels.values.min() - usual * np.arange(count, 0, -1))
@@ -88,7 +88,7 @@ def validation(check: Validation, ax: Any = None) -> np.ndarray:
     driven, lags = len(check.input_names) > 0, len(check.autocorrelation)
     panels = new_panels(ax, len(check.names), 2 + driven, width_ratios=[2, 1, 1][: 2 + driven])
     h = max(range(len(check.horizons)), key=lambda i: check.horizons[i] or np.inf)
-    for p, (name, (run, own, *cross)) in enumerate(zip(check.names, panels, strict=True)):
+    for p, (name, (run, auto, *cross)) in enumerate(zip(check.names, panels, strict=True)):
         times = time_axis(run, len(check.y), check.times, check.clock)
         order = np.argsort(times, kind="stable")
         mean, low, high = (
@@ -99,8 +99,8 @@ def validation(check: Validation, ax: Any = None) -> np.ndarray:
         label = f"{ahead(check.horizons[h]).capitalize()}, fit {check.fit[h, p]:.0%}"
         run.plot(times[order], mean, color=BLUE, linewidth=1.2, label=label)
         run.set_ylabel(name)
-        _chance(own, float(check.autocorrelation_bound[p]), "Residuals' autocorrelation")
-        own.vlines(np.arange(1, lags + 1), 0, as_numpy(check.autocorrelation[:, p]), color=BLUE)
+        _chance(auto, float(check.autocorrelation_bound[p]), "Residuals' autocorrelation")
+        auto.vlines(np.arange(1, lags + 1), 0, as_numpy(check.autocorrelation[:, p]), color=BLUE)
         for panel in cross:
             _chance(panel, float(check.cross_correlation_bound[p].max()), "With each input")
             for i, column in enumerate(as_numpy(check.cross_correlation[:, p]).T):
@@ -108,7 +108,7 @@ def validation(check: Validation, ax: Any = None) -> np.ndarray:
                 label = " " * check.input_names[i].startswith("_") + check.input_names[i]
                 style = {"color": COLOURS[i % len(COLOURS)], "label": label}
                 panel.plot(np.arange(-lags, lags + 1), column, linewidth=1, **style)
-        for panel in (run, own, *cross) if p == 0 else (run,):
+        for panel in (run, auto, *cross) if p == 0 else (run,):
             with_legend(panel)
     return panels
 

@@ -44,12 +44,12 @@ class Fingerprint:
 
     def _add_module(self, root: nn.Module) -> None:
         for module in root.modules():
-            own = vars(module)
-            self._plain += [type(module), *own["_modules"], *own["_forward_hooks"]]
-            for value in (*own["_parameters"].values(), *own["_buffers"].values()):
+            attributes = vars(module)
+            self._plain += [type(module), *attributes["_modules"], *attributes["_forward_hooks"]]
+            for value in (*attributes["_parameters"].values(), *attributes["_buffers"].values()):
                 self._add(value, 0)
-            for name in own.keys() - _BOOKKEEPING:
-                self._add(own[name], 0)
+            for name in attributes.keys() - _BOOKKEEPING:
+                self._add(attributes[name], 0)
 
     def _add(self, value: object, depth: int) -> None:
         if isinstance(value, Tensor):

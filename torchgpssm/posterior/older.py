@@ -39,10 +39,10 @@ def pickled_attributes(state: dict[str, Any]) -> dict[str, Any]:
 
 def upgrade_state_dict(state: dict[str, Any], prefix: str, posterior: Any) -> None:
     """Change the entries of `posterior` itself, in place."""
-    own = under(state, prefix)
-    lengths, delays = own["_extra_state"].tolist(), posterior.model.input_delays
+    entries = under(state, prefix)
+    lengths, delays = entries["_extra_state"].tolist(), posterior.model.input_delays
     state[prefix + "inputs"] = migrations.undelayed(state.pop(prefix + "u"), lengths, delays)
-    if "weight_draws" in own:
-        migrations.whiten_weights(own, under(own, "model."))
+    if "weight_draws" in entries:
+        migrations.whiten_weights(entries, under(entries, "model."))
         del state[prefix + "weight_draws"], state[prefix + "update_rate"]
-        state[prefix + "weights"] = own["weights"]
+        state[prefix + "weights"] = entries["weights"]

@@ -572,9 +572,9 @@ class Posterior(nn.Module):
     def _mixture(
         self, time: Data = None, member_of: Callable[[Posterior], Member] | None = None
     ) -> Mixture:
-        own = (member_of(self) if member_of else self._member()).every(time)
+        member = (member_of(self) if member_of else self._member()).every(time)
         others = [other._mixture(time, member_of) for other in cast(list[Posterior], self.others)]
-        mixture = Mixture.pooled([Mixture({own: self._weight}), *others], self.widths)
+        mixture = Mixture.pooled([Mixture({member: self._weight}), *others], self.widths)
         for later in cast(list[Posterior], self.long_range):
             members = later._mixture(time, member_of)
             mixture = mixture.handing_over(members, later.handover, later.share)
@@ -587,7 +587,7 @@ class Posterior(nn.Module):
         if not isinstance(state, Mapping):
             return self._mixture(member_of=member_of), state
         made = member_of or Posterior._member
-        return self._mixture(member_of=lambda own: made(own).starting_at(state)), None
+        return self._mixture(member_of=lambda part: made(part).starting_at(state)), None
 
     def _member(self) -> Member:
         if torch.compiler.is_exporting():
@@ -606,7 +606,7 @@ class Posterior(nn.Module):
         model, states = self.model, self._stored("trajectories")
         # A function of the user's own may read anything, so what it does speaks for it.
         z, functions = join(states[0, :3], self.u[:3]), model.user_functions()
-        probes = [part for own in functions for part in record_calls(own, z.clone())[:3]]
+        probes = [part for function in functions for part in record_calls(function, z.clone())[:3]]
         draws = (
             self.weights,
             self.weight_root,
@@ -727,7 +727,7 @@ class Posterior(nn.Module):
         return Filtering(chosen, whole_number(particles, "num_particles", 2), generator)
 
     def _contents(self) -> dict[str, Any]:
-        own = {
+        member = {
             "model": models.model_contents(self.model),
             "record": archive.record_contents(self._record()),
             "made_by": self._made_by,
@@ -739,12 +739,12 @@ class Posterior(nn.Module):
             [cast(Posterior, part)._contents() for part in parts]
             for parts in (self.others, self.long_range)
         )
-        return {"members": [own], "others": others, "long_range": later}
+        return {"members": [member], "others": others, "long_range": later}
 
 
 def _require_unchanged(model: nn.Module, kept: nn.Module) -> None:
     """A graph cannot redo the GP algebra, so it refuses to answer for an earlier model."""
-    now, then = ([*own.parameters(), *own.buffers()] for own in (model, kept))
+    now, then = ([*module.parameters(), *module.buffers()] for module in (model, kept))
     same = torch.cat([(a == b).flatten() for a, b in zip(now, then, strict=True)])
     require_in_graph(same, "The model has changed. Call .eval() on the posterior again.")
 

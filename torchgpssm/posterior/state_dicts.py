@@ -55,9 +55,9 @@ def _delays(state: dict[str, Any], posterior: Any) -> tuple[int, ...] | None:
         return tuple(int(delay) for delay in state["settings"][3:])
     record, found = posterior._record(), []
     old, inputs = state["u"].to(record.u), record.u.shape[1]
-    for i, own in enumerate(posterior.model.input_delays):
+    for i, present in enumerate(posterior.model.input_delays):
         fitting = (
-            d for d in (own, *range(len(record)))
+            d for d in (present, *range(len(record)))
             if torch.equal(old[:, i], record.delayed((d,) * inputs).u[:, i])
         )  # fmt: skip
         if (delay := next(fitting, None)) is None:
@@ -107,23 +107,25 @@ def _pool(state: dict[str, Any], new: Any, delays: tuple[int, ...]) -> Any:
     """On the data of `new`, as far as a state dict tells it."""
     record = new._record()
 
-    def parts(own: dict[str, Any], name: str) -> Iterable[dict[str, Any]]:
-        return takewhile(bool, (under(own, f"{name}.{i}.") for i in count()))
+    def parts(entries: dict[str, Any], name: str) -> Iterable[dict[str, Any]]:
+        return takewhile(bool, (under(entries, f"{name}.{i}.") for i in count()))
 
-    def member(own: dict[str, Any]) -> Any:
+    def member(entries: dict[str, Any]) -> Any:
         def room(*names: str) -> Tensor | None:
-            return next((own[name].to(record.y, copy=True) for name in names if name in own), None)
+            return next(
+                (entries[name].to(record.y, copy=True) for name in names if name in entries), None
+            )
 
         model, rate = (
-            _model(own, delays).to(record.y),
-            None if _DRAWS in own else room("update_rate"),
+            _model(entries, delays).to(record.y),
+            None if _DRAWS in entries else room("update_rate"),
         )
         draws = {"weights": room("weights", "weight_draws"), _DRAWS: room(_DRAWS)}
         posterior = type(new)(
             model, record, room("trajectories"), rate, {}, made_by="identify", **draws
         )
         posterior.filter_method, posterior.widths = "gaussian", room("widths")
-        posterior.others.extend(map(member, parts(own, "others")))
+        posterior.others.extend(map(member, parts(entries, "others")))
         return posterior
 
     pool, before = member(state), state

@@ -136,7 +136,7 @@ def _run_filter(member: Member, record: Record, how: Filtering, last: Tensor | N
 
 def batches(mixture: Mixture, record: Record, numbers_a_row: int) -> Iterator[tuple[int, Record]]:
     """Consecutive experiments that can run side by side, and the row at which they start."""
-    most = KEPT_NUMBERS // numbers_a_row * all(own.takes_batches for own in mixture.members)
+    most = KEPT_NUMBERS // numbers_a_row * all(member.takes_batches for member in mixture.members)
     start, lengths = 0, list[int]()
     for length in record.lengths:
         if lengths and max(length, *lengths) * (len(lengths) + 1) > most:
@@ -255,7 +255,7 @@ def filter_record(
         survivals.append(done.survival)
     stamped = record.times is not None and (record.times.tell_time or record.intervals is not None)
     last = record.times[[record.given_rows.argmax()]] if stamped and record.times else None
-    points = tuple(own.chunk(len(done.record.lengths))[-1] for own in done.state.points)
+    points = tuple(part.chunk(len(done.record.lengths))[-1] for part in done.state.points)
     return FilterResult(
         end_to_end(states, record, getattr(mixture.first.model, "state_names", ())),
         end_to_end(one_steps, record, record.schema.outputs.names),
@@ -279,10 +279,10 @@ def one_step(mixture: Mixture, done: Pass, rows: Tensor | slice = slice(None)) -
     sizes = [(x if isinstance(x, Tensor) else x.mean).shape[1] for x, _ in given.values()]
     index, like = in_proportion([*mixture.weights.values()], sizes), done.record.y
     if not mixture.is_gaussian:
-        distributions = [member.output_distribution(*own) for member, own in given.items()]
+        distributions = [member.output_distribution(*part) for member, part in given.items()]
         places = torch.arange(sum(sizes), device=like.device)[None, index]
         return LikelihoodMixture(distributions, places)
-    parts = mixture.clipped({member: member.output_parts(*own) for member, own in given.items()})
+    parts = mixture.clipped({member: member.output_parts(*part) for member, part in given.items()})
     pooled = parts[0] if len(parts) == 1 else concatenate(parts, 1).map(lambda v: v[:, index])
     return mixture.prediction(mixture.widened(pooled, like.new_ones(1)))
 

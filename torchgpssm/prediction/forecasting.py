@@ -43,8 +43,8 @@ def forecast_record(
     pieces, wanted = [], record.given_rows
     paths = count * sum(member.path_width for member in mixture.members)
     for offset, batch in batches(mixture, record, max(paths, numbers_a_row(mixture, how))):
-        own = np.sort(wanted[(wanted >= offset) & (wanted < offset + len(batch))]) - offset
-        for rows in _alike(batch, own):
+        here = np.sort(wanted[(wanted >= offset) & (wanted < offset + len(batch))]) - offset
+        for rows in _alike(batch, here):
             pieces.append(_forecast_rows(mixture, batch, rows, state, how, count, generator))
             _warn_of_runaway(pieces[-1], mixture.first.y, batch)
     labelled = record.intervals is not None or (record.times and record.times.tell_time)
@@ -73,7 +73,7 @@ def _forecast_rows(
     """Sorted `rows` of B experiments of one batch, whose paths run side by side."""
     owners = np.searchsorted(record.offsets, rows, "right") - 1
     experiments, firsts, origins = np.unique(owners, return_index=True, return_inverse=True)
-    starts, lengths = (np.array(own)[experiments] for own in (record.offsets, record.lengths))
+    starts, lengths = (np.array(part)[experiments] for part in (record.offsets, record.lengths))
     known, steps = rows[firsts] - starts, rows - rows[firsts][origins]
     if known.any():
         state = deque(passes(mixture, record.stretches(starts, known), how, state), 1)[0].state
@@ -154,7 +154,9 @@ def predict(
 
     found = [_joined([*map(outputs, _smaller_groups(group, rows * origins))]) for group in groups]
     for place in allocation.stages:
-        parts = {group.member: own for group, own in zip(groups[place], found[place], strict=True)}
+        parts = {
+            group.member: part for group, part in zip(groups[place], found[place], strict=True)
+        }
         found[place] = mixture.clipped(parts)
     return mixture.prediction(_mixed(mixture, allocation, found, each_step))
 
@@ -185,11 +187,11 @@ def _mixed(mixture: Mixture, allocation: Allocation, found: list[Normal], steps:
     for rows in (slice(start, start + size) for start in range(0, len(steps), size)):
         means = [parts.mean[rows, None] for parts in found]
         spreads = [
-            own.expand(*parts.mean.shape, *[outputs] * full)[rows, None].flatten(3)
+            spread.expand(*parts.mean.shape, *[outputs] * full)[rows, None].flatten(3)
             for parts in found
-            for own in [parts.covariance if full else parts.spread]
+            for spread in [parts.covariance if full else parts.spread]
         ]
-        center, noise = (allocation.merged(own, steps[rows])[:, 0] for own in (means, spreads))
+        center, noise = (allocation.merged(part, steps[rows])[:, 0] for part in (means, spreads))
         parts = mixture.widened(
             Normal(center, noise.view(-1, *spread.shape[1:]), full), steps[rows]
         )

@@ -134,7 +134,7 @@ class GPMember(Member):
         def step(mean: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
             return join(mean(z), noise)
 
-        return MeanSteps([partial(step, own.mean_function()) for own in each])
+        return MeanSteps([partial(step, draw.mean_function()) for draw in each])
 
     def _finite_basis(self, generator: torch.Generator) -> Regression:
         """f with weights that can be drawn: as it is, unless the prior is exact."""

@@ -82,7 +82,9 @@ class Mixture:
     def is_gaussian(self) -> bool:
         """Whether all the members give Gaussians, behind one and the same warp if any."""
         first, *others = ([*m.warp.buffers()] if m.warp else [] for m in self.members)
-        alike = all(len(own) == len(first) and all(map(torch.equal, own, first)) for own in others)
+        alike = all(
+            len(other) == len(first) and all(map(torch.equal, other, first)) for other in others
+        )
         return alike and all(member.is_gaussian for member in self.members)
 
     def prediction(self, parts: Normal) -> Prediction:
@@ -128,14 +130,14 @@ class Mixture:
         """
         if len(parts) < 3 or self.widths is None:
             return list(parts.values())
-        means = torch.stack([own.mean.mean(1) for own in parts.values()], 1)
+        means = torch.stack([part.mean.mean(1) for part in parts.values()], 1)
         # On many rows, a few of a member's paths tell its variance well enough.
         count = max(64, 2**14 // max(1, len(means)))
-        few = [own.map(lambda values: values[:, :count]) for own in parts.values()]
+        few = [part.map(lambda values: values[:, :count]) for part in parts.values()]
         scatter = [
-            (own.mean - means[:, i, None]).square().mean(1) + 1e-30 for i, own in enumerate(few)
+            (part.mean - means[:, i, None]).square().mean(1) + 1e-30 for i, part in enumerate(few)
         ]
-        variances = [own.variance.mean(1) + more for own, more in zip(few, scatter, strict=True)]
+        variances = [part.variance.mean(1) + more for part, more in zip(few, scatter, strict=True)]
         weights = self.weights.copy()
         for handover in self.handovers:
             weights |= handover.targets
@@ -153,9 +155,11 @@ class Mixture:
             (reach / own_spread).clamp_max(1),
         )
         found = []
-        for i, own in enumerate(parts.values()):
+        for i, part in enumerate(parts.values()):
             before, after, scale = (values[:, i, None] for values in (means, kept, scales))
-            found.append(replace(own, mean=torch.addcmul(after - scale * before, scale, own.mean)))
+            found.append(
+                replace(part, mean=torch.addcmul(after - scale * before, scale, part.mean))
+            )
         return found
 
 
@@ -181,7 +185,7 @@ class Group(NamedTuple):
     size: int
     generator: torch.Generator
 
-    def own(self, inputs: Tensor) -> Tensor:
+    def of_its_paths(self, inputs: Tensor) -> Tensor:
         """Its part of inputs (..., 1 or count, U)."""
         return inputs if inputs.shape[-2] == 1 else inputs[..., self.paths, :]
 
@@ -238,11 +242,11 @@ class Allocation:
     def _groups(self, weights: Weights, paths: np.ndarray, turn: int) -> Iterator[Group]:
         chosen = _stratified([*weights.values()], len(paths), self._offset())
         for i, member in enumerate(weights):
-            if len(own := paths[chosen == i]):
-                self._latest[own] = place = self._members.index(member)
-                index = self._tensor(own) if turn else slice(int(own[0]), int(own[-1]) + 1)
+            if len(picked := paths[chosen == i]):
+                self._latest[picked] = place = self._members.index(member)
+                index = self._tensor(picked) if turn else slice(int(picked[0]), int(picked[-1]) + 1)
                 seed = self._seed + turn * len(self._members) + place
-                yield Group(member, index, len(own), make_generator(seed, self._device))
+                yield Group(member, index, len(picked), make_generator(seed, self._device))
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self._device)

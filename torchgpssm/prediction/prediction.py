@@ -187,9 +187,9 @@ class SampledMixture(GaussianMixture):
     def _log_density(self, value: Tensor, observed: Tensor) -> Tensor:
         # K draws say nothing of tails rarer than 1/K, so a Gaussian fit to them stands in there.
         count, parts = self._parts.mean.shape[-2], self._density()
-        own = _log_mean_exp(parts.log_prob(value, observed))
+        density = _log_mean_exp(parts.log_prob(value, observed))
         fitted = parts.merged(1).log_prob(value[:, 0], observed[:, 0])
-        return torch.logaddexp(own + math.log(count), fitted) - math.log(count + 1)
+        return torch.logaddexp(density + math.log(count), fitted) - math.log(count + 1)
 
     def _density(self) -> Normal:
         parts = self._parts
@@ -198,8 +198,8 @@ class SampledMixture(GaussianMixture):
         offsets = parts.mean - self.mean.unsqueeze(-2)
         between = product(offsets.mT, offsets) / count
         spread = between.diagonal(dim1=-2, dim2=-1)
-        own = (parts.variance.mean(-2) / spread).nan_to_num(torch.inf).amin(-1)
-        share = (bandwidth - own).clamp(0, 1)[..., None, None]
+        within = (parts.variance.mean(-2) / spread).nan_to_num(torch.inf).amin(-1)
+        share = (bandwidth - within).clamp(0, 1)[..., None, None]
         mean = self.mean.unsqueeze(-2) + (1 - share).sqrt() * offsets
         # Identical draws with no spread of their own still need a density.
         least = torch.finfo(mean.dtype).eps * (spread + self.mean.square()) + 1e-30 * (
@@ -255,14 +255,14 @@ class LikelihoodMixture(Prediction):
 
     def _gathered(self, values: Callable[[Distribution], Tensor]) -> Tensor:
         """(..., n, K, ·) from each distribution's (..., n, ·, ·)."""
-        whole = torch.cat([values(own) for own in self._distributions], -2)
+        whole = torch.cat([values(distribution) for distribution in self._distributions], -2)
         rows = torch.arange(whole.shape[-3], device=whole.device)[:, None]
         return whole[..., rows, self._places, :]
 
     def _repeated_draws(self, count: int, generator: torch.Generator) -> Tensor:
         """(·, n, K, dim), at least `count` for each row."""
         each = -(-count // self._places.shape[1])
-        return self._gathered(lambda own: draw_outputs(own, generator, each))
+        return self._gathered(lambda distribution: draw_outputs(distribution, generator, each))
 
     @cached_property
     def _sorted(self) -> Tensor:
@@ -283,7 +283,9 @@ class LikelihoodMixture(Prediction):
     def _log_prob(self, value: Tensor, observed: Tensor) -> Tensor:
         if not observed.all():
             value = torch.where(observed, value, self._sorted[..., :1, :])
-        densities = self._gathered(lambda own: masked_log_prob(own, value, observed)[..., None])
+        densities = self._gathered(
+            lambda distribution: masked_log_prob(distribution, value, observed)[..., None]
+        )
         return _log_mean_exp(densities[..., 0])
 
     def _sample(self, count: int, generator: torch.Generator) -> Tensor:

@@ -36,8 +36,8 @@ def _root(means: Tensor, scales: Tensor, level: float) -> Tensor:
     A step that would leave the bracket about the root, or that is not shrinking, halves it instead.
     """
     target = NormalDist().inv_cdf(level)
-    own = torch.add(means, scales, alpha=target)
-    low, high = own.amin(-1, True), own.amax(-1, True)
+    quantiles = torch.add(means, scales, alpha=target)
+    low, high = quantiles.amin(-1, True), quantiles.amax(-1, True)
     if means.shape[-1] == 1:
         return low
     center, rates = means.mean(-1, True), (math.sqrt(0.5) / scales).nan_to_num()

@@ -153,9 +153,9 @@ def _under_inputs(
     """(count, steps, P) under u (steps, 1 or count, U)."""
     outputs, inputs = [], with_earlier_inputs(u, state, mixture)[:, None]
     for group in allocation.groups:
-        own = group.member.delayed(group.own(inputs))[-len(u) - 1 :]
-        x, processes = sample_states(group, start_at(state, mixture), own, noise_scale)
-        outputs.append(_outputs(group, x, own[1:], processes))
+        acting = group.member.delayed(group.of_its_paths(inputs))[-len(u) - 1 :]
+        x, processes = sample_states(group, start_at(state, mixture), acting, noise_scale)
+        outputs.append(_outputs(group, x, acting[1:], processes))
     return allocation.merged(outputs, steps)[:, 0].transpose(0, 1)
 
 
@@ -184,7 +184,7 @@ def _under_policy(
 
     def acting(rows: list[Tensor], place: int = -1) -> list[Tensor]:
         recent = torch.stack(rows[-mixture.memory - 1 :])
-        return [group.member.delayed(group.own(recent))[place] for group in groups]
+        return [group.member.delayed(group.of_its_paths(recent))[place] for group in groups]
 
     def observed(rows: list[Tensor], t: int) -> Tensor:
         parts = zip(groups, states, acting(rows), steppers, strict=True)
@@ -234,7 +234,9 @@ def _widened(value: Any) -> Any:
 
 def _as_inputs(decided: object, like: Tensor) -> Tensor:
     count, width = like.shape
-    shapes = [(count, width), (1, width), (width,), *[(count,), (count, 1, 1), ()] * (width == 1)]
+    shapes = [(count, width), (1, width), (width,)]
+    if width == 1:
+        shapes += [(count,), (count, 1, 1), ()]
     if not isinstance(decided, Tensor) or tuple(decided.shape) not in shapes:
         raise ValueError(
             f"policy must map the outputs so far, (num_samples, rows, output_dim), to a tensor "

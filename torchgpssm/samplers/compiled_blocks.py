@@ -42,12 +42,12 @@ def sweep_pieces(model: MarkovModel, pieces: Iterable[Piece]) -> list[Tensor]:
 
 class _Sweep:
     def __init__(self, transition: TransitionArrays, initial: Normal, piece: Piece) -> None:
-        self.model, self.own_mean, self.piece = transition.arrays, transition.untraced_mean, piece
+        self.model, self.user_mean, self.piece = transition.arrays, transition.untraced_mean, piece
         self.length, chains, width, count = piece.uniforms.shape
         size, steps = piece.reference.shape[-1], self.length - 1
         seen = measurement_arrays(piece.proposal, (self.length + 1) * width, size)
         self.weigh = untraced_weights(piece.proposal, seen)
-        self.is_whole = self.own_mean is None and self.weigh is None
+        self.is_whole = self.user_mean is None and self.weigh is None
         self.blocks = loops.Blocks(
             as_array(piece.reference[..., 0, :]),
             as_array(piece.u[..., 0, :]),
@@ -61,7 +61,7 @@ class _Sweep:
             np.empty((steps, chains, width * count, size)),
             np.empty((steps, chains, width, count), np.int64),
             np.zeros((chains, width, count)),
-            np.empty((chains, width * count if self.own_mean else 0, size)),
+            np.empty((chains, width * count if self.user_mean else 0, size)),
             np.zeros((chains, width, self.length, size)),
         )
         self.sizes = sizes_of(self.model.basis, self.model.mean, seen.log_density), count
@@ -85,9 +85,9 @@ class _Sweep:
         x = piece.reference[0]
         states = torch.from_numpy(particles.states).view(piece.white.shape)
         for t in range(1, self.length + 1):
-            if self.own_mean is not None:
-                mean = self.own_mean(join(x, piece.u[t - 1])).flatten(1, 2)
-                particles.own_mean[:, : mean.shape[1]] = mean.numpy()
+            if self.user_mean is not None:
+                mean = self.user_mean(join(x, piece.u[t - 1])).flatten(1, 2)
+                particles.user_mean[:, : mean.shape[1]] = mean.numpy()
             run_tasks(self.tasks(t, t), torch.get_num_threads())
             if t < self.length:
                 x = states[t - 1].to(x.dtype)

@@ -50,7 +50,7 @@ def _particles(
     markov: MarkovModel, step: Normal, stride: int, generator: torch.Generator, record: Record
 ) -> Filtered:
     proposal = _proposal(markov, record)
-    model, own_mean = markov.arrays.arrays, markov.arrays.untraced_mean
+    model, user_mean = markov.arrays.arrays, markov.arrays.untraced_mean
     (count, size), rows, bootstrap = step.mean.shape, len(record), isinstance(proposal, Bootstrap)
     measurements, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
     weigh, tape = untraced_weights(proposal, measurements), measurements.log_density
@@ -61,7 +61,7 @@ def _particles(
         np.empty((rows, kept, size)),
         *np.empty((2, rows)),
     )
-    particles = particle_filter.new_particles(count, size, own_mean is not None)
+    particles = particle_filter.new_particles(count, size, user_mean is not None)
     scratch = particle_filter.new_scratch(sizes_of(model.basis, model.mean, tape), count)
     initial = gaussian_arrays(step, count)
     x, proposed, like = torch.from_numpy(particles.x), torch.from_numpy(particles.before), record.y
@@ -73,11 +73,11 @@ def _particles(
             seen = Measurements._make([*(part[here] for part in measurements[:-1]), tape])
             stretch = particle_filter.Stretch(leading[here], seen, white.numpy(), uniforms)
             out = particle_filter.Track(*(part[here] for part in track))
-            together = 1 if weigh or own_mean else stop - start
+            together = 1 if weigh or user_mean else stop - start
             for t in range(0, stop - start, together):
                 row, span = start + t, (t, t + together)
-                if own_mean and row:
-                    particles.own_mean[:] = own_mean(
+                if user_mean and row:
+                    particles.user_mean[:] = user_mean(
                         join(x.to(like.dtype), record.u[row - 1])
                     ).numpy()
                 given = _NO_LANES if row else initial
@@ -97,7 +97,7 @@ def _particles(
 
 def _gaussian(markov: MarkovModel, first: Normal, record: Record) -> Filtered:
     measurements = _proposal(markov, record)
-    model, own_mean = markov.arrays.arrays, markov.arrays.untraced_mean
+    model, user_mean = markov.arrays.arrays, markov.arrays.untraced_mean
     rows, size = len(record), len(first.mean)
     count, like = 2 * size * len(model.weights), record.y
     before, after = (
@@ -105,16 +105,16 @@ def _gaussian(markov: MarkovModel, first: Normal, record: Record) -> Filtered:
         for _ in range(2)
     )
     before.mean[0], before.covariance[0] = as_array(first.mean), as_array(first.covariance)
-    added = np.empty((count if own_mean else 0, size))
+    added = np.empty((count if user_mean else 0, size))
     track = gaussian_filter.Track(before, after, np.empty(rows), np.empty((count, size)), added)
     seen, u = measurement_arrays(measurements, rows, size), as_array(record.u)
     scratch = gaussian_filter.new_scratch(sizes_of(model.basis, model.mean), len(model.weights))
     points = torch.from_numpy(track.points)
     parts = spans(rows, count * step_cost(model))
     with torch.inference_mode():
-        for span in ((t, t + 1) for t in range(rows)) if own_mean else parts:
-            if own_mean and span[0]:
-                added[:] = own_mean(join(points.to(like.dtype), record.u[span[0] - 1])).numpy()
+        for span in ((t, t + 1) for t in range(rows)) if user_mean else parts:
+            if user_mean and span[0]:
+                added[:] = user_mean(join(points.to(like.dtype), record.u[span[0] - 1])).numpy()
             gaussian_filter.advance(model, u, seen, span, track, scratch)
     predicted, filtered = (
         Normal(_tensor(mean, like)[:, None], _tensor(covariance, like)[:, None], True)

@@ -55,7 +55,7 @@ class CompiledHistories(Histories):
         z, covariance = self._enter(z)
         step.covariance[:] = covariance.numpy()
         step.mean[:] = gp.mean(z).numpy().reshape(step.mean.shape)
-        step.blocks[:] = (gp.own(z) + gp.noise_blocks).squeeze(-3).numpy()
+        step.blocks[:] = (gp.diagonal(z) + gp.noise_blocks).squeeze(-3).numpy()
 
         def condition(span: tuple[int, int]) -> None:
             loops.predict(self.history, step, self.done, span, np.empty(self._room))
@@ -86,8 +86,8 @@ class CompiledHistories(Histories):
             half, parents = (self.done + 1) % 2, np.unique(self._parents)
 
             def update(start: int, stop: int) -> None:
-                own, room = parents[start:stop], np.empty(self._room)
-                loops.update_futures(history, self.step, self._ahead, own, half, room)
+                chosen, room = parents[start:stop], np.empty(self._room)
+                loops.update_futures(history, self.step, self._ahead, chosen, half, room)
 
             tasks = (partial(update, *span) for span in spans(len(parents), self._cost))
             run_tasks(tasks, torch.get_num_threads())

@@ -34,14 +34,14 @@ class CompiledStepper(Stepper):
     def run(self, start: Tensor, inputs: Tensor, noise_scale: Tensor | None = None) -> Tensor:
         if self.weights is None:
             return super().run(start, inputs, noise_scale)
-        arrays, own_mean = self.model.arrays
+        arrays, user_mean = self.model.arrays
         wants_gradient = inputs.requires_grad and torch.is_grad_enabled()
         # Hidden units have compiled derivatives as a basis of their own, not within a kernel.
         if wants_gradient and len(arrays.basis.kernel.units) and not len(arrays.basis.layer):
             return super().run(start, inputs, noise_scale)
         # Each path has drawn its weights, which leaves them no covariance.
         known, weights = (
-            TransitionArrays(arrays._replace(root=arrays.root[:0]), own_mean),
+            TransitionArrays(arrays._replace(root=arrays.root[:0]), user_mean),
             as_array(self.weights),
         )
 
@@ -61,9 +61,9 @@ def _forward(
     inputs: Tensor,
     noise: Callable[[int, int], Tensor],
 ) -> Array:
-    model, own_mean = transition.arrays, transition.untraced_mean
+    model, user_mean = transition.arrays, transition.untraced_mean
     (count, size), u = start.shape, as_array(inputs)
-    x, added = np.empty((len(u) + 1, count, size)), np.zeros((count if own_mean else 0, size))
+    x, added = np.empty((len(u) + 1, count, size)), np.zeros((count if user_mean else 0, size))
     x[0], rows, sizes = (
         as_array(start),
         piece_size(count * size, start),
@@ -77,12 +77,12 @@ def _forward(
         part = u[first : first + rows]
         white = noise(first, first + len(part)).numpy()
         piece = paths.Paths(x[first : first + rows + 1], weights, part, white, added)
-        stride = 1 if own_mean else len(part)
+        stride = 1 if user_mean else len(part)
         shares = spans(count, stride * step_cost(model), TILE)
         for t in range(0, len(part), stride):
-            if own_mean:
+            if user_mean:
                 now = torch.from_numpy(piece.states[t]).to(start)
-                added[:] = as_array(own_mean(join(now, inputs[first + t])))
+                added[:] = as_array(user_mean(join(now, inputs[first + t])))
             tasks = (partial(advance, piece, span, (t, t + stride)) for span in shares)
             run_tasks(tasks, torch.get_num_threads())
     return x
@@ -110,12 +110,12 @@ class _Paths(torch.autograd.Function):
                 'Compiled paths have a first derivative only. For more, set backend="torch" on '
                 "the posterior's models."
             )
-        (model, own_mean), sampled = ctx.transition, ctx.paths
+        (model, user_mean), sampled = ctx.transition, ctx.paths
         (steps, shared, width), count = sampled.u.shape, upstream.shape[1]
         slopes = path_slopes.Slopes(
             as_array(upstream).copy(),
             np.empty((steps, count, width)),
-            _own_slopes(own_mean, sampled, ctx.dtype) if own_mean else np.zeros((0,) * 4),
+            _user_slopes(user_mean, sampled, ctx.dtype) if user_mean else np.zeros((0,) * 4),
             np.ascontiguousarray(model.basis.whitener[0].swapaxes(1, 2)),
         )
 
@@ -129,7 +129,7 @@ class _Paths(torch.autograd.Function):
         return torch.from_numpy(in_u).to(ctx.dtype), None, None, None, None
 
 
-def _own_slopes(
+def _user_slopes(
     mean: Callable[[Tensor], Tensor], sampled: paths.Paths, dtype: torch.dtype
 ) -> Array:
     """(steps, J, D, d) the Jacobians of a mean that is not affine."""

@@ -89,7 +89,7 @@ class Histories:
         row[..., now : now + width] = identity(width, z)
         row[..., now + width : -1] += covariance[..., now + width :]
 
-        blocks = gp.own(z) + gp.noise_blocks - (link @ link.mT).unsqueeze(-3)
+        blocks = gp.diagonal(z) + gp.noise_blocks - (link @ link.mT).unsqueeze(-3)
         self.mean = gp.mean(z) - gp.ungroup(row[..., -1])
         self.root = cholesky(blocks.squeeze(-3))
         self.row = solve_lower(self.root, row)

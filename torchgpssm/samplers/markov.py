@@ -87,7 +87,8 @@ def one_by_one(run: Callable[[Record], Filtered], record: Record) -> Filtered:
         return run(record)
     fields = zip(*map(run, record.experiments()), strict=True)
     return Filtered._make(
-        torch.cat(own) if isinstance(own[0], Tensor) else concatenate([*own], 0) for own in fields
+        torch.cat(field) if isinstance(field[0], Tensor) else concatenate([*field], 0)
+        for field in fields
     )
 
 

@@ -168,7 +168,7 @@ def filter_gaussian(model: MarkovModel, record: Record, first: Normal) -> Filter
     before, after = (concatenate(part, 0) for part in (predicted, states))
     steps = before.map(lambda values: values.unflatten(0, rows.index.shape))
     log_likelihood = rows.end_to_end(measurements.look_ahead(slice(None), steps).flatten())
-    before, after = (own.map(lambda v: rows.end_to_end(v)[:, None]) for own in (before, after))
+    before, after = (part.map(lambda v: rows.end_to_end(v)[:, None]) for part in (before, after))
     return Filtered(
         before,
         after,

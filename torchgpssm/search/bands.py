@@ -53,7 +53,7 @@ def widths(
 def independent_errors(choice: Choice, units: Units) -> Array:
     """(P,) how many independent ones the held-out errors of long forecasts are worth."""
     errors = np.concatenate(choice.held_out.errors)[..., -1] @ units.loadings.T
-    return len(errors) / np.array([persistence(own[:, None]) for own in errors.T])
+    return len(errors) / np.array([persistence(column[:, None]) for column in errors.T])
 
 
 def _held_out_squares(choices: list[Choice], folds: Folds) -> Array:
@@ -101,13 +101,13 @@ def uneven_noise(choice: Choice, folds: Folds, schema: Schema, units: Units) -> 
         numbered(schema.outputs.names, "y", y.shape[1]) if units.is_plain else ()
     ):
         rows = folds.scored[:, p]
-        own, causes = errors[rows, p], np.column_stack([y[:, p] - errors[:, p], u])[rows]
+        column, causes = errors[rows, p], np.column_stack([y[:, p] - errors[:, p], u])[rows]
         # Errors far below y's spread are a model's own misses, and no noise.
         for cause, values in zip(
-            names if len(own) > 90 and own.std() > 0.03 else (), causes.T, strict=False
+            names if len(column) > 90 and column.std() > 0.03 else (), causes.T, strict=False
         ):
             low, high = np.quantile(values, [0.25, 0.75])
-            sides = [np.abs(own[values <= low]), np.abs(own[values >= high])]
+            sides = [np.abs(column[values <= low]), np.abs(column[values >= high])]
             small, large = sorted(np.median(side) + 1e-12 for side in sides)
             if large > _UNEVEN * small and stats.mannwhitneyu(*sides).pvalue < 1e-6:
                 return (

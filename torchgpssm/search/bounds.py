@@ -28,15 +28,15 @@ def find_warp(record: Record, bounds: Any) -> Warp | None:
         refuse(outside, "y", "is beyond its bounds", "Clip it, set it to NaN, or widen the bounds.")
     positive = (record.measured.nan_to_num(1.0) > 0).all(0).tolist()
     for i in range(warp.size):
-        own = rows._replace(y=rows.y[:, i : i + 1], u=standardised(rows.u))
+        output = rows._replace(y=rows.y[:, i : i + 1], u=standardised(rows.u))
         low, high = float(warp.low[i]), float(warp.high[i])
-        if np.isnan(own.y).all():
+        if np.isnan(output.y).all():
             continue
         if low > -np.inf or high < np.inf:
-            warp.scale[i], warp.margin[i], _ = _likeliest(own, low, high)
-        elif bounds is None and positive[i] and _errors_grow_with_the_level(own):
-            scale, margin, gain = _likeliest(own, 0.0, np.inf, grows=not own.u.any())
-            if gain > np.log(len(own.y)) + 0.02 * len(own.y):
+            warp.scale[i], warp.margin[i], _ = _likeliest(output, low, high)
+        elif bounds is None and positive[i] and _errors_grow_with_the_level(output):
+            scale, margin, gain = _likeliest(output, 0.0, np.inf, grows=not output.u.any())
+            if gain > np.log(len(output.y)) + 0.02 * len(output.y):
                 warp.low[i], warp.scale[i], warp.margin[i] = 0.0, scale, margin
     return warp.to(record.y.device) if (warp.low.isfinite() | warp.high.isfinite()).any() else None
 
@@ -97,5 +97,9 @@ def _likeliest(
         options.append((share * usual, margin, gain + warp.log_slope(y).numpy()[inside].sum()))
     # Any warp bends a linear plant, so take the mildest that does about as well as any.
     # But a series that `grows` by itself will leave its range, where only a logarithm holds.
-    good = [own for own in options if own[2] >= max(gain for *_, gain in options) - 2 - 2 * grows]
+    good = [
+        option
+        for option in options
+        if option[2] >= max(gain for *_, gain in options) - 2 - 2 * grows
+    ]
     return good[-grows]

@@ -19,11 +19,11 @@ def apparent_delays(rows: Rows) -> np.ndarray:
     y, (length, outputs), inputs = filled(rows.y), rows.y.shape, rows.u.shape[1]
     longest = _reach(rows)
     span, price = 6 if inputs < 4 else 3, math.log(length) * outputs
-    own = np.hstack([lagged(y, rows, range(1, 1 + max(1, 4 // outputs))), np.ones((length, 1))])
+    past = np.hstack([lagged(y, rows, range(1, 1 + max(1, 4 // outputs))), np.ones((length, 1))])
     windows, delays = [range(span)] * inputs, np.zeros(inputs, int)
     for i in range(inputs if longest > 1 else 0):
         others = [lagged(rows.u[:, j : j + 1], rows, windows[j]) for j in range(inputs) if j != i]
-        design = np.hstack([own, *others])
+        design = np.hstack([past, *others])
         # With the rest projected out, each trial is a small regression.
         both = np.hstack([y, lagged(rows.u[:, i : i + 1], rows, range(longest + span))])
         both -= design @ regress(design, both)
@@ -76,10 +76,10 @@ def is_curved(errors: Array, rows: Rows, scored: Flags) -> bool:
     i, j = np.triu_indices(main.shape[1])
     plain = np.column_stack([z, np.ones(len(z))])
     curved = np.hstack([plain, np.tanh(main[:, i] * main[:, j] / 2), np.tanh(main**3 / 4)])
-    for own, seen in zip(errors.T, scored.T, strict=True):
+    for column, seen in zip(errors.T, scored.T, strict=True):
         more, left = curved.shape[1] - plain.shape[1], seen.sum() - curved.shape[1]
         before, after = (
-            np.square(own - design @ regress(design[seen], own[seen]))[seen].sum() + 1e-300
+            np.square(column - design @ regress(design[seen], column[seen]))[seen].sum() + 1e-300
             for design in (plain, curved)
         )
         if left > more and stats.f.sf((before / after - 1) * left / more, more, left) < 1e-3:

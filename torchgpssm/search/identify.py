@@ -118,10 +118,12 @@ def _unexplained(pool_for: Callable[[Record], _Result], suspects: Suspects) -> l
 
     first = judge([])
     outputs = first.unforeseen(suspects)
-    doubted = [own for own, gain in first.responses(suspects, outputs) if gain < CLEAR]
+    doubted = [finding for finding, gain in first.responses(suspects, outputs) if gain < CLEAR]
     if not doubted:
         return outputs
-    return outputs + [own for own in judge(outputs + doubted)(suspects) if own in doubted]
+    return outputs + [
+        finding for finding in judge(outputs + doubted)(suspects) if finding in doubted
+    ]
 
 
 def _searched(

@@ -29,10 +29,10 @@ class Choice(NamedTuple):
     def fits(self, rows: Rows) -> list[Fit]:
         """Each one's best on all the `rows`; if it is picked again, its next best."""
         ranked = {
-            own: cycle(
-                sorted(own.fits, key=lambda fit: descend(fit, rows, 0).loss * fit.persistence)
+            candidate: cycle(
+                sorted(candidate.fits, key=lambda fit: descend(fit, rows, 0).loss * fit.persistence)
             )
-            for own in dict.fromkeys(self.candidates)
+            for candidate in dict.fromkeys(self.candidates)
         }
         return [next(ranked[candidate]) for candidate in self.candidates]
 

@@ -53,10 +53,11 @@ def _foreseeable_components(rows: Rows) -> tuple[Array, Array]:
     left, sizes, right = np.linalg.svd(filled(rows.y), full_matrices=False)
     channels, kept = left * length**0.5, [0]
     for i in np.flatnonzero(sizes > 1e-6 * sizes[0])[1:]:
-        own = channels[:, i : i + 1]
-        design = drive(rows, lagged(np.hstack([own, rows.u]), rows, range(1, 3)))
-        explained = np.square(design @ regress(design, own)).sum()
-        kept += [i] * bool(explained > design.shape[1] * np.log(length))
+        channel = channels[:, i : i + 1]
+        design = drive(rows, lagged(np.hstack([channel, rows.u]), rows, range(1, 3)))
+        explained = np.square(design @ regress(design, channel)).sum()
+        if explained > design.shape[1] * np.log(length):
+            kept.append(i)
     return channels[:, kept], right[kept].T * sizes[kept] / length**0.5
 
 

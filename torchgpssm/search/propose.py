@@ -29,8 +29,8 @@ def best(candidates: Iterable[Candidate]) -> Candidate | None:
 
 
 def linear_model(order: int) -> Proposal:
-    own = Proposal("linear", lambda rows, *_: starts.subspace(rows, order), 18)
-    return own._replace(shares_start=True, races=False)
+    linear = Proposal("linear", lambda rows, *_: starts.subspace(rows, order), 18)
+    return linear._replace(shares_start=True, races=False)
 
 
 def by_simulation(parent: Candidate) -> Proposal:
@@ -115,15 +115,17 @@ def slow_disturbances(search: Search) -> None:
         lasts = radius(found.system.dynamics[size:, size:]) > math.exp(-40 / length)
         # With no disturbance, errors do not grow with the horizon.
         lasts = lasts and parent.scores[:, -1].mean() > parent.near + _CHANCE
-        search.drop([found] * (not lasts and not found.beats(parent)))
+        if not lasts and not found.beats(parent):
+            search.drop([found])
         if not lasts:
             return
         least = min(map(_FAR, search.tried))
-        for own in search.run([drift._replace(races=False)]):
-            if not own.beats(twin):
-                search.drop([own])
+        for candidate in search.run([drift._replace(races=False)]):
+            if not candidate.beats(twin):
+                search.drop([candidate])
                 # Where the others would carry the disturbance on as a trend, it is still of use.
-                search.tried += [replace(own, family=found.family)] * (own.far < least - _TRENDING)
+                if candidate.far < least - _TRENDING:
+                    search.tried.append(replace(candidate, family=found.family))
 
 
 def _parents(search: Search, with_gain: bool) -> list[Candidate]:
@@ -167,26 +169,28 @@ def nonlinear_models(search: Search) -> None:
     inputs = [
         _featured(parent, 3, "Hammerstein") for parent in (stepped[:1] + simulated[:1]) * driven
     ]
-    general = [[_featured(parent, 6) for parent in own] for own in (stepped, simulated)]
+    general = [[_featured(parent, 6) for parent in proposal] for proposal in (stepped, simulated)]
     large = best(c for c in search.tried if c.family == "linear" and c.system.order <= 8)
     kinds = [*general, inputs, narx, wiener]
     if large and large.system.order > outputs + 3 and outputs < 3:
         kinds.append([_featured(large, 6)])
-    found = search.run(own for kind in kinds for own in kind[:1])
+    found = search.run(proposal for kind in kinds for proposal in kind[:1])
     if not (search.is_curved or any(_beats_linear(search, c) for c in found)):
         return
-    rest = [own for kind in kinds for own in kind[1:]] + [_featured(c, 3) for c in stepped[:1]]
+    rest = [proposal for kind in kinds for proposal in kind[1:]] + [
+        _featured(c, 3) for c in stepped[:1]
+    ]
     found += search.run(islice(cycle(rest), math.ceil(len(rest) * search.effort**0.5)))
     search.run(
         map(by_simulation, sorted((c for c in found if c.system.has_gain), key=_NEAR)[: 2 * driven])
     )
 
 
-def _beats_linear(search: Search, own: Candidate) -> bool:
+def _beats_linear(search: Search, candidate: Candidate) -> bool:
     twin = best(
-        c for c in search.tried if not c.system.units and c.system.order <= own.system.order
+        c for c in search.tried if not c.system.units and c.system.order <= candidate.system.order
     )
-    return not twin or own.beats(twin, 0)
+    return not twin or candidate.beats(twin, 0)
 
 
 def larger_models(search: Search) -> None:
@@ -199,9 +203,8 @@ def larger_models(search: Search) -> None:
     most_states = min(search.most_states, search.outputs + 8 * search.effort**0.5)
     while leader:
         units, far = leader.system.units, leader.far
-        wider = [_featured(leader, max(3, units // 2), leader.family)] * (
-            units <= 8 * search.effort
-        )
+        may_widen = units <= 8 * search.effort
+        wider = [_featured(leader, max(3, units // 2), leader.family)] if may_widen else []
         deeper = [
             Proposal(leader.family, lambda _, old, rng: starts.with_states(old, rng), 45, leader)
         ]

@@ -64,12 +64,12 @@ def greedy_picks(held_outs: list[HeldOut], folds: Folds, lengths: slice, size: i
     Flexible models err in different directions, and so are better together than alone.
     """
     products = _products(held_outs, folds, lengths)
-    own, counts = np.einsum("tcc->tc", products), np.zeros(len(held_outs))
-    alone = 0.5 * np.log(own).mean(0)
+    diagonal, counts = np.einsum("tcc->tc", products), np.zeros(len(held_outs))
+    alone = 0.5 * np.log(diagonal).mean(0)
     barred, picks = np.where(alone < alone.min() + np.log(_TOLERATED), 0, np.inf), []
     for _ in range(size):
         shared = products @ counts
-        squares = ((shared @ counts)[:, None] + 2 * shared + own).clip(LEAST_NOISE)
+        squares = ((shared @ counts)[:, None] + 2 * shared + diagonal).clip(LEAST_NOISE)
         picks.append(int((np.log(squares).mean(0) + barred).argmin()))
         counts[picks[-1]] += 1
     return picks

@@ -56,11 +56,11 @@ def find_season(
 def fitted_season(errors: Array, rows: Rows, periods: tuple[float, ...], angles: Array) -> Season:
     """By least squares in each experiment, since each starts at a phase of its own."""
     values, squares, plain = np.zeros(errors.shape), [], _detrended(errors, rows)
-    for own in _experiments(rows):
-        waves = _waves(own, angles)
-        weights = _weights(waves, plain[own])
-        values[own] = waves @ weights
-        squares.append(len(own) * np.square(weights).reshape(len(angles), 2, -1).mean(1))
+    for run in _experiments(rows):
+        waves = _waves(run, angles)
+        weights = _weights(waves, plain[run])
+        values[run] = waves @ weights
+        squares.append(len(run) * np.square(weights).reshape(len(angles), 2, -1).mean(1))
     return Season(periods, angles, np.sum(squares, 0) / len(errors), values)
 
 
@@ -81,10 +81,10 @@ def _weights(waves: Array, errors: Array) -> Array:
 
 def _detrended(errors: Array, rows: Rows) -> Array:
     errors = errors.copy()
-    for own in _experiments(rows):
-        line = np.column_stack([np.ones(len(own)), np.linspace(-1, 1, len(own))])
-        for i, e in enumerate(errors[own].T):
-            errors[own, i] -= line @ regress(line[e == e], e[e == e])
+    for run in _experiments(rows):
+        line = np.column_stack([np.ones(len(run)), np.linspace(-1, 1, len(run))])
+        for i, e in enumerate(errors[run].T):
+            errors[run, i] -= line @ regress(line[e == e], e[e == e])
     return errors
 
 
@@ -161,25 +161,25 @@ def _repeats(errors: Array, rows: Rows, angles: Array, period: float) -> bool:
 
     Nor is it a season if the inputs repeat themselves just so: then it is the plant's response.
     """
-    own, shift = max(_experiments(rows), key=len), round(period)
-    u, errors = rows.u[own], _detrended(errors, rows)[own]
+    longest, shift = max(_experiments(rows), key=len), round(period)
+    u, errors = rows.u[longest], _detrended(errors, rows)[longest]
     if (
-        len(own) < 2 * period
+        len(longest) < 2 * period
         or np.square(u[shift:] - u[:-shift]).sum() < 0.02 * len(u) * u.var(0).sum()
     ):
         return False
-    waves, gains = _waves(own, angles), []
-    for held in np.array_split(np.arange(len(own)), FOLDS):
+    waves, gains = _waves(longest, angles), []
+    for held in np.array_split(np.arange(len(longest)), FOLDS):
         others = errors.copy()
         others[held] = np.nan
         foreseen = (waves @ _weights(waves, others))[held] * (errors[held] == errors[held])
         gains.append(np.nansum(errors[held] * foreseen) / (np.square(foreseen).sum() + 1e-300))
     explained = np.square(waves @ _weights(waves, errors)).sum() / np.nansum(errors**2)
     # A few slow turns are told from slow noise by the few independent errors that it leaves.
-    count = len(own) / persistence(np.nan_to_num(errors - waves @ _weights(waves, errors)))
-    if len(own) < 10 * period and -count * math.log(max(1 - explained, 1e-9)) < 4 + 2 * math.log(
-        count
-    ):
+    count = len(longest) / persistence(np.nan_to_num(errors - waves @ _weights(waves, errors)))
+    if len(longest) < 10 * period and -count * math.log(
+        max(1 - explained, 1e-9)
+    ) < 4 + 2 * math.log(count):
         return False
     return min(gains) > 0.5 and explained > 0.05 and _beats_coloured_noise(errors, waves)
 

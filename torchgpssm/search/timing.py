@@ -59,7 +59,7 @@ def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
 
     apparent = offsets + apparent_delays(delayed(offsets, offsets.max(initial=0)))
     short = (apparent, (-(-apparent // 2)).clip(0, 8), (-(-apparent // 6)).clip(0, 2), 0)
-    options = sorted({tuple((apparent - own).tolist()) for own in short})
+    options = sorted({tuple((apparent - candidate).tolist()) for candidate in short})
     chosen, twin = options[0], None
     for delays in options if apparent.max(initial=0) > 1 else ():
         trial = replace(search, folds=Folds(delayed(delays, apparent.max())), tried=[])
@@ -75,12 +75,12 @@ def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
 
 def season_beats_its_twin(search: Search, rows: Rows) -> bool:
     """Whether the best model does worse on the `rows` that still have the season in them."""
-    own = propose.best(search.tried)
-    assert own is not None
+    leader = propose.best(search.tried)
+    assert leader is not None
     trial = replace(search, folds=Folds(rows), tried=[])
     return all(
-        own.beats(twin)
-        for twin in trial.run([Proposal(own.family, lambda _, old, __: old, 24, own)])
+        leader.beats(twin)
+        for twin in trial.run([Proposal(leader.family, lambda _, old, __: old, 24, leader)])
     )
 
 

@@ -77,14 +77,16 @@ def _has_level(model: Dynamics) -> bool:
 
 def _state_for(saved: dict[str, Tensor], model: Dynamics) -> dict[str, Tensor]:
     """The saved values under this model's names. A prior's that were not saved are its own."""
-    own = model.state_dict()
-    names = {_PRIOR_PREFIX.sub(".", name): name for name in own}
+    present = model.state_dict()
+    names = {_PRIOR_PREFIX.sub(".", name): name for name in present}
     priors = tuple(f"{path}." for path, part in model.named_modules() if isinstance(part, Prior))
     state = {names.get(_PRIOR_PREFIX.sub(".", name), name): value for name, value in saved.items()}
     kept = {
-        name: value for name, value in state.items() if name in own or not name.startswith(priors)
+        name: value
+        for name, value in state.items()
+        if name in present or not name.startswith(priors)
     }
-    return {name: value for name, value in own.items() if name.startswith(priors)} | kept
+    return {name: value for name, value in present.items() if name.startswith(priors)} | kept
 
 
 def _filled(saved: dict[str, Any], model: Dynamics) -> Dynamics:

@@ -152,7 +152,9 @@ def jacobian(outputs: Sequence[Node], variables: Sequence[Node]) -> list[list[No
         slopes = {variable: variable.graph.one}
         for node in nodes:
             if node not in slopes and any(operand in slopes for operand in node.operands):
-                slopes[node] = _chain(node, [slopes.get(own, zero) for own in node.operands])
+                slopes[node] = _chain(
+                    node, [slopes.get(operand, zero) for operand in node.operands]
+                )
         columns.append([slopes.get(output, zero) for output in outputs])
     return [list(row) for row in zip(*columns, strict=True)]
 
@@ -198,8 +200,8 @@ def to_tape(outputs: Sequence[Node], inputs: int, leaves: int) -> Tape:
     """Its constants are the graph's own. The values of the `leaves` must be put before them."""
     outputs, literals = [_unwrapped(node) for node in outputs], dict[Node, int]()
     nodes = [node for node in needed(outputs) if node.kind not in (INPUT, VARIABLE, DETACHED)]
-    operands = {node: [_unwrapped(own) for own in node.operands] for node in nodes}
-    uses = Counter([*outputs, *(own for parts in operands.values() for own in parts)])
+    operands = {node: [_unwrapped(operand) for operand in node.operands] for node in nodes}
+    uses = Counter([*outputs, *(operand for parts in operands.values() for operand in parts)])
 
     def place(node: Node) -> int:
         return (
@@ -209,7 +211,7 @@ def to_tape(outputs: Sequence[Node], inputs: int, leaves: int) -> Tape:
     # Each step is its operation, the nodes that it reads, and its constant's place.
     steps: dict[Node, tuple[int, list[Node], int | None]] = {}
     for node in nodes:
-        parts = sorted(operands[node], key=lambda own: own.kind in (op.CONSTANT, LEAF))
+        parts = sorted(operands[node], key=lambda operand: operand.kind in (op.CONSTANT, LEAF))
         scaled = [p for p in parts if p in steps and steps[p][0] == op.SCALE and uses[p] == 1]
         if node.kind in (op.CONSTANT, LEAF):
             steps[node] = op.CONSTANT, [], place(node)
@@ -244,11 +246,21 @@ def _allocated(
     for node, (kind, read, constant) in steps.items():
         if not uses[node]:
             continue
-        sources = [own.value if own.kind == INPUT else held[own] for own in read] + [0, 0, 0]
+        sources = [
+            operand.value if operand.kind == INPUT else held[operand] for operand in read
+        ] + [0, 0, 0]
         uses.subtract(read)
-        free += [held[own] for own in dict.fromkeys(read) if own in held and not uses[own]]
+        free += [
+            held[operand]
+            for operand in dict.fromkeys(read)
+            if operand in held and not uses[operand]
+        ]
         held[node], count = (free.pop(), count) if free else (count, count + 1)
         if kind >= op.COUNT_BELOW:
             sources[1:3] = node.value
         code.append([kind, held[node], *sources[:2], sources[2] if constant is None else constant])
-    return code, [own.value if own.kind == INPUT else held[own] for own in outputs], count
+    return (
+        code,
+        [output.value if output.kind == INPUT else held[output] for output in outputs],
+        count,
+    )

@@ -344,7 +344,7 @@ def _searchsorted(knots: Any, x: Any, right: bool = False, side: str | None = No
 def entries_at(table: Any, index: Any) -> Any:
     """table[index], for an array of indexes along its first axis."""
     columns = table.reshape(len(table), -1).T
-    found = [[picked([*column], own) for column in columns] for own in index.flat]
+    found = [[picked([*column], entry) for column in columns] for entry in index.flat]
     return np.array(found, object).reshape(index.shape + table.shape[1:])
 
 

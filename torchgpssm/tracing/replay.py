@@ -88,7 +88,7 @@ class Replay:
 
     def _computed(self, name: str, step: Step) -> list[Tensor]:
         if name == "getitem" and self._is_computed_index(step.args[2]):
-            table, index = (self._nodes(self._value(own)) for own in step.args[1:])
+            table, index = (self._nodes(self._value(argument)) for argument in step.args[1:])
             return [self._numbers(entries_at(table, index))]
         indexed = name in REARRANGING and name not in _OF_SEVERAL
         values = (0, 2) if name == "setitem" else (0,)
@@ -107,7 +107,7 @@ class Replay:
             args[:2] = args[1], args[0]
         function: Callable[..., Any] = WHOLE.get(name) or np.vectorize(ELEMENTWISE[name], "O")
         result = function(*self._nodes(args), **{k: self._nodes(v) for k, v in kwargs.items()})
-        made = [self._numbers(own) for own in (result if isinstance(result, tuple) else [result])]
+        made = [self._numbers(item) for item in (result if isinstance(result, tuple) else [result])]
         return made if step.written is None else [args[0].copy_(made[0])]
 
     def _is_computed_index(self, described: Any) -> bool:

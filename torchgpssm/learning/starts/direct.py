@@ -9,7 +9,7 @@ from gpytorch.means import ZeroMean
 from torch import Tensor, nn
 
 from torchgpssm.blackbox.draws import state_draws
-from torchgpssm.blackbox.output_basis import anchored_fit, wiener_fit
+from torchgpssm.blackbox.output_basis import output_basis_fit, wiener_fit
 from torchgpssm.blackbox.system import System
 from torchgpssm.compiled import jit
 from torchgpssm.compiled.jit import Array
@@ -27,7 +27,7 @@ _LEAST_NOISE = 0.02
 _BENT_AND_NOISY = 0.1
 # From scaled rows, the count of states and random numbers, to a system whose first states are y.
 DirectFit = Callable[[Rows, int, np.random.Generator], System | None]
-GENERAL: DirectFit = anchored_fit
+GENERAL: DirectFit = output_basis_fit
 
 
 def through_filters(rows: Rows, size: int, rng: np.random.Generator) -> System | None:

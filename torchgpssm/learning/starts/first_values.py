@@ -77,7 +77,7 @@ def start_gp(model: GPSSM, record: Record, x: Tensor) -> None:
     scale_kernel(model.kernel, z, variance := residual.square().mean(0) + least)
     parts = [part for part in model.kernel.modules() if isinstance(part, kernels.Kernel)]
     if not has_scale(model.kernel) and not any(map(is_users, parts)):
-        ratio = float(gp_of(model).own(z).mean() / variance.mean())
+        ratio = float(gp_of(model).diagonal(z).mean() / variance.mean())
         if not is_near(ratio):
             warn(
                 f"The kernel has no scale to learn, and its variance is {ratio:.1g} times what f "
@@ -95,9 +95,11 @@ def revive_inputs(model: GPSSM, record: Record, x: Tensor) -> bool:
     for kernel in model.kernel.modules():
         if isinstance(kernel, DISTANCE_KERNELS) and kernel.raw_lengthscale.requires_grad:
             dims = kernel.active_dims
-            own = spread if dims is None else spread[dims.reshape(-1)]
-            if kernel.ard_num_dims == len(own):
-                longest = _MOST_ANISOTROPY * own * (kernel.lengthscale / own).amin(-1, keepdim=True)
+            seen = spread if dims is None else spread[dims.reshape(-1)]
+            if kernel.ard_num_dims == len(seen):
+                longest = (
+                    _MOST_ANISOTROPY * seen * (kernel.lengthscale / seen).amin(-1, keepdim=True)
+                )
                 if (kernel.lengthscale > longest).any() and kernel.raw_lengthscale_constraint.check(
                     longest
                 ):

@@ -36,7 +36,7 @@ _NOISE_FACTORS = (1.0, 1e-2, 1e-4)
 
 
 class _Values(NamedTuple):
-    own: Tensor
+    user: Tensor
     log_process_noise: Tensor
     log_noise: Tensor
     first_state: Tensor
@@ -52,9 +52,9 @@ class MeanFit:
     def __init__(self, model: GPSSM, record: Record, learning: bool) -> None:
         self.model, self.record, self.learning = model, record, learning
         self.mean = gp_of(model).mean
-        self.own = UserParameters(model, user_parameters(model) if learning else {})
+        self.user = UserParameters(model, user_parameters(model) if learning else {})
         size, outputs = model.state_dim, record.y.shape[1]
-        self.counts = [self.own.size, size, outputs, size]
+        self.counts = [self.user.size, size, outputs, size]
         # Until a filter has run, a hidden state is taken to be like an output.
         center, self.scale = (np.resize(as_array(part.cpu()), size) for part in record.moments())
         if not (direct := getattr(model.likelihood, "function", True) is None):
@@ -63,7 +63,7 @@ class MeanFit:
         whole = self._filter(record.rows(0, _FITTED_ROWS))
         self.fitted = self._filter(record.rows(0, _UNTRACED_ROWS)) if whole.obstacle else whole
         self.log_likelihood = -np.inf
-        if self.own.size or not whole.obstacle:
+        if self.user.size or not whole.obstacle:
             if direct and size > outputs and not model.initial.is_set:
                 self.point = self._start(self._hidden_center(center))[0]
             self._maximise()
@@ -87,7 +87,7 @@ class MeanFit:
         process, initial, like = model.process_covariance, model.initial, self.record.y
         noisy = isinstance(model.likelihood, NoisyLikelihood) and noise is not None
         values = [
-            *self.own.flat(),
+            *self.user.flat(),
             process.variances.log()
             if process.is_set
             else like.new_tensor(np.log(0.1 * self.scale**2)),
@@ -113,7 +113,9 @@ class MeanFit:
         tried = _NOISE_FACTORS[1:2] if self.fitted.obstacle else _NOISE_FACTORS
         for factor in tried if self.free[process].all() else [1.0]:
             units = np.concatenate([1.0 * (process | noise)[: -len(self.scale)], self.scale])
-            variables = Variables([Variable("", "parameter", Free(0.0), unit=own) for own in units])
+            variables = Variables(
+                [Variable("", "parameter", Free(0.0), unit=unit) for unit in units]
+            )
             objective = Objective(variables, self._run, self.record.rows(0, len(self.fitted.rows)))
             point = start + np.log(factor) * process
             point = maximise(
@@ -136,14 +138,14 @@ class MeanFit:
 
     def _step(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         z, dtype = join(x, inputs[:, : self.model.input_dim]), self.record.y.dtype
-        return self.own.call(self._split(theta).own.to(dtype), self.mean, z.to(dtype)).double()
+        return self.user.call(self._split(theta).user.to(dtype), self.mean, z.to(dtype)).double()
 
     def _observe(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         values, likelihood = self._split(theta), self.model.likelihood
-        own, *given = (
-            v.to(self.record.y) for v in (values.own, x, inputs[:, : self.model.input_dim])
+        parameters, *given = (
+            v.to(self.record.y) for v in (values.user, x, inputs[:, : self.model.input_dim])
         )
-        moments = self.own.call(own, output_moments, likelihood, *given).double()
+        moments = self.user.call(parameters, output_moments, likelihood, *given).double()
         if isinstance(likelihood, NoisyLikelihood):
             return join(moments[:, : len(values.log_noise)], values.log_noise.exp())
         return moments
@@ -163,7 +165,7 @@ class MeanFit:
 
     def adopt(self) -> None:
         """Give the model the parameters of its mean and of its likelihood's function."""
-        self.own.assign(self._split(self._tensor(self.point)).own)
+        self.user.assign(self._split(self._tensor(self.point)).user)
 
     def states(self, rng: np.random.Generator) -> Tensor | None:
         """(T, D) a smoothing draw. The model gets the noises that go with it, if they are free."""

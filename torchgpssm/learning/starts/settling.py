@@ -128,7 +128,7 @@ def keep_noise_resolvable(chain: Chain) -> None:
     noise = chain.model.process_covariance
     if noise.log_variance.requires_grad:
         gp, z = gp_of(chain.model), join(chain.x[0], chain.record.u)
-        variance = gp.normal(chain.x[0], gp.own(z)).variance.amax(0)
+        variance = gp.normal(chain.x[0], gp.diagonal(z)).variance.amax(0)
         noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * variance))
         # Far under its floor Q has no gradient, and the kernel would grow to raise the floor.
         noise.log_variance.clamp_(min=noise.floor.log())

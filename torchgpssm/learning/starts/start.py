@@ -164,8 +164,10 @@ def _free_run(step: Callable[[Tensor], Tensor], states: Tensor, record: Record) 
 
 def _best(trials: list[_Trial], outputs: int) -> int:
     """By the filter; among near equals, by the free run. The earlier proposal wins a tie."""
-    leader, margin = max(trials, key=lambda own: own.filtered.sum()), _NEAR * outputs
-    near = [i for i, own in enumerate(trials) if not _beats(leader.filtered - margin, own.filtered)]
+    leader, margin = max(trials, key=lambda trial: trial.filtered.sum()), _NEAR * outputs
+    near = [
+        i for i, trial in enumerate(trials) if not _beats(leader.filtered - margin, trial.filtered)
+    ]
     best = near[0]
     for i in near[1:]:
         best = i if _beats(trials[i].free_run, trials[best].free_run) else best

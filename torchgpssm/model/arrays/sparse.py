@@ -57,7 +57,7 @@ class CompiledSparsePrior(SparsePrior):
             self._with_tiles(density.add_sums, self.arrays, data, start, stop, out)
             return out
 
-        tasks = (partial(part, *span) for span in self._own_spans(data, 2 * len(data.z), share))
+        tasks = (partial(part, *span) for span in self._spans_of_rank(data, 2 * len(data.z), share))
         run_tasks(tasks, self.threads, sums.__iadd__)
         found = weights.Weights(
             np.empty((*batch, size)),
@@ -91,8 +91,8 @@ class CompiledSparsePrior(SparsePrior):
             for total, new in zip(totals, result[1], strict=True):
                 total[result[0]] += weight * new
 
-        own = self._own_spans(data, 4, share)
-        tasks = (partial(part, s, *span) for s in range(count) for span in own)
+        spans_here = self._spans_of_rank(data, 4, share)
+        tasks = (partial(part, s, *span) for s in range(count) for span in spans_here)
         run_tasks(tasks, self.threads, collect)
         rates, sizes, noise, curvature = totals
         in_gram = np.empty(unwhitener.shape)
@@ -104,7 +104,7 @@ class CompiledSparsePrior(SparsePrior):
             grams.add_gram_gradient(kernel, self.arrays.points[0], in_gram, out, self.threads)
         return [rates, sizes, noise[:, :, None], weight * in_residuals]
 
-    def _own_spans(
+    def _spans_of_rank(
         self, data: density.Transitions, passes: int, share: Share
     ) -> list[tuple[int, int]]:
         first, stop = share.span(data.z.shape[1])

@@ -21,12 +21,12 @@ from torchgpssm.model.regression import Basis, LayerBasis, Regression
 
 class TransitionArrays(NamedTuple):
     arrays: loops.Transition
-    own_mean: Callable[[Tensor], Tensor] | None  # from z (..., d), if it is not affine
+    user_mean: Callable[[Tensor], Tensor] | None  # from z (..., d), if it is not affine
 
     @property
     def untraced_mean(self) -> Callable[[Tensor], Tensor] | None:
         """The same, if the loops' caller must evaluate it."""
-        return None if len(self.arrays.mean.outputs) else self.own_mean
+        return None if len(self.arrays.mean.outputs) else self.user_mean
 
 
 def basis_arrays(basis: Basis | LayerBasis) -> loops.Basis:
