@@ -1,6 +1,6 @@
 """A filter's likelihood and the priors, as a loss over `Variables`.
 
-Derivatives are central differences, which one pass of the filter gives for all the variables. They
+Derivatives are differences, which one pass of the filter gives for all the variables. They
 cover the whole likelihood, the filter's variances included.
 """
 
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.compiled.jit import Array, Flags, Indexes
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.data.record import Record
 from torchgpssm.direct.filter import Innovations
@@ -23,8 +23,11 @@ from torchgpssm.direct.variables import Variables
 
 # In sizes. Its square is the error of a slope, and rounding adds about as much.
 _DIFFERENCE = 1e-5
+# A one-sided difference puts an optimum off by half its step. So many lanes share one origin.
+_ONE_SIDED, _GROUP = 1e-6, 8
 # Of y's values times lanes, what one pass may hold.
 _ROOM = 2**23
+Lanes = Indexes | slice
 
 
 class Derivatives(NamedTuple):
@@ -48,6 +51,7 @@ class Objective:
     diffuse: mends the losses of a run, where their optimum would be of no use.
     priors: from points to negative log priors (L, p); None is `given_penalties`.
     persistence: the rows that tell as much as one independent error. It divides their losses.
+    is_one_sided: its differences take about half the lanes, and are less exact.
     """
 
     variables: Variables
@@ -57,6 +61,7 @@ class Objective:
     diffuse: Callable[[Innovations], None] | None = None
     priors: Callable[[Array], Array] | None = None
     persistence: float = 1.0
+    is_one_sided: bool = False
 
     def restricted(self, point: Array, free: Flags) -> Objective:
         """Over the variables that are `free` (p,), with the others as at `point`."""
@@ -82,15 +87,14 @@ class Objective:
         """
         variables, count = self.variables, len(points)
         width, starts = variables.shared + variables.local, np.array(self.record.offsets)
-        moves = _DIFFERENCE * sizes[:, None] * variables.lanes(np.eye(width))
-        # The two ends of a difference lie side by side, where they share an integrator's steps.
-        ends = points[:, None, None] + moves[:, :, None] * [[1], [-1]]
-        found = self._run(np.vstack([ends.reshape(2 * count * width, len(variables)), points]))
+        moves, upper, lower, step = _differences(width, self.is_one_sided)
+        ends = points[:, None] + sizes[:, None] * variables.lanes(moves)
+        found = self._run(np.vstack([ends.reshape(count * len(moves), len(variables)), points]))
 
         def slopes(values: Array, scale: Array | float = 1.0) -> Array:
             """(S, rows, width) from (..., lanes)."""
-            change = (values[..., :-count:2] - values[..., 1:-count:2]) / (2 * _DIFFERENCE)
-            change = change.reshape(*change.shape[:-1], count, width) / scale
+            moved = values[..., :-count].reshape(*values.shape[:-1], count, len(moves))
+            change = (moved[..., upper] - moved[..., lower]) / (step * scale)
             change = np.nan_to_num(change, copy=False, posinf=0.0, neginf=0.0)
             return change.reshape(values[..., 0].size, count, width).swapaxes(0, 1)
 
@@ -137,6 +141,20 @@ class Objective:
         )
         pulls, bends = np.nan_to_num([slopes, bends / reach**2], posinf=0.0, neginf=0.0)
         return found[0].sum(1), pulls, bends.clip(0)
+
+
+def _differences(width: int, is_one_sided: bool) -> tuple[Array, Lanes, Lanes, float]:
+    """Each lane's move (lanes, width), the lanes at the two ends of each difference, and its step.
+
+    The two ends lie in one tile, where they share an integrator's steps.
+    """
+    if not is_one_sided:
+        moves = (_DIFFERENCE * np.eye(width)[:, None] * [[1], [-1]]).reshape(2 * width, width)
+        return moves, slice(0, None, 2), slice(1, None, 2), 2 * _DIFFERENCE
+    groups, places = np.divmod(np.arange(width), _GROUP - 1)
+    moves = np.zeros((_GROUP * -(-width // (_GROUP - 1)), width))
+    moves[_GROUP * groups + 1 + places] = _ONE_SIDED * np.eye(width)
+    return moves, _GROUP * groups + 1 + places, _GROUP * groups, _ONE_SIDED
 
 
 def _filled(

@@ -180,6 +180,7 @@ class PhysicalLikelihood:
             bool(added) or self.equations.is_gaussian,
             self._without_first_variances if is_diffuse else None,
             persistence=self.persistence,
+            is_one_sided=tolerance > TOLERANCE or bool(self.equations.terms),
         )
 
     def has_correlated_residuals(self, found: Innovations) -> bool:
