@@ -147,3 +147,12 @@ def test_the_summary_names_the_one_cause_of_a_poor_fit():
     assert causes(tg.GPSSM(2, 1, inducing_points=30), y, u) == []
     blind = tg.GPSSM(1, 1, likelihood=tg.GaussianLikelihood(lambda x, u: 0 * x), inducing_points=9)
     assert causes(blind, y, u, iterations=3) == ["found nothing"]
+
+
+def test_the_start_keeps_q_resolvable_between_its_two_fits_of_the_kernel():
+    """On exact data the first fit takes the kernel to the edge of what float64 can factorise."""
+    for seed in range(8):
+        u = np.random.default_rng(seed).uniform(-1, 1, (6, 2)).repeat(10, 0)
+        y = lfilter([0, 1], [1, -0.8], u, axis=0)
+        model = tg.GPSSM(2, 2, likelihood=tg.GaussianLikelihood(output_dim=2))
+        assert tg.PSAEM(model, y, u, seed=seed).loss().isfinite()

@@ -90,9 +90,10 @@ def _fit_gp(chain: Chain, is_noise_given: bool) -> None:
     held = {id(p) for part in (model.likelihood, model.initial) for p in part.parameters()}
     moved = [parameter for parameter in model.parameters() if id(parameter) not in held]
     fit(moved)
+    keep_noise_resolvable(chain)
     if first_values.revive_inputs(model, record, chain.x):
         fit(moved)
-    keep_noise_resolvable(chain)
+        keep_noise_resolvable(chain)
 
 
 def _fit_gp_with_frozen_noise(chain: Chain) -> Tensor:
