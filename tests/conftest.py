@@ -8,6 +8,13 @@ matplotlib.use("Agg")
 torch.set_num_threads(1)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_in_torch") and "torch" in item.callspec.params.values():
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session", params=[None, 12], ids=["exact", "sparse"])
 def fitted(request):
     """A short fit with two states and one input, and its data. Tests must not change it."""

@@ -259,6 +259,7 @@ def test_work_cut_into_many_pieces_and_tasks_agrees_too(own, points, monkeypatch
 
 
 @pytest.mark.parametrize("rows", [3000, 40_000])
+@pytest.mark.slow
 def test_a_fit_has_the_same_bits_on_any_number_of_threads(rows):
     y, u = (part.repeat(rows // 500, 1) for part in wavy_record(500))
     # On a long record the start's sums are torch's, which round by the number of threads.

@@ -38,6 +38,7 @@ def test_the_mean_of_f_compiles_and_never_answers_for_an_earlier_model(backend):
 
 
 @pytest.mark.parametrize(("backend", "paths"), [("torch", 3), ("compiled", 7)])
+@pytest.mark.slow
 def test_a_rollout_compiles_with_its_gradient_for_any_seed(backend, paths):
     posterior, _, u = smoothed(backend)
     x, u, compiled = torch.zeros(2).double(), u[:2].requires_grad_(), whole(posterior.rollout)
@@ -52,6 +53,7 @@ def test_a_rollout_compiles_with_its_gradient_for_any_seed(backend, paths):
 
 
 @pytest.mark.parametrize("kind", ["module", "function"])
+@pytest.mark.slow
 def test_a_rollout_under_a_policy_compiles(kind):
     posterior = smoothed()[0]
     policy = torch.nn.Linear(2, 1) if kind == "module" else lambda x: -x[:, :1].tanh()

@@ -176,6 +176,7 @@ def notice_of(process, answer="0.5"):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+@pytest.mark.slow
 def test_the_cache_is_shared_repaired_and_renewed_without_a_home(start, tmp_path):
     notices = [notice_of(process) for process in (start(), start())]
     assert "is compiling" in "".join(notices) and notice_of(start()) == ""
@@ -192,6 +193,7 @@ def test_the_cache_is_shared_repaired_and_renewed_without_a_home(start, tmp_path
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+@pytest.mark.slow
 def test_neither_an_upgrade_under_a_process_nor_another_cpu_gets_the_wrong_code(start, tmp_path):
     helper = tmp_path / "site" / "torchgpssm" / "compiled" / "matrices.py"
     newer = helper.read_text().replace("result = total(sums)", "result = 3.0")

@@ -261,6 +261,7 @@ def gains_record():
     return np.outer(GAINS, np.exp(-0.3 * HOURS)) + 0.03 * rng(0).normal(size=(4, 8))
 
 
+@pytest.mark.slow_in_torch
 def test_each_experiment_has_its_own_value(backend, one_start):
     y = gains_record()
     posterior = fit(with_gains(backend=backend), list(y), time=[HOURS] * 4)
@@ -337,6 +338,7 @@ def table_errors(seed=0):
     return y, time, lambda volts: curve(volts) - y
 
 
+@pytest.mark.slow_in_torch
 def test_a_vector_is_learned_entry_by_entry(backend, one_start):
     (y, time, errors), model = table_errors(), table()
     model.backend = backend

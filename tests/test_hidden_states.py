@@ -78,6 +78,7 @@ def test_a_speed_is_found_behind_a_sensor_that_loses_the_sign(is_known):
     assert forecast_error(fit(model, y[:240], u[:240]), y, u, clean) < 0.35
 
 
+@pytest.mark.slow
 def test_a_small_frozen_process_noise_is_reached_and_does_no_harm():
     system, grid, errors = systems.kink(0.08), torch.linspace(-3, 1, 50).double()[:, None], []
     for known in (None, system.process_noise):
@@ -138,6 +139,7 @@ def causes(model, *data, **options):
     return [cause for cause in ("inducing", "state_dim", "found nothing") if cause in told]
 
 
+@pytest.mark.slow
 def test_the_summary_names_the_one_cause_of_a_poor_fit():
     (x, u), kinked = oscillator(), systems.kink(0.008).simulate(300).y
     y = x[:, :1] + noise(x[:, :1], 0.02)

@@ -48,6 +48,7 @@ def radau(slopes, x, spans, u):
 @pytest.mark.parametrize(
     ("seed", "backend"), [*((seed, "compiled") for seed in range(8)), (8, "torch"), (9, "torch")]
 )
+@pytest.mark.slow_in_torch
 def test_random_models_are_solved_as_radau_solves_them(seed, backend):
     rng = np.random.default_rng(seed)
     rates, coupling = (

@@ -151,6 +151,7 @@ def test_sampler_leaves_the_posterior_invariant(sampler, case, sparse, backend):
     assert worst_z_score(SAMPLERS[sampler], case, sparse, backend) < LIMIT
 
 
+@pytest.mark.slow
 def test_one_block_longer_than_the_record_is_invariant_too(backend):
     assert worst_z_score(tg.BlockPGAS(4, block_length=16), "direct", True, backend) < LIMIT
 

@@ -319,6 +319,7 @@ class NeuralLikelihood(nn.Module):
 
 
 @pytest.mark.parametrize("part", ["mean", "kernel", "likelihood"])
+@pytest.mark.slow
 def test_neural_parts_train(part):
     with torch.random.fork_rng():
         torch.manual_seed(0)

@@ -24,6 +24,7 @@ def frames(rows=slice(None)):
     return (pd.DataFrame(part.numpy(), HOURS)[rows] for part in (Y, U))
 
 
+@pytest.mark.slow
 def test_one_path_at_a_time_is_a_draw_from_the_whole_pool():
     pool = constant_pools()
     pool.others.append(saying(4))

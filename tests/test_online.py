@@ -194,6 +194,7 @@ def test_a_pickled_learner_goes_on_with_rows_that_are_vectors(two_by_two):
     assert torch.equal(torch.cat(rows), learner.update(plant.y[510:512], plant.u[510:512]).mean)
 
 
+@pytest.mark.slow
 def test_the_kink_and_a_steep_fall_are_known_better_after_one_pass():
     for system, most in ((systems.kink(0.008), 0.0099), (systems.piecewise_linear(), np.inf)):
         errors, (x, _, u) = [], system.simulate(300, 9)

@@ -48,6 +48,7 @@ def circuit_record(truth, size, seed, rows=400):
 
 
 @pytest.mark.parametrize(("size", "unit"), [(1.0, 1.0), (1e6, 1e3), (1e-5, 1e-3)])
+@pytest.mark.slow
 def test_parameters_of_any_size_are_found_with_a_hidden_state_and_little_noise(size, unit):
     truth = Circuit(0.05, 0.4, 0.1 / size, unit)
     for seed in (0, 10):
@@ -116,6 +117,7 @@ def test_the_parametric_filter_is_kalmans_for_each_vector_of_parameters(compiled
         assert -found.losses[:, lane].sum() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_em_that_has_not_converged_goes_on_or_says_so(monkeypatch):
     rng = np.random.default_rng(0)
     u = rng.standard_normal(1000)

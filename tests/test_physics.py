@@ -292,6 +292,7 @@ def test_another_optimum_that_fits_as_well_is_named():
 
 
 @pytest.mark.parametrize("kernel", [RBFKernel, PeriodicKernel])
+@pytest.mark.slow
 def test_a_missing_term_is_announced_and_the_gp_finds_it(kernel):
     y, u, _ = spring_record(240, drag=0.4)
     with pytest.warns(tg.GPSSMWarning, match="process_noise=.*unknown="):
@@ -451,6 +452,7 @@ def through_numpy(x, u, p):
     "options",
     [{"backend": "torch"}, pytest.param({"derivative": through_numpy}, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_the_torch_path_gives_the_same_fit_even_for_numpy_code(options, one_start):
     y, u, _ = spring_record(14)
     given = {

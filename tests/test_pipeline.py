@@ -115,6 +115,7 @@ def test_rollouts_have_gradients_in_the_start_the_inputs_and_a_policy(fitted):
     )
 
 
+@pytest.mark.slow
 def test_rollouts_and_function_draws_follow_the_transition(fitted):
     posterior = fitted[0]
     stepped = posterior.rollout(X[0], U[:1], num_samples=4000)[:, 1]

@@ -60,6 +60,7 @@ def test_transition_is_the_mixture_of_gp_regressions(size, points, chains, name,
 @example(3, [3, 3, 3], True, True, False, 5)
 @example(2, [1], False, False, False, 0)
 @example(2, [1], True, True, True, 0)
+@pytest.mark.slow
 def test_all_runs_with_as_many_particles_and_inducing_points_as_states(
     size, lengths, sparse, blocks, full, mask
 ):

@@ -80,6 +80,7 @@ def test_standard_parts_are_rebuilt_from_the_file(name, tmp_path):
     assert losses[0] == losses[1] and not loaded.model.process_covariance.log_variance.requires_grad
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically_and_another_device_works(fitted, tmp_path):
     posterior, path = fitted[0], tmp_path / "fit.pt"
     posterior.save(path)
@@ -282,6 +283,7 @@ def long_fit(checkpoint=None, inducing=8, **options):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes_to_the_same_bits(tmp_path):
     path = tmp_path / "run.pt"
     code = (

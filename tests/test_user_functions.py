@@ -23,6 +23,7 @@ def solved(derivative, first, u):
     return np.array(x)
 
 
+@pytest.mark.slow_in_torch
 def test_equations_may_change_their_arguments_in_place(backend, one_start):
     def lag(x, u, p):
         u /= 100

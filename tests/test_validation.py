@@ -60,6 +60,7 @@ def test_correlations_are_plain_ones_and_point_at_the_lag(true_model):
     assert "lag of 7: set the model's input_delay" in str(check) and len(check.advice) <= 3
 
 
+@pytest.mark.slow
 def test_the_true_model_seldom_gets_advice(true_model):
     checks = [
         true_model.validate(KALMAN.simulate(U, seed), U, method="gaussian") for seed in range(20)
