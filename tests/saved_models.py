@@ -19,3 +19,15 @@ def physics(with_gp):
         process_noise={"level": tg.Positive(0.01)},
         unknown={"level": ScaleKernel(RBFKernel(active_dims=[0]))} if with_gp else None,
     )
+
+
+def dosed():
+    return tg.Physics(
+        lambda x, u, p: -p.rate * x,
+        {"amount": lambda u, p: p.rest},
+        {"rate": tg.Positive(0.3), "gain": tg.Positive(1.0, each=True), "rest": 2.0},
+        input_dim=1,
+        observe=lambda x, u, p: p.gain * x,
+        noise=lambda x, u, p: 0.01 + (0.02 * x) ** 2,
+        jump=lambda x, u, p: x + u,
+    )
