@@ -76,8 +76,9 @@ def draw(curvature: Curvature, rng: np.random.Generator, passes: int = MOST_PASS
     white, log_evidence, is_settled = _sample(log_density, len(mode), rng, passes, straightened)
     points = mode + covariance.coloured(rng.permutation(white))
     note = (
-        "The posterior is too far from a Gaussian for the draws to reach it, so intervals, bands "
-        "and the evidence are rough. Fix some numbers, or give them priors."
+        "The posterior is too far from a Gaussian for the draws to reach it. The evidence is "
+        "rough, and intervals and bands may be far too narrow: go by the standard errors where "
+        "those are wider. Fix some numbers, or give them priors."
     )
     is_open = _open_ends(plain, priors, points)
     if plain.persistence > 1:
