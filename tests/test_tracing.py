@@ -286,3 +286,15 @@ def counting(z, calls=[]):  # noqa: B006
 def test_what_cannot_be_traced_is_refused_by_name(reason, function):
     with torch.random.fork_rng(), pytest.raises(Untraceable, match=reason):
         traced(function)
+
+
+def test_slack_widens_the_check_of_a_tape_and_does_not_end_it():
+    def drifting(change):
+        factors = iter([1.0, 1.0 + change])
+        return lambda z: z * next(factors)
+
+    examples = example_rows(3, MATRIX)
+    assert len(trace(drifting(1e-5), examples, slack=100.0).outputs) == 3
+    for change, slack in ((1e-5, 1.0), (1e-3, 100.0)):
+        with pytest.raises(Untraceable, match="other values"):
+            trace(drifting(change), examples, slack=slack)

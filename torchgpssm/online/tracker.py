@@ -100,5 +100,6 @@ class Tracker(ABC):
         """On a tape if it can be, even from a GPU: a row is far too little work for one."""
         with suppress(Untraceable):
             if self.member.model.backend != "torch" and not jit.is_disabled():
-                return partial(evaluate, trace(function, examples, longest=np.inf))
+                # Whitened features lose digits where the lengthscales are long.
+                return partial(evaluate, trace(function, examples, longest=np.inf, slack=100.0))
         return lambda z: array(function(self.like.new_tensor(z)))

@@ -18,13 +18,17 @@ _RECORDED_ROWS, CHECKED_ROWS = 2, 7
 
 
 def trace(
-    function: Callable[..., Tensor], *examples: Tensor, longest: float = LONGEST_TAPE
+    function: Callable[..., Tensor],
+    *examples: Tensor,
+    longest: float = LONGEST_TAPE,
+    slack: float = 1.0,
 ) -> Tape:
     """The tape of a function that takes each row by itself, at its parameters' present values.
 
     Args:
         examples: its arguments, each (`CHECKED_ROWS`, width). Side by side, a row of them is the
             tape's inputs.
+        slack: a factor on the error that the check allows, for a function that magnifies rounding.
 
     Raises:
         Untraceable: if an operation has no place on a tape, or the tape gives other values.
@@ -48,7 +52,7 @@ def trace(
     values = [leaf.cpu().numpy() for leaf in recorded.leaves]
     tape = tape._replace(constants=np.concatenate([*values, tape.constants[0]])[None])
     found = evaluate(tape, torch.cat(examples, 1).double().cpu().numpy())
-    if not _agree(found, expected):
+    if not _agree(found, expected, slack):
         raise Untraceable("gives other values than its tape, as one that keeps state")
     return tape
 
@@ -75,7 +79,7 @@ def _tape_of(recording: Recording) -> Tape | str:
 
 
 @np.errstate(all="ignore")
-def _agree(found: np.ndarray, expected: Tensor) -> bool:
+def _agree(found: np.ndarray, expected: Tensor, slack: float = 1.0) -> bool:
     """Where torch's value is finite. A tape takes zero times anything to be zero."""
     if expected.numel() != found.size:
         return False
@@ -84,7 +88,7 @@ def _agree(found: np.ndarray, expected: Tensor) -> bool:
     sizes = np.abs(np.where(finite, wanted, 0.0))
     # The last term is for values that cancel to zero, from examples of about unit size.
     allowed = (1e-6 if expected.dtype == torch.float64 else 1e-3) * (sizes + sizes.mean(0) + 1e-6)
-    return bool(finite.any() and (np.abs(found - wanted) <= allowed)[finite].all())
+    return bool(finite.any() and (np.abs(found - wanted) <= slack * allowed)[finite].all())
 
 
 def example_rows(width: int, like: Tensor) -> Tensor:
