@@ -433,12 +433,14 @@ def test_counts_of_a_disturbed_state_reach_the_optimum_of_a_filter_on_a_grid():
 
 @pytest.mark.slow
 def test_intervals_hold_the_truth_on_short_records():
-    ends = [
-        fit(cooling(), cooling_record(6, seed), time=1.0, num_samples=1)
-        .estimates["rate"]
-        .interval(0.8)
-        for seed in range(200)
-    ]
+    """The bounds are 3.5 standard errors of so many records. Widths also follow Student's."""
+    ends, widths = [], []
+    for seed in range(400):
+        y = cooling_record(6, seed)
+        ends.append(fit(cooling(), y, time=1.0, num_samples=1).estimates["rate"].interval(0.8))
+        best = optimize.curve_fit(lambda t, k, c: c * np.exp(-k * t), np.arange(6.0), y, [0.1, 10])
+        widths.append(np.ptp(ends[-1]) / (2 * stats.t.ppf(0.9, 4) * best[1][0, 0] ** 0.5))
+    assert np.mean(widths) == pytest.approx(1, abs=0.05)
     assert 0.73 < np.mean([low < 0.1 < high for low, high in ends]) < 0.87
 
 
