@@ -261,7 +261,7 @@ def test_pickled_results_and_learners_of_format_3_still_work():
     assert saved["learner"].posterior(2).forecast(Y[:9], U).mean.shape == (11, 1)
 
 
-@pytest.mark.parametrize("version", [1, 2, 4])
+@pytest.mark.parametrize("version", [1, 2, 4, 5])
 def test_a_checkpoint_of_an_earlier_release_still_resumes(version, backend, tmp_path):
     path = tmp_path / "run.pt"
     path.write_bytes((TESTS / "files" / f"v{version}_checkpoint.pt").read_bytes())
