@@ -21,10 +21,10 @@ from workloads import WORKLOADS, block_sweep, tuned_problem
 
 import torchgpssm as tg
 from torchgpssm import systems
+from torchgpssm.backends.interface import TORCH
 from torchgpssm.data.record import join
 from torchgpssm.model import sparse
 from torchgpssm.model.base import like_of, place_inducing, read_record
-from torchgpssm.samplers.backends import TORCH
 
 
 def sweep(sampler, problem):

@@ -15,12 +15,13 @@ from hypothesis import HealthCheck, currently_in_test_context, given, reject, se
 from hypothesis import strategies as st
 
 import torchgpssm as tg
+from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.interface import TORCH
 from torchgpssm.compiled import jit, threads
 from torchgpssm.model.base import read_record
 from torchgpssm.model.joint import bind_log_joint, complete_data, log_joint
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.sparse import JITTER
-from torchgpssm.samplers.backends import TORCH, backend_of
 
 BACKENDS = ("torch", "compiled")
 

@@ -7,7 +7,7 @@ import torch
 
 import torchgpssm as tg
 from torchgpssm import systems
-from torchgpssm.samplers import torch_blocks
+from torchgpssm.backends.torch import blocks as torch_blocks
 
 whole = partial(torch.compile, fullgraph=True, backend="aot_eager")
 close = partial(torch.testing.assert_close, rtol=1e-6, atol=1e-8)

@@ -12,8 +12,8 @@ import torch
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "errors", "limits", "graphs", "arguments", "ranks", "linalg", "modes", "randomness",
-    "data", "compiled", "tracing", "model", "blackbox", "direct",
+    "array_types", "host", "errors", "limits", "graphs", "arguments", "ranks", "linalg", "modes",
+    "randomness", "data", "compiled", "tracing", "model", "blackbox", "direct", "smc", "backends",
     "samplers", "storage", "prediction", "physics", "diagnostics", "control", "posterior",
     "learning", "online", "search", "systems", "plots", "old_modules", "__init__", "demo",
 ]  # fmt: skip
@@ -53,9 +53,10 @@ def test_the_files_that_a_page_names_exist(page):
 
 
 def test_the_compiled_loops_know_neither_torch_nor_the_model():
+    allowed = ("torchgpssm.compiled", "torchgpssm.array_types")
     for path in (ROOT / "torchgpssm" / "compiled").glob("*.py"):
         names = re.findall(r"^\s*(?:from|import) (\S*torch\S*)", path.read_text("utf-8"), re.M)
-        assert all(name.startswith("torchgpssm.compiled") for name in names), path.name
+        assert all(name.startswith(allowed) for name in names), path.name
 
 
 def imports_of(path):

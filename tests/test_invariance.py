@@ -15,10 +15,12 @@ from gpytorch.kernels import MultitaskKernel, RBFKernel
 from numba.core.caching import NullCache
 
 import torchgpssm as tg
+from torchgpssm.backends.torch import blocks as torch_blocks
+from torchgpssm.backends.torch.marginal import Histories
 from torchgpssm.compiled import jit, sweep
 from torchgpssm.linalg import half_log_det
-from torchgpssm.samplers import block_pgas, proposals, torch_blocks
-from torchgpssm.samplers.marginal import Histories
+from torchgpssm.samplers import block_pgas
+from torchgpssm.smc import proposals
 from torchgpssm.tracing.trace import example_rows, trace
 
 CHAINS, SWEEPS, LIMIT = 12000, 10, 4.5
@@ -185,7 +187,7 @@ def test_a_tape_of_a_slightly_wrong_mean_is_rejected(monkeypatch):
     def trace_wrongly(gp):
         return trace(lambda z: 0.7 * user_mean(z), example_rows(2, gp.noise))
 
-    monkeypatch.setattr("torchgpssm.model.arrays.transition.trace_mean", trace_wrongly)
+    monkeypatch.setattr("torchgpssm.backends.numba.transition.trace_mean", trace_wrongly)
     assert worst_z_score(SAMPLERS["BlockPGAS"], "own mean", True, "compiled") > 2 * LIMIT
 
 

@@ -12,12 +12,12 @@ from torch import nn
 
 import torchgpssm as tg
 from torchgpssm import systems
+from torchgpssm.backends.interface import TORCH
 from torchgpssm.learning.coordinates import coordinates_of
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients
 from torchgpssm.model.base import read_record
 from torchgpssm.model.lbfgs import minimise
-from torchgpssm.samplers.backends import TORCH
 
 
 def gradient(value, model):

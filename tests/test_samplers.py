@@ -7,9 +7,9 @@ from examples import generator, kernel_zoo, randn, scaled_rbf, tensor, wavy_reco
 from references import prior_covariance, sequential_log_prob
 
 import torchgpssm as tg
-from torchgpssm.samplers.backends import TORCH
-from torchgpssm.samplers.marginal import Histories
-from torchgpssm.samplers.resampling import pick, systematic_resampler, take
+from torchgpssm.backends.interface import TORCH
+from torchgpssm.backends.torch.marginal import Histories
+from torchgpssm.smc.resampling import pick, systematic_resampler, take
 
 
 def worst_ancestor_weight_error(model, reference, spread):

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import run_filter
 from torchgpssm.blackbox.gauss_newton import Fit, descend
 from torchgpssm.blackbox.system import System, radius, with_poles_within
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows, lagged, regress
 
 # Where a model has no noise, its GP-SSM has this share of the smallest noise that it does have.

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import Free, excerpt, run_filter, take_rows
 from torchgpssm.blackbox.gauss_newton import Fit, covariance_root, misfit, precisions
 from torchgpssm.blackbox.system import System, radius
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows
 from torchgpssm.model.smoothing import sample_backwards
 

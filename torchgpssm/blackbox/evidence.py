@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import Free, log_likelihood, run_filter
 from torchgpssm.blackbox.gauss_newton import LEAST_NOISE, Fit, covariance_root, descend, precisions
 from torchgpssm.blackbox.system import System
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows
 from torchgpssm.data.residuals import persistence
 

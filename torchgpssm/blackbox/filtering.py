@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Array, Indexes
 from torchgpssm.blackbox.system import System
 from torchgpssm.compiled import extended_filter
 from torchgpssm.compiled.extended_filter import Network, Output
-from torchgpssm.compiled.jit import Array, Indexes
 from torchgpssm.compiled.threads import spans, with_scratch
 from torchgpssm.compiled.vectors import padded
 from torchgpssm.data.regressions import Rows

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import Free, run_filter
 from torchgpssm.blackbox.system import System, radius, with_poles_within
 from torchgpssm.compiled import normal_equations
 from torchgpssm.compiled.extended_filter import Output
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows
 
 # No noise counts as smaller than this share of an output's variance, so exact data stays finite.

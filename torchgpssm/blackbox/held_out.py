@@ -4,10 +4,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import run_filter, take_rows
 from torchgpssm.blackbox.system import System
 from torchgpssm.compiled import free_runs
-from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.threads import spans
 from torchgpssm.compiled.vectors import padded
 from torchgpssm.data.regressions import Rows

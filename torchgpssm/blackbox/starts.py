@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import signal
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.system import Parts, System, radius, with_poles_within
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress
 
 # Above this order the dynamics are kept in modal form, so that the weights grow only linearly.

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 
 
 class Parts(NamedTuple):

@@ -6,8 +6,9 @@ With features φ, residual r and Λ = k(z, z) − φᵀφ + Q for each transitio
 
 from typing import NamedTuple
 
+from torchgpssm.array_types import Array
 from torchgpssm.compiled.elementary import LOG_2PI, log
-from torchgpssm.compiled.jit import Array, Loop, helper, inlined
+from torchgpssm.compiled.jit import Loop, helper, inlined
 from torchgpssm.compiled.kernels import TILE, Kernel, Sizes, add_gradient, fill_tile
 from torchgpssm.compiled.matrices import (
     ADD_TO_SYMMETRIC,

@@ -10,8 +10,9 @@ The weights are one matrix, with the rows [states, hidden units, outputs] and th
 import math
 from typing import NamedTuple
 
+from torchgpssm.array_types import Array, Flags, Indexes
 from torchgpssm.compiled.elementary import tanh
-from torchgpssm.compiled.jit import Array, Flags, Indexes, Loop, helper, inlined
+from torchgpssm.compiled.jit import Loop, helper, inlined
 from torchgpssm.compiled.matrices import DENSE, multiply
 from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, load, padded, store
 

@@ -1,7 +1,8 @@
 """Simulations of `extended_filter`'s network, one in each lane, that restart at their own times."""
 
+from torchgpssm.array_types import Array
 from torchgpssm.compiled.elementary import tanh
-from torchgpssm.compiled.jit import Array, Loop, inlined
+from torchgpssm.compiled.jit import Loop, inlined
 from torchgpssm.compiled.vectors import WIDTH, Vector, entry, full, if_below, load, store
 
 

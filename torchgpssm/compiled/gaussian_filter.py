@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.compiled import transition
-from torchgpssm.compiled.jit import Array, Loop, helper
+from torchgpssm.compiled.jit import Loop, helper
 from torchgpssm.compiled.kernels import Sizes
 from torchgpssm.compiled.proposals import Measurements
 from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict

@@ -4,7 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array, Loop
+from torchgpssm.array_types import Array
+from torchgpssm.compiled.jit import Loop
 from torchgpssm.compiled.kernels import (
     TILE,
     Kernel,

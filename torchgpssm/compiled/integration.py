@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.compiled import step_control as steps
-from torchgpssm.compiled.jit import Array, Loop, helper
+from torchgpssm.compiled.jit import Loop, helper
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.compiled.step_control import Rules
 from torchgpssm.compiled.tape import NO_TAPE, Tape, new_registers, run

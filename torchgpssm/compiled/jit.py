@@ -11,18 +11,11 @@ from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numba
-import numpy as np
 from numba.core import codegen, compiler, registry, types
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
-from numpy.typing import NDArray
 
 from torchgpssm.compiled.cache import Cache
-
-Array = NDArray[np.float64]
-Draws = NDArray[np.float32]
-Indexes = NDArray[np.int64]
-Flags = NDArray[np.bool_]
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from torchgpssm.array_types import Array, Indexes
 from torchgpssm.compiled.elementary import decay, log, tanh
-from torchgpssm.compiled.jit import Array, Indexes, helper, inlined
+from torchgpssm.compiled.jit import helper, inlined
 from torchgpssm.compiled.vectors import (
     WIDTH,
     Vector,

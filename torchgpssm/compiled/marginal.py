@@ -8,7 +8,8 @@ Rows are padded to whole vectors.
 import math
 from typing import NamedTuple
 
-from torchgpssm.compiled.jit import Array, Indexes, Loop, helper, inlined
+from torchgpssm.array_types import Array, Indexes
+from torchgpssm.compiled.jit import Loop, helper, inlined
 from torchgpssm.compiled.matrices import row_product
 from torchgpssm.compiled.vectors import WIDTH, load, store
 

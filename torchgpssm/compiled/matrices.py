@@ -6,7 +6,8 @@ the vector of lanes that starts at `lane`.
 
 import math
 
-from torchgpssm.compiled.jit import Array, helper, inlined
+from torchgpssm.array_types import Array
+from torchgpssm.compiled.jit import helper, inlined
 from torchgpssm.compiled.vectors import WIDTH, Vector, entry, full, load, sqrt, store, total
 
 # What `multiply` may skip: the zeros of its left factor, or the upper half of a symmetric result.

@@ -1,6 +1,7 @@
 """Ridge solves on the lower half of [J, errors]ᵀ [J, errors], which has N + 1 rows."""
 
-from torchgpssm.compiled.jit import Array, Loop
+from torchgpssm.array_types import Array
+from torchgpssm.compiled.jit import Loop
 from torchgpssm.compiled.matrices import factorise, invert, row_product
 
 

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from torchgpssm.compiled.jit import Array, Loop, helper
+from torchgpssm.array_types import Array
+from torchgpssm.compiled.jit import Loop, helper
 from torchgpssm.compiled.kernels import TILE, Sizes, add_slopes, fill_tile
 from torchgpssm.compiled.matrices import UPPER, cholesky, multiply
 from torchgpssm.compiled.paths import Paths, fill_points

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from torchgpssm.array_types import Array, Draws
 from torchgpssm.compiled import transition
-from torchgpssm.compiled.jit import Array, Draws, Loop, inlined
+from torchgpssm.compiled.jit import Loop, inlined
 from torchgpssm.compiled.kernels import TILE, Sizes, fill_tile
 from torchgpssm.compiled.proposals import Algebra, deviate, new_algebra
 from torchgpssm.compiled.transition import Transition, predict_tile

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
+from torchgpssm.array_types import Array, Draws, Indexes
 from torchgpssm.compiled.elementary import log
-from torchgpssm.compiled.jit import Array, Draws, Indexes, helper, inlined
+from torchgpssm.compiled.jit import helper, inlined
 from torchgpssm.compiled.kernels import TILE, fill_tile
 from torchgpssm.compiled.matrices import cholesky, column_products, solve_lower
 from torchgpssm.compiled.tape import Tape, run

@@ -6,9 +6,10 @@ row's results. Then the second, if there is one, and an integrator, if there is 
 
 from typing import NamedTuple
 
+from torchgpssm.array_types import Array, Indexes
 from torchgpssm.compiled import step_control as steps
 from torchgpssm.compiled.integration import Method, Room, integrate_row
-from torchgpssm.compiled.jit import Array, Indexes, Loop, helper
+from torchgpssm.compiled.jit import Loop, helper
 from torchgpssm.compiled.tape import Tape, run
 from torchgpssm.compiled.vectors import WIDTH, entry, full, load, store
 

@@ -5,8 +5,9 @@ Weights are the one row of a matrix (1, N in whole vectors).
 
 import math
 
+from torchgpssm.array_types import Array, Draws, Indexes
 from torchgpssm.compiled.elementary import relative_weight
-from torchgpssm.compiled.jit import Array, Draws, Indexes, helper, inlined
+from torchgpssm.compiled.jit import helper, inlined
 from torchgpssm.compiled.vectors import WIDTH, entry, full, if_below, load, store
 
 # Up to this many particles, comparing with all of them is faster than a search's branches.

@@ -7,7 +7,8 @@ difference between two lanes is smooth in their parameters.
 import math
 from typing import NamedTuple
 
-from torchgpssm.compiled.jit import Array, inlined
+from torchgpssm.array_types import Array
+from torchgpssm.compiled.jit import inlined
 
 # The entries of `control`. HARDEST is the most attempts that any row took.
 POSITION, STEP, SPAN, IMPLICIT, ATTEMPTS, HARDEST, ROUGH, FAILURE, ENTRIES = range(9)

@@ -7,8 +7,9 @@ block of one chain, numbered chain by chain.
 import math
 from typing import NamedTuple
 
+from torchgpssm.array_types import Array, Draws, Flags, Indexes
 from torchgpssm.compiled import transition
-from torchgpssm.compiled.jit import Array, Draws, Flags, Indexes, Loop, helper, inlined
+from torchgpssm.compiled.jit import Loop, helper, inlined
 from torchgpssm.compiled.kernels import Sizes
 from torchgpssm.compiled.proposals import (
     Algebra,

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Array, Indexes
 from torchgpssm.compiled.elementary import decay, log, tanh
-from torchgpssm.compiled.jit import Array, Indexes, Loop, helper, inlined
+from torchgpssm.compiled.jit import Loop, helper, inlined
 from torchgpssm.compiled.kernels import TILE, fill_tile
 from torchgpssm.compiled.vectors import (
     WIDTH,

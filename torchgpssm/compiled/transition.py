@@ -5,8 +5,9 @@ As in the torch code, the D states are G independent groups of B coupled outputs
 
 from typing import NamedTuple
 
+from torchgpssm.array_types import Array
 from torchgpssm.compiled.elementary import tanh
-from torchgpssm.compiled.jit import Array, helper, inlined
+from torchgpssm.compiled.jit import helper, inlined
 from torchgpssm.compiled.kernels import TILE, Kernel, Sizes, Tile, evaluate, kernel_cost, new_tile
 from torchgpssm.compiled.matrices import LOWER, UPPER, column_products, multiply
 from torchgpssm.compiled.tape import Tape, new_registers, run

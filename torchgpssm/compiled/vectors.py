@@ -15,7 +15,8 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from torchgpssm.compiled.jit import Array, inlined
+from torchgpssm.array_types import Array
+from torchgpssm.compiled.jit import inlined
 
 WIDTH = 8
 Vector = Any

@@ -6,7 +6,8 @@ At these sizes the calls of a library would cost more than their arithmetic. n s
 import math
 from typing import NamedTuple
 
-from torchgpssm.compiled.jit import Array, Loop, helper
+from torchgpssm.array_types import Array
+from torchgpssm.compiled.jit import Loop, helper
 from torchgpssm.compiled.matrices import UPPER, factorise, invert, multiply, row_product
 from torchgpssm.compiled.vectors import aligned, padded
 

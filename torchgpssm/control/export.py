@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.array_types import Array
 from torchgpssm.compiled import tape as op
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import join, numbered
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.modes import guarded

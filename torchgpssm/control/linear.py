@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.control import state_space
 from torchgpssm.control.operating import Operating, mean_output, settles
 from torchgpssm.control.state_space import Innovations
@@ -14,6 +14,7 @@ from torchgpssm.data.arrays import as_tensor, refuse
 from torchgpssm.data.record import join, numbered
 from torchgpssm.data.tables import Data
 from torchgpssm.errors import warn
+from torchgpssm.host import as_array
 from torchgpssm.linalg import identity, jacobians
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.observation import output_distribution
@@ -46,14 +47,16 @@ class LinearModel:
         )
         self._draws = []
         for point in points:
-            A = state_space.with_damped_disturbances(_array(point.A), _array(point.B), len(record))
+            A = state_space.with_damped_disturbances(
+                as_array(point.A), as_array(point.B), len(record)
+            )
             kept = (point.settles | (not at_rest)).nonzero()[1:, 0]
             self._draws.append(
                 [part[kept] for part in (point.A.new_tensor(A), point.B, point.C, point.D)]
             )
         system, *others = (_innovations(point, u0) for point in points)
         if others or first.black_box:
-            scales = _array(first.u.scale), _array(first.y.scale)
+            scales = as_array(first.u.scale), as_array(first.y.scale)
             pooled = state_space.averaged([system, *others], [p.weight for p in points])
             system = state_space.reduced(pooled, *scales, len(record), tolerance)
         whole = state_space.with_dead_times(system, self._delays)
@@ -119,7 +122,7 @@ class LinearModel:
         return f"LinearModel(states={states}, inputs={inputs}, outputs={outputs}, dt={self.dt:g})"
 
     def _arrays(self) -> list[Array]:
-        return [_array(part).copy() for part in (self.A, self.B, self.C, self.D)]
+        return [as_array(part).copy() for part in (self.A, self.B, self.C, self.D)]
 
 
 def _labels(names: tuple[str, ...]) -> list[str]:
@@ -133,24 +136,20 @@ def _labels(names: tuple[str, ...]) -> list[str]:
     return found
 
 
-def _array(values: Tensor) -> Array:
-    return values.detach().double().cpu().numpy()
-
-
 def _innovations(point: Operating, u0: Tensor) -> Innovations:
     """Of the model's mean. Here y sees the states that hold its noise, too."""
     member, x = point.member, point.x[:1]
     likelihood, rows = member.markov.likelihood, len(member.record)
-    Q = _array(member.markov.step_gaussian(join(x, u0)[None]).covariance[0])
+    Q = as_array(member.markov.step_gaussian(join(x, u0)[None]).covariance[0])
     outputs = output_distribution(likelihood, x, u0)
-    R = np.diag(_array(outputs.variance[0]))
+    R = np.diag(as_array(outputs.variance[0]))
     if isinstance(likelihood, GaussianLikelihood):
-        R = _array(likelihood.normal(x, u0).covariance)
-    C = _array(jacobians(lambda at: output_distribution(likelihood, at, u0).mean, x)[1][0])
+        R = as_array(likelihood.normal(x, u0).covariance)
+    C = as_array(jacobians(lambda at: output_distribution(likelihood, at, u0).mean, x)[1][0])
     if member.warp is not None:
-        slope = _array((-member.warp.log_slope(point.y[0])).exp())[:, None]
+        slope = as_array((-member.warp.log_slope(point.y[0])).exp())[:, None]
         C, R = slope * C, slope * R * slope.T
-    A, B, D = (_array(part[0]) for part in (point.A, point.B, point.D))
+    A, B, D = (as_array(part[0]) for part in (point.A, point.B, point.D))
     if member.black_box:
         A = state_space.with_damped_disturbances(A, B, rows)
     return Innovations(A, B, C, D, *state_space.kalman(A, C, Q, R, 0 * C.T))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 
 
 class Innovations(NamedTuple):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchgpssm.data.regressions import Array, Rows, lagged, regress, standardised
+from torchgpssm.array_types import Array
+from torchgpssm.data.regressions import Rows, lagged, regress, standardised
 
 _TURNS = {"360": 360.0, "2 * np.pi": 2 * np.pi}
 # A change of gain or level must explain this share of what a regression leaves over.

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import correlate
 
-from torchgpssm.data.regressions import Array, Flags, Rows, filled, lagged
+from torchgpssm.array_types import Array, Flags
+from torchgpssm.data.regressions import Rows, filled, lagged
 
 # What loggers write for "no reading": rows of nines or eights, and the ends of binary ranges.
 _CODE = re.compile(r"-?(9{2,}|8{3,}|9{3,}[08]|3276[78]|65535|214748364[78]|4294967295)|-12[78]")

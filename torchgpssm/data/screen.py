@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Flags
 from torchgpssm.data import changes, readings
 from torchgpssm.data.readings import Usual
 from torchgpssm.data.record import Record, Schema, numbered
-from torchgpssm.data.regressions import Flags, Rows
+from torchgpssm.data.regressions import Rows
 
 
 class Kind(Enum):

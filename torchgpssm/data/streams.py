@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.data.columns import Columns
 from torchgpssm.data.experiments import listed
 from torchgpssm.data.intervals import timings
 from torchgpssm.data.readings import Usual, codes
 from torchgpssm.data.record import Record
-from torchgpssm.data.regressions import Array, Flags
 from torchgpssm.data.screen import column_names
 from torchgpssm.data.tables import DATE, read_table
 from torchgpssm.data.times import Clock, Times, joined

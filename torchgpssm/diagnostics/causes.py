@@ -12,7 +12,7 @@ from torchgpssm.prediction.filtering import one_step, passes
 from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Filtering, Member
 from torchgpssm.prediction.mixture import Mixture
-from torchgpssm.samplers.proposals import linear_slope
+from torchgpssm.smc.proposals import linear_slope
 
 _ROWS, _PARTICLES, _MOST_POINTS = 2000, 500, 400
 # Bands that are wider by a tenth, and a share of y's variance that is next to none.

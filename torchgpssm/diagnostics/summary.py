@@ -1,15 +1,15 @@
 """A posterior's health, in numbers and in words."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
+from torchgpssm.backends.choice import choose_backend
+from torchgpssm.backends.interface import TORCH, Backend
 from torchgpssm.data.record import Record
 from torchgpssm.data.residuals import correlations
 from torchgpssm.diagnostics import advice
@@ -22,7 +22,6 @@ from torchgpssm.diagnostics.convergence import (
     unconverged_message,
 )
 from torchgpssm.errors import warn
-from torchgpssm.model.arrays.functions import trace_log_density, trace_mean
 from torchgpssm.model.joint import complete_data, log_joint
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.physics.member import PhysicalMember
@@ -30,8 +29,6 @@ from torchgpssm.prediction.filtering import collapse_message, one_step, passes
 from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Filtering, Member
 from torchgpssm.prediction.mixture import Mixture
-from torchgpssm.samplers.proposals import linear_slope
-from torchgpssm.tracing.graph import Untraceable
 
 STUCK_BELOW = 0.05
 _FILTERED_ROWS, _PARTICLES, _UNSETTLED = 5000, 500, 1.5
@@ -148,8 +145,8 @@ def summarise(
     problems += filter(None, [cause_of_misfit(first, errors, is_coloured, made_by)])
     problems += [line for line in report.splitlines() if line.startswith(advice.TOO_SHORT)]
     model = first.model
-    backend, reason = model.chosen_backend()
-    reason += "".join(_how_user_parts_run(first)) if backend == "compiled" else ""
+    chosen, reason = choose_backend(model)
+    backend, reason = chosen.name, "; ".join([reason, *_how_parts_run(first, chosen)])
     if drawn_on not in (None, backend):
         reason += f" (the fit itself ran on {drawn_on})"
     values = model.hyperparameters()
@@ -181,27 +178,16 @@ def _training_errors(
     return torch.cat(errors), torch.cat(residuals), torch.cat(survivals)
 
 
-def _how_user_parts_run(member: Member) -> Iterator[str]:
-    if isinstance(member, PhysicalMember):
-        obstacle, tape = (
-            member.draws_filter.likelihood.obstacle,
-            member.flow.integrator.explicit.tape,
-        )
-        traced = f"are traced to {tape and len(tape.code)} operations a step"
-        yield "; its equations " + (f"run in torch, as one {obstacle}" if obstacle else traced)
-        return
-    assert isinstance(member, GPMember)
-    model, record, tracers = member.model, member.record, {}
-    if member.markov.arrays.user_mean is not None:
-        tracers["mean"] = partial(trace_mean, member.f.basis.gp)
-    if linear_slope(model.likelihood, model.state_dim) is None:
-        given = (model.likelihood, model.state_dim, record.u, record.y)
-        tracers["likelihood"] = partial(trace_log_density, *given)
-    for name, tracer in tracers.items():
-        try:
-            yield f"; its {name} is traced to {len(tracer().code)} operations"
-        except Untraceable as reason:
-            yield f"; its {name} runs in torch, row by row, as it {reason}"
+def _how_parts_run(member: Member, backend: Backend) -> list[str]:
+    if isinstance(member, GPMember):
+        return backend.notes(member.markov, member.record, member.states[0])
+    assert isinstance(member, PhysicalMember)
+    if backend is TORCH:
+        return []
+    if obstacle := member.draws_filter.likelihood.obstacle:
+        return [f"its equations run in torch, as one {obstacle}"]
+    tape = member.flow.integrator.explicit.tape
+    return [f"its equations are traced to {tape and len(tape.code)} operations a step"]
 
 
 def _traces(member: GPMember) -> dict[str, Tensor]:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
+from torchgpssm.array_types import Array
 from torchgpssm.data import screen
 from torchgpssm.data.record import Record, bridged
-from torchgpssm.data.regressions import Array
 from torchgpssm.data.screen import Finding, Kind, Screen, Suspects
 from torchgpssm.errors import NumericalError, warn
 from torchgpssm.prediction.filtering import FilterState, one_step, passes

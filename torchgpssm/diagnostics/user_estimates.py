@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal, Normal
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
+from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.numba.backend import COMPILED
 from torchgpssm.data.record import join
 from torchgpssm.direct.batched import Unvalidated
 from torchgpssm.direct.curvature import Curvature
@@ -84,7 +86,7 @@ class _Likelihood:
         densities = None if self.is_gaussian else self._log_densities
         parts = Parametric(self._observe, self._step, self._noise, densities)
         example = (x[0, 0], self._theta(self.point[None])[0])
-        compiled = model.chosen_backend().name == "compiled"
+        compiled = backend_of(model) is COMPILED
         self.filter = Filter(parts, True, record, record.u, example, compiled)
 
     def run(self, points: Array) -> Innovations:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array, Flags, Indexes
+from torchgpssm.array_types import Array, Flags, Indexes
 from torchgpssm.direct.curvature import Curvature
 from torchgpssm.direct.draws import DRAWS, Draws
 

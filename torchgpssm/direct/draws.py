@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from torchgpssm.compiled.jit import Array, Flags, Indexes
+from torchgpssm.array_types import Array, Flags, Indexes
 from torchgpssm.direct.curvature import Curvature, whitened
 from torchgpssm.direct.objective import Objective
 from torchgpssm.direct.priors import ProperPriors

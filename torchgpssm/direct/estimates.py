@@ -10,7 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.direct.curvature import Curvature
 from torchgpssm.direct.derived import derived, whole_name
 from torchgpssm.direct.draws import DRAWS, PARTICLES, Draws

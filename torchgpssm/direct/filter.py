@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.array_types import Array
 from torchgpssm.compiled import recursion
 from torchgpssm.compiled import step_control as control
 from torchgpssm.compiled.integration import NO_METHOD, Method, new_room
-from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.compiled.tape import NO_TAPE, new_registers
 from torchgpssm.compiled.threads import run_tasks, spans

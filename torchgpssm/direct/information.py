@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array, Flags, Indexes
+from torchgpssm.array_types import Array, Flags, Indexes
 from torchgpssm.direct.variables import Variables
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array, Flags, Indexes
+from torchgpssm.array_types import Array, Flags, Indexes
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.data.record import Record
 from torchgpssm.direct.filter import Innovations

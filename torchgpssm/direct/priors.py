@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.direct.variables import Variables
 from torchgpssm.linalg import LOG_2PI
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 
 # So many of the longest directions may bend the others.
 _LONG = 3

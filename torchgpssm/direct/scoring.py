@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.direct.information import Information
 from torchgpssm.direct.objective import Objective
 

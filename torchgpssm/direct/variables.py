@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import nn
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.model.free import Bounds, Free, Positive
 from torchgpssm.model.likelihoods import FEWEST_DEGREES, NoisyLikelihood
 

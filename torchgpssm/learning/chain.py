@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record, join
 from torchgpssm.errors import warn
 from torchgpssm.linalg import randn
@@ -13,14 +14,13 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
 from torchgpssm.model.joint import Prior
 from torchgpssm.ranks import Share
-from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.filters import particle_filter
-from torchgpssm.samplers.markov import MarkovModel
 from torchgpssm.samplers.pgas import PGAS
-from torchgpssm.samplers.proposals import linear_slope
+from torchgpssm.smc.markov import MarkovModel
+from torchgpssm.smc.proposals import linear_slope
 
 # Up to this many rows the paper's sampler is the faster one for the exact prior.
 _SHORT_RECORD = 32

@@ -5,12 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.interface import Backend
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.joint import Complete
-from torchgpssm.samplers.backends import Backend, backend_of
 
 # The sample gives only the curvature. It needs many rows for each inducing point, and its noise
 # grows with the rows that each of them stands for.

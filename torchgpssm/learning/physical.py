@@ -7,9 +7,11 @@ import torch
 from tqdm import tqdm
 
 from torchgpssm.arguments import Seed, make_generator, spawn_seed
+from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.interface import TORCH
+from torchgpssm.backends.tapes import warn_of_wrong_tapes
 from torchgpssm.data.record import Record
 from torchgpssm.errors import warn
-from torchgpssm.model.arrays.functions import warn_of_wrong_tapes
 from torchgpssm.model.followers import release_followers
 from torchgpssm.modes import renew_inference_tensors
 from torchgpssm.physics.fit import fit_directly
@@ -34,7 +36,8 @@ def fit_physics(
         raise
     posterior = Posterior(model, record, fitted.states, None, fitted.history, made_by="physics")
     posterior.physical, posterior.filter_method = fitted.result, fitted.filter_method
-    warn_of_wrong_tapes(model, posterior.trajectories[0], record)
+    if backend_of(model) is not TORCH:
+        warn_of_wrong_tapes(model, posterior.trajectories[0], record)
     for text in posterior.estimates.warnings:
         warn(text)
     return posterior._reviewed()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import Seed, continued_state, make_generator, whole_number
+from torchgpssm.backends.interface import TORCH
 from torchgpssm.data.arrays import as_fresh_values
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
@@ -33,7 +34,6 @@ from torchgpssm.model.observation import learns_varying_noise
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
-from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.storage import models
 

@@ -9,11 +9,12 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.joint import Complete, bind_log_joint, complete_data
 from torchgpssm.ranks import Share
-from torchgpssm.samplers.backends import Backend, backend_of
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,16 @@ from torch import Tensor
 from tqdm import trange
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.interface import TORCH
+from torchgpssm.backends.tapes import warn_of_wrong_tapes
 from torchgpssm.data.record import Record
 from torchgpssm.diagnostics.summary import STUCK_BELOW, stuck_message
 from torchgpssm.errors import warn
 from torchgpssm.learning.chain import Chain
 from torchgpssm.limits import require_room
-from torchgpssm.model.arrays.functions import warn_of_wrong_tapes
 from torchgpssm.model.base import require_precision
 from torchgpssm.posterior.posterior import Posterior
-from torchgpssm.samplers.backends import backend_of
 
 
 def draw_posterior(
@@ -46,7 +47,8 @@ def draw_posterior(
     rate = changes / (chains * sweeps)
     if sweeps >= 10 and rate.mean() < STUCK_BELOW:
         warn(stuck_message(float(rate.mean())))
-    warn_of_wrong_tapes(chain.model, chain.x[0], chain.record)
+    if backend_of(chain.model) is not TORCH:
+        warn_of_wrong_tapes(chain.model, chain.x[0], chain.record)
     parts = (chain.model, record, draws.flatten(0, 1), rate, history or {}, chains)
     made_by = "smooth" if history is None else "fit"
     return Posterior(*parts, made_by=made_by, drawn_on=backend_of(chain.model).name)

@@ -16,11 +16,13 @@ from torchgpssm.data.record import Record, join, record_from
 from torchgpssm.data.screen import Screen
 from torchgpssm.data.tables import Data
 from torchgpssm.model import checks, sparse
-from torchgpssm.model.backend import Choice, choose_backend
 from torchgpssm.model.gp import GP
 from torchgpssm.model.inducing import InducingPoints
+from torchgpssm.model.kernels import obstacle_to_loops
 from torchgpssm.model.noise import Covariance, InitialState
 from torchgpssm.model.user_functions import is_users
+
+BACKENDS = ("auto", "torch", "compiled")
 
 
 class Dynamics(nn.Module):
@@ -67,10 +69,6 @@ class Dynamics(nn.Module):
         """For a file: what the user's functions give near the fixed points z (n, d), by name."""
         raise NotImplementedError
 
-    def chosen_backend(self, wanted: str | None = None) -> Choice:
-        kernel = getattr(self, "kernel", None)
-        return choose_backend(wanted or self.backend, kernel, self.like.device)
-
     @property
     def backend(self) -> str:
         """ "auto", "torch" or "compiled". It may be set at any time, and is not saved."""
@@ -78,7 +76,11 @@ class Dynamics(nn.Module):
 
     @backend.setter
     def backend(self, wanted: str) -> None:
-        self.chosen_backend(str(wanted))
+        if wanted not in BACKENDS:
+            raise ValueError(f"backend must be one of {BACKENDS}, got {wanted!r}.")
+        # The device may yet change, so `backends.choice` judges that at the time of use.
+        if wanted == "compiled" and (obstacle := obstacle_to_loops(getattr(self, "kernel", None))):
+            raise ValueError(f'backend="compiled" cannot serve: {obstacle}. Set backend="auto".')
         self._backend = wanted
 
     @property

@@ -12,7 +12,7 @@ from gpytorch.constraints import GreaterThan
 from scipy.special import expit
 from torch import Tensor, nn
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.ranks import Share
 
 KERNEL_UNIT = 0.3

@@ -15,7 +15,7 @@ from scipy.special import expit
 from torch import Tensor
 from torch.distributions import Distribution, Transform, constraints
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 
 
 @dataclass(frozen=True)

@@ -236,6 +236,12 @@ def unsupported_part(kernel: kernels.Kernel) -> kernels.Kernel | None:
     return next(filter(None, map(unsupported_part, parts)), None) if parts else kernel
 
 
+def obstacle_to_loops(kernel: kernels.Kernel | None) -> str | None:
+    """Why a model with this kernel can only run in torch, if that is so."""
+    part = None if kernel is None else unsupported_part(kernel)
+    return None if part is None else f"{type(part).__name__} has no compiled loops"
+
+
 def parts_of(kernel: kernels.Kernel) -> list[kernels.Kernel]:
     if type(kernel) is kernels.ScaleKernel:
         return [kernel.base_kernel]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.coordinates import Coordinates
 from torchgpssm.ranks import ALONE, Share

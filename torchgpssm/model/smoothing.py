@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 
 
 def sample_backwards(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 
 
 class Gaussian(NamedTuple):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.data.record import Record
 from torchgpssm.data.streams import (
     Stream,
@@ -29,6 +29,7 @@ from torchgpssm.data.streams import (
 from torchgpssm.data.tables import Data
 from torchgpssm.data.times import Times
 from torchgpssm.errors import NumericalError, warn
+from torchgpssm.host import as_array
 from torchgpssm.model.base import read_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.normal import Normal
@@ -37,7 +38,7 @@ from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Expectation, Gaussian
 from torchgpssm.online.older import set_as_in_format_4
 from torchgpssm.online.parameters import PhysicalTracker
-from torchgpssm.online.tracker import Belief, Tracker, array
+from torchgpssm.online.tracker import Belief, Tracker
 from torchgpssm.online.weights import LayerTracker, SparseTracker
 from torchgpssm.physics.member import PhysicalMember
 from torchgpssm.posterior.posterior import Posterior
@@ -108,9 +109,9 @@ class Online:
         state = self._after_training() if state is None else state
         require_state(state, mixture)
         pairs, outputs = zip(self._trackers, state.points, strict=False), posterior.y.shape[1]
-        beliefs = [tracker.start(array(points)) for tracker, points in pairs]
+        beliefs = [tracker.start(as_array(points)) for tracker, points in pairs]
         blank = (np.zeros(len(beliefs)), np.ones(2), np.zeros(outputs))
-        self._progress = _Progress(beliefs, array(state.inputs), *blank, state.time)
+        self._progress = _Progress(beliefs, as_array(state.inputs), *blank, state.time)
 
     @guarded
     def update(self, y: Data, u: Data = None, *, time: Data = None) -> Prediction:
@@ -199,7 +200,7 @@ class Online:
                 "state is from a learner of another posterior. Make this one from that."
             )
         arrays = {
-            name: array(values).copy()
+            name: as_array(values).copy()
             for name, values in state.items()
             if isinstance(values, Tensor)
         }
@@ -278,11 +279,13 @@ class Online:
         first, count, held = self._mixture.first, len(stream.y), len(now.inputs)
         drive, like = np.vstack([now.inputs, stream.drive]), first.states
         seen = [
-            array(tracker.member.delayed(like.new_tensor(drive)))[held - 1 :]
+            as_array(tracker.member.delayed(like.new_tensor(drive)))[held - 1 :]
             for tracker in self._trackers
         ]
         values = (
-            stream.y if first.warp is None else array(first.warp.inverse(like.new_tensor(stream.y)))
+            stream.y
+            if first.warp is None
+            else as_array(first.warp.inverse(like.new_tensor(stream.y)))
         )
         is_doubtful = np.zeros(count, bool)
         if self._fitted.schema.screened:
@@ -350,11 +353,11 @@ class Online:
         """A row whose inputs y does not bear out: it tells the state, and nothing of the model."""
         for tracker, belief, rows in zip(self._trackers, beliefs, inputs, strict=True):
             member = tracker.member
-            usual = array(member.delayed(member.record.drive.mean(0).expand(2, -1)))
+            usual = as_array(member.delayed(member.record.drive.mean(0).expand(2, -1)))
             # A last column that is the time to the next row stays as it is.
             usual[:, -1] = rows[:, -1] if member.model.continuous else usual[:, -1]
             tracker.move(belief, usual[0])
-            steps_taken = array(member.states[0].diff(dim=0).square().mean(0))
+            steps_taken = as_array(member.states[0].diff(dim=0).square().mean(0))
             belief.gaussian = steps.with_lost_state(belief.gaussian, steps_taken)
             belief.gaussian = steps.conditioned(
                 belief.gaussian, tracker.expect(belief, rows[1]), y

@@ -8,13 +8,14 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.direct.curvature import whitened
 from torchgpssm.direct.estimates import on_bound
 from torchgpssm.direct.information import Information
+from torchgpssm.host import as_array
 from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Gaussian, Step, with_eigenvalues
-from torchgpssm.online.tracker import Belief, Tracker, array
+from torchgpssm.online.tracker import Belief, Tracker
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.physics.member import PhysicalMember
 from torchgpssm.physics.model import Physics
@@ -36,7 +37,7 @@ class PhysicalTracker(Tracker):
                 "experiment with a model that has one value."
             )
         self.likelihood = self.member.draws_filter.likelihood
-        estimates, learned = posterior.estimates, array(posterior.physical.learned) > 0
+        estimates, learned = posterior.estimates, as_array(posterior.physical.learned) > 0
         self.curvature, self.draws = curvature, draws = estimates._fit(), estimates._draws
         variables = curvature.variables
         is_model, is_pinned = (
@@ -74,11 +75,11 @@ class PhysicalTracker(Tracker):
         at = steps.sigma_points(belief.gaussian, self.entries, self.spread)
         is_noisy = self.member.model.has_process_noise
         moved = self.member.flow.moved(*self._given(at.points, inputs), is_noisy)
-        noise = array(moved.noise[:1]) if is_noisy else np.zeros((1, self.size, self.size))
-        belief.gaussian = steps.moved(belief.gaussian, at, Step(array(moved.x), noise))
+        noise = as_array(moved.noise[:1]) if is_noisy else np.zeros((1, self.size, self.size))
+        belief.gaussian = steps.moved(belief.gaussian, at, Step(as_array(moved.x), noise))
 
     def moments(self, points: Array, u: Array) -> Array:
-        return array(self.member.moments(*self._given(points, u[: self.member.model.input_dim])))
+        return as_array(self.member.moments(*self._given(points, u[: self.member.model.input_dim])))
 
     def state(self, belief: Belief, particles: bool) -> Array:
         """Each draw of the parameters has the states that go with it."""
@@ -88,10 +89,10 @@ class PhysicalTracker(Tracker):
         )
         left = Gaussian(mean[:size], covariance[:size, :size] - links @ links.T)
         root = steps.sigma_points(left, size, 1.0).root
-        x = (mean[:size] + self.white @ links.T)[:, None] + array(
+        x = (mean[:size] + self.white @ links.T)[:, None] + as_array(
             self.member.draws_filter.last_white
         ) @ root.T
-        x = array(self.member.flow.reflected(self.likelihood.tensor(x)))
+        x = as_array(self.member.flow.reflected(self.likelihood.tensor(x)))
         labels = np.arange(1, len(x) + 1).repeat(x.shape[1])
         return np.column_stack([x.reshape(-1, size), labels])
 

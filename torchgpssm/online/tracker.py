@@ -11,11 +11,12 @@ from functools import partial
 import numpy as np
 from torch import Tensor
 
-from torchgpssm.compiled import jit
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
+from torchgpssm.backends.choice import may_use_tapes
 from torchgpssm.compiled.tape import evaluate
 from torchgpssm.data.record import join
 from torchgpssm.direct.curvature import whitened
+from torchgpssm.host import as_array
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Expectation, Gaussian
@@ -26,10 +27,6 @@ from torchgpssm.tracing.trace import CHECKED_ROWS, trace
 
 # A spread of sigma points at which they give derivatives.
 _CLOSE = 1e-3
-
-
-def array(values: Tensor) -> Array:
-    return values.detach().double().cpu().numpy()
 
 
 @dataclass
@@ -99,7 +96,7 @@ class Tracker(ABC):
     ) -> Callable[[Array], Array]:
         """On a tape if it can be, even from a GPU: a row is far too little work for one."""
         with suppress(Untraceable):
-            if self.member.model.backend != "torch" and not jit.is_disabled():
+            if may_use_tapes(self.member.model):
                 # Whitened features lose digits where the lengthscales are long.
                 return partial(evaluate, trace(function, examples, longest=np.inf, slack=100.0))
-        return lambda z: array(function(self.like.new_tensor(z)))
+        return lambda z: as_array(function(self.like.new_tensor(z)))

@@ -11,14 +11,15 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.system import radius
-from torchgpssm.compiled.jit import Array
+from torchgpssm.host import as_array
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.regression import Basis, LayerBasis
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Expectation, Gaussian, Step, with_eigenvalues
-from torchgpssm.online.tracker import Belief, Tracker, array
+from torchgpssm.online.tracker import Belief, Tracker
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Member
@@ -98,7 +99,7 @@ class SparseTracker(_OnFeatures):
     def __init__(self, posterior: Posterior, member: Member) -> None:
         super().__init__(posterior, member)
         self.groups, self.columns = np.indices(self.member.f.weights.shape[1::2]).reshape(2, -1)
-        self._points, noise = np.zeros(0), array(self.gp.noise)
+        self._points, noise = np.zeros(0), as_array(self.gp.noise)
         self._least_noise = noise if noise.ndim == 1 else np.linalg.eigvalsh(noise)[0]
         self._prior = self.on_arrays(self._prior_variances, self.examples)
 
@@ -108,12 +109,13 @@ class SparseTracker(_OnFeatures):
         root = self.member.markov.f.root
         assert root is not None
         blocks = (
-            with_eigenvalues(block.T @ block, partial(np.minimum, 1.0)) for block in array(root[0])
+            with_eigenvalues(block.T @ block, partial(np.minimum, 1.0))
+            for block in as_array(root[0])
         )
-        mean = np.append(points.mean(0), array(f.weights.mean(0)))
+        mean = np.append(points.mean(0), as_array(f.weights.mean(0)))
         return Belief(
             Gaussian(mean, block_diag(np.cov(points.T, bias=True), *blocks)),
-            array(f.basis.points),
+            as_array(f.basis.points),
             np.zeros(self.size),
         )
 
@@ -165,7 +167,7 @@ class SparseTracker(_OnFeatures):
         # The share of each point's prior variance that the others do not tell.
         gram = self.gp.cross(self._basis.points, self._basis.points).diagonal(dim1=-2, dim2=-1)
         variances = 1 / (self._basis.whitener.square().sum(-2) * gram + 1e-300)
-        self._spare = array(variances.unflatten(1, (len(points), -1)).amax((0, 2)))
+        self._spare = as_array(variances.unflatten(1, (len(points), -1)).amax((0, 2)))
 
     def _replace(self, belief: Belief, index: int, z: Array) -> None:
         """f at the new points, given f at the old ones."""
@@ -173,7 +175,7 @@ class SparseTracker(_OnFeatures):
         points[index] = z
         self._use_points(points)
         links = self._basis.whitener @ old.features(self._basis.points).mT
-        change = block_diag(np.eye(self.size), *array(links.expand(self.gp.groups, -1, -1)))
+        change = block_diag(np.eye(self.size), *as_array(links.expand(self.gp.groups, -1, -1)))
         unknown = with_eigenvalues(np.eye(len(mean)) - change @ change.T, np.abs)
         unknown[: self.size] = unknown[:, : self.size] = 0
         covariance = change @ covariance @ change.T + unknown
@@ -189,12 +191,12 @@ class LayerTracker(_OnFeatures):
     def __init__(self, posterior: Posterior, member: Member) -> None:
         super().__init__(posterior, member)
         draws = self.member.draws.f
-        self.groups, self.columns = np.nonzero(array(draws.weights[:, :, 0].std(0)) > 1e-12)
+        self.groups, self.columns = np.nonzero(as_array(draws.weights[:, :, 0].std(0)) > 1e-12)
         # A weight may well change by as much as its state does in a row.
-        self.units = array(member.states[0].diff(dim=0).square().mean(0).sqrt())[self.groups] / 2
+        self.units = as_array(member.states[0].diff(dim=0).square().mean(0).sqrt())[self.groups] / 2
         self.use(draws.basis, member.mean_function)
         linear = self.member.model.get_parameter("mean.weight")[:, : self.size]
-        self._dynamics = array(linear + draws.weights[:, :, 0, : self.size].mean(0))
+        self._dynamics = as_array(linear + draws.weights[:, :, 0, : self.size].mean(0))
         self._slowest = max(1.0, radius(self._dynamics))
         self.covariance = self._after_training()
 
@@ -222,7 +224,7 @@ class LayerTracker(_OnFeatures):
         change = np.zeros(weights.shape[1:])
         change[self.groups, self.columns] = mean[size:] * self.units
         change[:, self.examples.shape[1] + 1 :] /= (
-            array(self.member.model.kernel.outputscale)[:, None] ** 0.5
+            as_array(self.member.model.kernel.outputscale)[:, None] ** 0.5
         )
         values, vectors = np.linalg.eigh(self.covariance[size:, size:])
         growth = (vectors * (covariance[size:, size:] @ vectors)).sum(0) / values
@@ -239,7 +241,7 @@ class LayerTracker(_OnFeatures):
         first, count = record.first[rows].tolist(), len(self.groups)
         belief, last = Belief(Gaussian(np.zeros(0), np.eye(size + count))), None
         for state, value, u, anew in zip(
-            *(array(part[rows]) for part in (x, y, record.u)), first, strict=True
+            *(as_array(part[rows]) for part in (x, y, record.u)), first, strict=True
         ):
             if last is None or anew:
                 covariance = block_diag(np.eye(size), belief.gaussian.covariance[size:, size:])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.direct.curvature import whitened
 from torchgpssm.model.free import Bounds
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.data.record import delayed, join
 from torchgpssm.direct.batched import Examples, Unvalidated
 from torchgpssm.direct.updates import log_densities

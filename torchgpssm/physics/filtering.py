@@ -12,7 +12,8 @@ import torch
 from scipy import special
 from torch import Tensor, nn
 
-from torchgpssm.compiled.jit import Array, Indexes
+from torchgpssm.array_types import Array, Indexes
+from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record, join
 from torchgpssm.direct.batched import Unvalidated
 from torchgpssm.direct.curvature import whitened
@@ -24,9 +25,8 @@ from torchgpssm.physics.first_states import FirstStates, Start
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.prediction.member import Filtering
-from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.filters import particle_filter
-from torchgpssm.samplers.markov import Filtered, MarkovModel
+from torchgpssm.smc.markov import Filtered, MarkovModel
 
 # After so many rows each draw keeps its part.
 _TELLING_ROWS = 25
@@ -180,7 +180,8 @@ class DrawsFilter:
                 return head
             record, last = record.rows(1, len(record)), join(head.last, record.u[0])
         last = torch.cat([last[:, :size], last[:, size + 1 :]], 1)
-        found = particle_filter(TORCH, self.markov, record, last, how.particles, how.generator)
+        backend = backend_of(self.likelihood.model)
+        found = particle_filter(backend, self.markov, record, last, how.particles, how.generator)
         found = found._replace(
             **{
                 name: self._labelled(getattr(found, name))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.data.record import Record
 from torchgpssm.direct.curvature import Curvature
 from torchgpssm.direct.draws import MOST_PASSES, draw

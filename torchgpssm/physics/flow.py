@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.compiled.step_control import Rules
 from torchgpssm.direct.filter import Advance, Moved
 from torchgpssm.linalg import identity, matvec, semidefinite_root

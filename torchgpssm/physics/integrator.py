@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.func import debug_unwrap
 
+from torchgpssm.array_types import Array
 from torchgpssm.compiled import step_control as control
 from torchgpssm.compiled.integration import Method, integrate_each, new_room
-from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.step_control import Rules
 from torchgpssm.compiled.tape import NO_TAPE
 from torchgpssm.direct.batched import Batched, Examples, is_plain

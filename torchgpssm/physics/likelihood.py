@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.array_types import Array, Flags
+from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.numba.backend import COMPILED
 from torchgpssm.compiled import step_control
-from torchgpssm.compiled.jit import Array, Flags
 from torchgpssm.data.record import Record
 from torchgpssm.data.residuals import correlations, grow_with, persistence
 from torchgpssm.direct.batched import Batched, Examples, Function
@@ -59,7 +61,7 @@ class PhysicalLikelihood:
 
     def __init__(self, model: Physics, record: Record, local_values: Tensor | None = None) -> None:
         self.model, self.equations, self.experiments = model, Equations(model), len(record.lengths)
-        self.compiled = model.chosen_backend().name == "compiled"
+        self.compiled = backend_of(model) is COMPILED
         self.y_scale = as_array(record.moments()[1])
         self.variables = _variables(self.equations, self.experiments, self.y_scale)
         terms, size = self.equations.terms.values(), model.state_dim

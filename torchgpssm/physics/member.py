@@ -14,7 +14,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.data.intervals import timings
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
@@ -33,7 +33,7 @@ from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.physics.model import Physics
 from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, MeanSteps, Member, Paths
-from torchgpssm.samplers.markov import Filtered, MarkovModel
+from torchgpssm.smc.markov import Filtered, MarkovModel
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.data.record import Record, numbered
 from torchgpssm.direct.curvature import Curvature, whitened
 from torchgpssm.direct.draws import DRAWS, Draws, draw, representatives

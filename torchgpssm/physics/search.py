@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.direct.objective import Objective
 from torchgpssm.direct.scoring import Optimum, maximise, maximise_each
 from torchgpssm.errors import NumericalError

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.data.record import Record
 from torchgpssm.model.likelihoods import NoisyLikelihood, PoissonLikelihood
 from torchgpssm.model.observation import moments_of

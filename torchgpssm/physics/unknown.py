@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.data.record import column_moments, join
 from torchgpssm.direct.information import Information
 from torchgpssm.direct.scoring import Optimum, maximise

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
+from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.interface import TORCH
 from torchgpssm.control import responses
 from torchgpssm.control.linear import LinearModel
 from torchgpssm.data.arrays import as_points, as_trajectory
@@ -57,7 +59,6 @@ from torchgpssm.prediction.gp_member import GPMember, from_gaussian, from_trajec
 from torchgpssm.prediction.member import Filtering, Member, Paths, frozen
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_row
-from torchgpssm.samplers.backends import TORCH, backend_of
 from torchgpssm.storage import archive, models
 from torchgpssm.tracing.recording import record_calls
 

@@ -27,7 +27,7 @@ from torchgpssm.prediction.prediction import (
     end_to_end,
     picker,
 )
-from torchgpssm.samplers.markov import KEPT_NUMBERS, Filtered
+from torchgpssm.smc.markov import KEPT_NUMBERS, Filtered
 
 METHODS = ("particle", "gaussian")
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgpssm.arguments import make_generator
+from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record, column_moments, delayed, join
 from torchgpssm.linalg import evenly_spaced, piece_size, randn, require_finite
 from torchgpssm.model import checks
@@ -23,9 +24,8 @@ from torchgpssm.model.regression import LayerBasis, Regression, concatenate, lay
 from torchgpssm.model.sparse import SparsePrior, require_resolved_noise
 from torchgpssm.prediction.functions import FunctionDraws
 from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, MeanSteps, Member
-from torchgpssm.samplers.backends import Backend
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
-from torchgpssm.samplers.markov import Filtered, MarkovModel
+from torchgpssm.smc.markov import Filtered, MarkovModel
 
 # Under the exact prior each draw has its own T × T factor; the draws are thinned to fit in this.
 _EXACT_BYTES = 2**30

@@ -24,8 +24,8 @@ from torchgpssm.model.bounded import BoundedLikelihood, Warp, WarpedNormal
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import output_distribution, output_moments
-from torchgpssm.samplers.markov import Filtered, MarkovModel, Transition
-from torchgpssm.samplers.proposals import linear_slope
+from torchgpssm.smc.markov import Filtered, MarkovModel, Transition
+from torchgpssm.smc.proposals import linear_slope
 
 M = TypeVar("M", bound=Dynamics)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import rand, require_finite
@@ -15,11 +16,10 @@ from torchgpssm.model.inducing import checked_points, cover, is_count
 from torchgpssm.model.joint import Prior
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.ranks import ALONE, Share
-from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
-from torchgpssm.samplers.markov import MarkovModel
+from torchgpssm.smc.markov import MarkovModel
 
 
 class BlockPGAS(Sampler):

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator, spawn_seed
+from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
 from torchgpssm.linalg import piece_size, require_finite
 from torchgpssm.ranks import ALONE, Share
-from torchgpssm.samplers.backends import Backend
-from torchgpssm.samplers.markov import MarkovModel, Piece
-from torchgpssm.samplers.proposals import best_proposal
+from torchgpssm.smc.markov import MarkovModel, Piece
+from torchgpssm.smc.proposals import best_proposal
 
 
 def sweep_blocks(

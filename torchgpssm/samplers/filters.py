@@ -6,10 +6,10 @@ Each takes one experiment or several. `last` (N, d) is [x, u] of the row before,
 import torch
 from torch import Tensor
 
+from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
-from torchgpssm.samplers.backends import Backend
-from torchgpssm.samplers.markov import Filtered, MarkovModel, thinning
-from torchgpssm.samplers.proposals import linear_slope
+from torchgpssm.smc.markov import Filtered, MarkovModel, thinning
+from torchgpssm.smc.proposals import linear_slope
 
 
 def particle_filter(

@@ -7,7 +7,7 @@ from torchgpssm.data.record import Record
 from torchgpssm.linalg import evenly_spaced, piece_size, rand, randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.samplers.resampling import pick, take
+from torchgpssm.smc.resampling import pick, take
 
 _CANDIDATES = 64
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import rand, randn, require_finite
 from torchgpssm.model.base import gp_of, like_of
@@ -10,10 +11,9 @@ from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.ranks import ALONE, Share
-from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.base import Sampler
-from torchgpssm.samplers.proposals import best_proposal, conditional_step
-from torchgpssm.samplers.resampling import pick, trace_back
+from torchgpssm.smc.proposals import best_proposal, conditional_step
+from torchgpssm.smc.resampling import pick, trace_back
 
 
 class PGAS(Sampler):

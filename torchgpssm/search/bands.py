@@ -6,8 +6,8 @@ from scipy import stats
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.held_out import Folds
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, Schema, numbered
 from torchgpssm.data.residuals import persistence
 from torchgpssm.prediction.filtering import Filtering, passes

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import excerpt
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.arrays import refuse
 from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows, drive, lagged, regress, standardised

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox import augment
 from torchgpssm.blackbox.evidence import fit_system, with_likeliest_noise
 from torchgpssm.blackbox.gauss_newton import Fit, descend
 from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.blackbox.system import System
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows
 from torchgpssm.search.progress import Progress
 from torchgpssm.search.score import FAR, NEAR, HeldOut, log_errors, score

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import stats
 
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.data.regressions import Rows, filled, lagged, regress
 
 _LONGEST_DELAY = 60

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
+from torchgpssm.backends.choice import has_cpu_loops
 from torchgpssm.blackbox.filtering import excerpt
 from torchgpssm.blackbox.held_out import Folds
-from torchgpssm.compiled import jit
 from torchgpssm.data.arrays import device_of
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record
@@ -83,7 +83,7 @@ def identify(
         state_dim = whole_number(state_dim, "state_dim", 1)
     if not isinstance(effort, Real) or not 0 < effort < math.inf:
         raise ValueError(f"effort must be a positive number, such as 0.3 or 3, got {effort!r}.")
-    if jit.is_disabled():
+    if not has_cpu_loops():
         raise RuntimeError("identify searches in compiled loops. Unset NUMBA_DISABLE_JIT.")
     require_supported(device := device_of(y))
     search_seed, pools = spawn_seed(make_generator(seed, device)), dict[str, _Result]()

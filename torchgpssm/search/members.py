@@ -8,11 +8,11 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox import augment
 from torchgpssm.blackbox.draws import state_draws, weight_draws
 from torchgpssm.blackbox.gauss_newton import Fit, descend
 from torchgpssm.blackbox.system import System
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows
 from torchgpssm.model.affine import Affine

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.gauss_newton import LEAST_NOISE, Fit, descend
 from torchgpssm.blackbox.held_out import Folds
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows
 from torchgpssm.search.candidates import Candidate, Search
 from torchgpssm.search.score import FAR, NEAR, HeldOut, greedy_picks, pooled, score

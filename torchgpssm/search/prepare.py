@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.data.record import Record, column_moments, delayed
 from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress
-from torchgpssm.model.arrays.kernel import as_array
+from torchgpssm.host import as_array
 
 # Up to this many outputs are modelled as they are. Of more, the principal components are.
 _MOST_PLAIN_OUTPUTS = 8

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.gauss_newton import LEAST_NOISE
 from torchgpssm.blackbox.held_out import FOLDS, Folds
-from torchgpssm.compiled.jit import Array
 
 # Of the lengths of forecast, the shortest and the longest.
 NEAR, FAR = slice(0, 3), slice(4, None)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox.held_out import FOLDS
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress, standardised
 from torchgpssm.data.residuals import persistence
 

@@ -8,16 +8,16 @@ import torch
 from gpytorch.means import ZeroMean
 from torch import Tensor, nn
 
+from torchgpssm.array_types import Array
+from torchgpssm.backends.choice import has_cpu_loops
 from torchgpssm.blackbox.draws import state_draws
 from torchgpssm.blackbox.output_basis import output_basis_fit, wiener_fit
 from torchgpssm.blackbox.system import System
-from torchgpssm.compiled import jit
-from torchgpssm.compiled.jit import Array
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.data.regressions import Rows, regress
+from torchgpssm.host import as_array
 from torchgpssm.learning.starts.regressions import standardised
 from torchgpssm.model.affine import Affine
-from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
 
@@ -54,11 +54,11 @@ def linear_view(model: GPSSM, record: Record) -> LinearView | None:
     if likelihood.function is None:
         slope = np.eye(likelihood.output_dim, size)
     elif type(likelihood.function) is Affine:
-        slope = as_array(likelihood.function.matrix[:, :size].cpu())
+        slope = as_array(likelihood.function.matrix[:, :size])
     else:
         return None
     offsets = likelihood.location(record.y.new_zeros(len(record), size), record.u)
-    y = as_array((on_linear_scale(likelihood, record.measured) - offsets).cpu())
+    y = as_array(on_linear_scale(likelihood, record.measured) - offsets)
     if np.array_equal(slope, np.eye(*slope.shape)) and len(slope) <= size:
         return LinearView(y, np.eye(size))
     weights = 1 / np.linalg.norm(slope, axis=1).clip(1e-300)
@@ -70,7 +70,7 @@ def linear_view(model: GPSSM, record: Record) -> LinearView | None:
 def can_fit_directly(channels: Array, record: Record, size: int) -> bool:
     """Whether there are ten rows for each weight of a linear step."""
     measured = int(np.isfinite(channels).all(1).sum())
-    return not jit.is_disabled() and measured >= 10 * (size + record.u.shape[1] + 1)
+    return has_cpu_loops() and measured >= 10 * (size + record.u.shape[1] + 1)
 
 
 def direct_states(
@@ -81,7 +81,7 @@ def direct_states(
         channels.shape[1],
         map(as_array, column_moments(torch.from_numpy(channels))),
     )
-    u = as_array(standardised(record.u.double().cpu()))
+    u = as_array(standardised(record.u.double()))
     rows = Rows((channels - center) / scale, u, record.first.cpu().numpy())
     if not can_fit_directly(channels, record, size) or (system := fit(rows, size, rng)) is None:
         return None
@@ -104,7 +104,7 @@ def in_models_states(x: Array, view: LinearView, model: GPSSM, record: Record) -
     """From states x (T, D) that begin with the view's channels."""
     seen = view.channels.shape[1]
     if isinstance(model.mean, ZeroMean) and seen < model.state_dim:
-        x[:, seen:] += _offsets(x, as_array(record.u.cpu()), seen)
+        x[:, seen:] += _offsets(x, as_array(record.u), seen)
     return record.y.new_tensor(x @ view.basis.T)
 
 

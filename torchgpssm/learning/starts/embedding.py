@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.learning.starts.regressions import regress, standardised, with_constant
 from torchgpssm.linalg import evenly_spaced, randn

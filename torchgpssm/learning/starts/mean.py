@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.compiled import jit
-from torchgpssm.compiled.jit import Array, Flags
+from torchgpssm.array_types import Array, Flags
+from torchgpssm.backends.choice import has_cpu_loops
 from torchgpssm.data.record import Record, column_moments, join
 from torchgpssm.direct.filter import Filter, Innovations
 from torchgpssm.direct.objective import Objective
 from torchgpssm.direct.scoring import maximise
 from torchgpssm.direct.updates import Parametric
 from torchgpssm.direct.variables import Variable, Variables
+from torchgpssm.host import as_array
 from torchgpssm.linalg import jacobians
-from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
@@ -56,7 +56,7 @@ class MeanFit:
         size, outputs = model.state_dim, record.y.shape[1]
         self.counts = [self.user.size, size, outputs, size]
         # Until a filter has run, a hidden state is taken to be like an output.
-        center, self.scale = (np.resize(as_array(part.cpu()), size) for part in record.moments())
+        center, self.scale = (np.resize(as_array(part), size) for part in record.moments())
         if not (direct := getattr(model.likelihood, "function", True) is None):
             center, self.scale = 0 * center, 0 * center + 1
         self.point, self.free = self._start(center)
@@ -101,7 +101,7 @@ class MeanFit:
             noise is not None and noisy and self.learning and noise.log_variance.requires_grad,
             not initial.is_set,
         ]
-        return as_array(torch.cat(values).cpu()), np.repeat(free, self.counts)
+        return as_array(torch.cat(values)), np.repeat(free, self.counts)
 
     def _maximise(self) -> None:
         """With large noises the filter follows y under any parameters, but then they say little.
@@ -134,7 +134,7 @@ class MeanFit:
         model = Parametric(self._observe, self._step, noise)
         theta = self._tensor(self.point)
         example = (self._split(theta).first_state + self._tensor(self.scale), theta)
-        return Filter(model, True, record, record.u, example, not jit.is_disabled())
+        return Filter(model, True, record, record.u, example, has_cpu_loops())
 
     def _step(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         z, dtype = join(x, inputs[:, : self.model.input_dim]), self.record.y.dtype
@@ -184,7 +184,7 @@ class MeanFit:
         mean, covariance = (part[:, 0] for part in self._run(self.point[None], 2, on).states)
         theta = self._tensor(self.point)
         step = jacobians(lambda x: self._step(x, record.u, theta), self._tensor(mean))
-        following, slope = (as_array(part.cpu()) for part in step)
+        following, slope = (as_array(part) for part in step)
         if not all(np.isfinite(part).all() for part in (covariance, following, slope)):
             return None
         noise, first = values.log_process_noise.exp(), record.first.cpu().numpy()

@@ -7,6 +7,7 @@ import torch
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
+from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.learning.starts.regressions import regress, with_constant
 from torchgpssm.linalg import product
@@ -15,9 +16,8 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.samplers.backends import TORCH
 from torchgpssm.samplers.blocks import sweep_blocks
-from torchgpssm.samplers.markov import MarkovModel
+from torchgpssm.smc.markov import MarkovModel
 
 _ROUNDS, _PARTICLES, _BLOCK_LENGTH = 60, 24, 8
 _KNOTS = 9
@@ -34,10 +34,10 @@ def particle_em(
     """
     if len(record.sources) == 0:
         return x[0]
-    scores = []
+    backend, scores = backend_of(model), []
     for done in range(_ROUNDS):
         markov = _simple_model(model, record, x, defined, bends=done >= _ROUNDS // 3)
-        x = sweep_blocks(TORCH, markov, x, record, _PARTICLES, _BLOCK_LENGTH, generator)
+        x = sweep_blocks(backend, markov, x, record, _PARTICLES, _BLOCK_LENGTH, generator)
         z, following = record.pairs(x)
         outputs = observation_log_prob(model.likelihood, x, record.u, record.y, record.observed)
         scores.append(markov.f.predict(z, noise=True).log_prob(following).sum(-1) + outputs.sum(-1))

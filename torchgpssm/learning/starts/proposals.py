@@ -9,16 +9,16 @@ from gpytorch.means import Mean, ZeroMean
 from torch import Tensor
 
 from torchgpssm.arguments import spawn_seed
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
 from torchgpssm.data.record import Record
 from torchgpssm.errors import warn
+from torchgpssm.host import as_array
 from torchgpssm.learning.starts import direct, embedding
 from torchgpssm.learning.starts.mean import MeanFit
 from torchgpssm.learning.starts.particle_em import particle_em
 from torchgpssm.learning.starts.regressions import lagged, standardised
 from torchgpssm.linalg import randn
 from torchgpssm.model.affine import Affine
-from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
 from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
@@ -113,7 +113,7 @@ class Proposer:
 
     def _outputs(self) -> Array:
         y = direct.on_linear_scale(self.model.likelihood, self.record.interpolated())
-        return as_array(y.cpu()).copy()
+        return as_array(y).copy()
 
     def _coordinates(self) -> Iterator[Callable[[], Array]]:
         """y may show every state, or half of them: places, say, and not their speeds."""

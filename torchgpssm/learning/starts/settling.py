@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import join
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import coordinates_of
@@ -19,7 +20,6 @@ from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.lbfgs import minimise
 from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.observation import location_parameters, observation_log_prob
-from torchgpssm.samplers.backends import backend_of
 
 # LBFGS iterations. A network in the likelihood starts from nothing, and a kernel from the data.
 _FOR_THE_LIKELIHOOD, _FOR_THE_GP = 200, 25

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
-from torchgpssm.compiled.jit import Array
+from torchgpssm.array_types import Array
+from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.arrays import as_trajectory
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
@@ -28,10 +29,9 @@ from torchgpssm.model.lbfgs import minimise
 from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.model.observation import output_distribution
 from torchgpssm.ranks import ALONE
-from torchgpssm.samplers.backends import backend_of
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
-from torchgpssm.samplers.markov import MarkovModel
-from torchgpssm.samplers.proposals import linear_slope
+from torchgpssm.smc.markov import MarkovModel
+from torchgpssm.smc.proposals import linear_slope
 
 # Starts are compared on so many rows, after so many iterations, which bring the noises near.
 _COMPARED_ROWS, _TRIAL_ITERATIONS, _PARTICLES = 1000, 6, 200

@@ -1,29 +1,25 @@
 """The filters on compiled loops: whole, or a row at a time around what cannot be traced."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.array_types import Array
+from torchgpssm.backends.numba.measurements import measurement_arrays, untraced_weights
+from torchgpssm.backends.numba.transition import gaussian_arrays, transition_arrays
 from torchgpssm.compiled import gaussian_filter, particle_filter
-from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.proposals import Measurements
 from torchgpssm.compiled.threads import spans
 from torchgpssm.compiled.transition import Gaussians, sizes_of, step_cost
 from torchgpssm.data.record import Record, join
+from torchgpssm.host import as_array
 from torchgpssm.linalg import normal_rows
-from torchgpssm.model.arrays.kernel import as_array
-from torchgpssm.model.arrays.transition import gaussian_arrays
-from torchgpssm.model.normal import Normal
-from torchgpssm.samplers.markov import Filtered, MarkovModel, one_by_one
-from torchgpssm.samplers.proposals import (
-    Bootstrap,
-    Proposal,
-    best_proposal,
-    measurement_arrays,
-    untraced_weights,
-)
+from torchgpssm.model.normal import Normal, concatenate
+from torchgpssm.smc.markov import Filtered, MarkovModel
+from torchgpssm.smc.proposals import Bootstrap, Proposal, best_proposal
 
 _NO_LANES = Gaussians(np.zeros((0, 0)), np.zeros((0, 0)))
 
@@ -31,13 +27,24 @@ _NO_LANES = Gaussians(np.zeros((0, 0)), np.zeros((0, 0)))
 def filter_particles(
     markov: MarkovModel, record: Record, first: Normal, stride: int, generator: torch.Generator
 ) -> Filtered:
-    """As in `torch_filters`."""
-    return one_by_one(partial(_particles, markov, first, stride, generator), record)
+    """As in `Backend`."""
+    return _one_by_one(partial(_particles, markov, first, stride, generator), record)
 
 
 def filter_gaussian(markov: MarkovModel, record: Record, first: Normal) -> Filtered:
-    """As in `torch_filters`."""
-    return one_by_one(partial(_gaussian, markov, first), record)
+    """As in `Backend`."""
+    return _one_by_one(partial(_gaussian, markov, first), record)
+
+
+def _one_by_one(run: Callable[[Record], Filtered], record: Record) -> Filtered:
+    """For a filter that takes a single experiment."""
+    if len(record.lengths) == 1:
+        return run(record)
+    fields = zip(*map(run, record.experiments()), strict=True)
+    return Filtered._make(
+        torch.cat(field) if isinstance(field[0], Tensor) else concatenate([*field], 0)
+        for field in fields
+    )
 
 
 def _proposal(markov: MarkovModel, record: Record) -> Proposal:
@@ -50,7 +57,8 @@ def _particles(
     markov: MarkovModel, step: Normal, stride: int, generator: torch.Generator, record: Record
 ) -> Filtered:
     proposal = _proposal(markov, record)
-    model, user_mean = markov.arrays.arrays, markov.arrays.untraced_mean
+    transition = markov.prepared(transition_arrays)
+    model, user_mean = transition.arrays, transition.untraced_mean
     (count, size), rows, bootstrap = step.mean.shape, len(record), isinstance(proposal, Bootstrap)
     measurements, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
     weigh, tape = untraced_weights(proposal, measurements), measurements.log_density
@@ -97,7 +105,8 @@ def _particles(
 
 def _gaussian(markov: MarkovModel, first: Normal, record: Record) -> Filtered:
     measurements = _proposal(markov, record)
-    model, user_mean = markov.arrays.arrays, markov.arrays.untraced_mean
+    transition = markov.prepared(transition_arrays)
+    model, user_mean = transition.arrays, transition.untraced_mean
     rows, size = len(record), len(first.mean)
     count, like = 2 * size * len(model.weights), record.y
     before, after = (

@@ -1,7 +1,9 @@
-"""A GPyTorch kernel as the tables that compiled loops read, differentiable in its parameters."""
+"""A GPyTorch kernel as tables of numbers, which are differentiable in its parameters.
+
+The kernel becomes a sum of terms, and each term is a size times a product of primitive kernels.
+"""
 
 import itertools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,68 +11,76 @@ import torch
 from gpytorch import kernels
 from torch import Tensor
 
-from torchgpssm.compiled import kernels as loops
-from torchgpssm.compiled.jit import Array
+from torchgpssm.compiled import kernels as kinds
 from torchgpssm.model.gp import GP
 from torchgpssm.model.kernels import PRIMITIVES, FeatureKernel, parts_of, task_covariance
 
-_MATERN_KINDS = {0.5: loops.MATERN_12, 1.5: loops.MATERN_32, 2.5: loops.MATERN_52}
+_MATERN_KINDS = {0.5: kinds.MATERN_12, 1.5: kinds.MATERN_32, 2.5: kinds.MATERN_52}
 
 
-class KernelArrays(NamedTuple):
-    """`tables` shares its memory with `rates` and `sizes`, which carry the gradients."""
+class KernelForm(NamedTuple):
+    """All of a kernel that does not change with its parameters.
 
-    tables: loops.Kernel
+    Attributes:
+        kinds: of each primitive, as in `compiled.kernels`.
+        edges: where each term's primitives start and stop.
+        reads: for each primitive, the columns of z that it depends on; or the rows of its `units`.
+    """
+
+    kinds: tuple[int, ...]
+    edges: tuple[int, ...]
+    reads: tuple[tuple[int, ...], ...]
+
+
+class KernelTables(NamedTuple):
+    """Float64 tensors on the model's device, with the shapes of `compiled.kernels.Kernel`."""
+
+    form: KernelForm
     rates: Tensor
     sizes: Tensor
+    units: Tensor | None
 
 
-class CompiledGP(GP):
-    """With its kernel as `arrays` too."""
+class TabulatedGP(GP):
+    """A GP that has its kernel as `tables` too."""
 
     def __init__(self, *parts: Any) -> None:
         super().__init__(*parts)
-        self.arrays = kernel_arrays(self.kernel, self.width, self.outputs)
+        self.tables = kernel_tables(self.kernel, self.width, self.outputs)
+
+
+class _Primitive(NamedTuple):
+    kind: int
+    reads: tuple[int, ...]
+    rates: Tensor  # (1 or K, d + 1)
 
 
 class _Term(NamedTuple):
     size: Tensor | None  # (1 or K, 1, 1), or (1, B, B); None is 1
-    factors: list[tuple[int, Tensor]]  # each primitive's kind and rates (1 or K, d + 1)
+    factors: list[_Primitive]
 
 
-def as_array(values: Tensor) -> Array:
-    """The values as the loops take them; a view where they are float64 and contiguous."""
-    return np.ascontiguousarray(
-        (values.detach() if values.requires_grad else values).numpy(), np.float64
-    )
-
-
-def as_batch(values: Tensor) -> Array:
-    """(..., n, d) as an array (S, n, d)."""
-    array = as_array(values)
-    return array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
-
-
-def kernel_arrays(kernel: kernels.Kernel, width: int, outputs: int) -> KernelArrays:
+def kernel_tables(kernel: kernels.Kernel, width: int, outputs: int) -> KernelTables:
     """For z of `width` columns, and groups of `outputs` coupled states."""
-    units = [np.zeros((0, 2 * width + 2))]
-    terms = _terms(kernel, list(range(width)), width, units, as_factor=False)
+    units: list[Tensor] = []
     terms = [
-        _Term(factors[0][1].new_ones(1, 1, 1) if size is None else size.double(), factors)
-        for size, factors in terms
+        _Term(factors[0].rates.new_ones(1, 1, 1) if size is None else size.double(), factors)
+        for size, factors in _terms(kernel, list(range(width)), width, units, as_factor=False)
     ]
     if outputs > 1:
         terms = [part for term in terms for part in _coupled(term, outputs)]
     factors = [factor for term in terms for factor in term.factors]
-    rates = _side_by_side([rates for _, rates in factors])
+    rates = _side_by_side([factor.rates for factor in factors])
     sizes = _side_by_side([term.size for term in terms if term.size is not None])
     if len(rates) != len(sizes):
         count = max(len(rates), len(sizes))
         rates, sizes = (t.expand(count, *t.shape[1:]).contiguous() for t in (rates, sizes))
-    kinds = np.array([kind for kind, _ in factors], np.int64)
-    edges = np.array([0, *itertools.accumulate(len(term.factors) for term in terms)], np.int64)
-    arrays = loops.Kernel(kinds, edges, as_array(rates), as_array(sizes), np.concatenate(units))
-    return KernelArrays(arrays, rates, sizes)
+    form = KernelForm(
+        kinds=tuple(factor.kind for factor in factors),
+        edges=(0, *itertools.accumulate(len(term.factors) for term in terms)),
+        reads=tuple(factor.reads for factor in factors),
+    )
+    return KernelTables(form, rates, sizes, torch.cat(units) if units else None)
 
 
 def _side_by_side(parts: list[Tensor]) -> Tensor:
@@ -84,19 +94,19 @@ def _coupled(term: _Term, outputs: int) -> list[_Term]:
     if size.shape[-1] == outputs:
         return [term]
     eye = torch.eye(outputs, dtype=size.dtype, device=size.device)
-    if all(len(rates) == 1 for _, rates in factors):
+    if all(len(factor.rates) == 1 for factor in factors):
         return [_Term((size[:, 0] * eye)[None], factors)]
     return [
         _Term(
             size[b % len(size)] * eye[b].diag()[None],
-            [(kind, rates[b % len(rates)][None]) for kind, rates in factors],
+            [one._replace(rates=one.rates[b % len(one.rates)][None]) for one in factors],
         )
         for b in range(outputs)
     ]
 
 
 def _terms(
-    kernel: kernels.Kernel, columns: list[int], width: int, units: list[Array], as_factor: bool
+    kernel: kernels.Kernel, columns: list[int], width: int, units: list[Tensor], as_factor: bool
 ) -> list[_Term]:
     """`columns` are those of z that the kernel is given; `as_factor` is as in `kernels.bind`.
 
@@ -128,21 +138,22 @@ def _product(terms: tuple[_Term, ...]) -> _Term:
     return _Term(size, [factor for term in terms for factor in term.factors])
 
 
-def _hidden_units(kernel: FeatureKernel, width: int, units: list[Array]) -> tuple[int, Tensor]:
-    affine, rates = kernel.features, np.zeros((1, width + 1))
-    ones = np.ones((affine.output_size, 1))
-    bias = as_array(affine.output_scale * affine.bias)[:, None]
-    rates[0, :2] = sum(map(len, units)) + np.array([0, affine.output_size])
-    center, matrix = as_array(affine.center), as_array(affine.matrix)
-    units.append(np.hstack([ones * center, matrix, bias, ones * kernel.ramp]))
-    return loops.UNITS, torch.from_numpy(rates)
+def _hidden_units(kernel: FeatureKernel, width: int, units: list[Tensor]) -> _Primitive:
+    layer, first = kernel.features, sum(map(len, units))
+    bias = (layer.output_scale * layer.bias)[:, None]
+    center = layer.center.expand(layer.output_size, -1)
+    is_ramp = torch.full_like(bias, kernel.ramp)
+    units.append(torch.cat([center, layer.matrix, bias, is_ramp], 1).double())
+    stop = first + layer.output_size
+    rates = units[-1].new_tensor([[first, stop, *[0] * (width - 1)]])
+    return _Primitive(kinds.UNITS, tuple(range(first, stop)), rates)
 
 
-def _primitive(kernel: kernels.Kernel, columns: list[int], width: int) -> tuple[int, Tensor]:
+def _primitive(kernel: kernels.Kernel, columns: list[int], width: int) -> _Primitive:
     if type(kernel) is kernels.LinearKernel:
-        kind, factor, values = loops.LINEAR, 1.0, kernel.variance.double()
+        kind, factor, values = kinds.LINEAR, 1.0, kernel.variance.double()
     else:
-        kind = loops.RBF if type(kernel) is kernels.RBFKernel else loops.RATIONAL_QUADRATIC
+        kind = kinds.RBF if type(kernel) is kernels.RBFKernel else kinds.RATIONAL_QUADRATIC
         factor, values = 0.5, kernel.lengthscale.double().pow(-2)
         if type(kernel) is kernels.MaternKernel:
             kind, factor = _MATERN_KINDS[kernel.nu], 2 * kernel.nu
@@ -150,7 +161,7 @@ def _primitive(kernel: kernels.Kernel, columns: list[int], width: int) -> tuple[
     placement = np.zeros((given, width + 1))
     for i, column in enumerate(columns):
         placement[i % given, column] += factor
-    rates = values.reshape(-1, given).mm(torch.from_numpy(placement))
-    if kind == loops.RATIONAL_QUADRATIC:
+    rates = values.reshape(-1, given).mm(torch.from_numpy(placement).to(values.device))
+    if kind == kinds.RATIONAL_QUADRATIC:
         rates = rates + torch.nn.functional.pad(kernel.alpha.reshape(-1, 1), (width, 0))
-    return kind, rates
+    return _Primitive(kind, tuple(sorted(set(columns))), rates)

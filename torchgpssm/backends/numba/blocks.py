@@ -8,15 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.backends.numba.measurements import measurement_arrays, untraced_weights
+from torchgpssm.backends.numba.transition import (
+    TransitionArrays,
+    gaussian_arrays,
+    transition_arrays,
+)
 from torchgpssm.compiled import sweep as loops
 from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
 from torchgpssm.compiled.transition import sizes_of, step_cost
 from torchgpssm.data.record import join
-from torchgpssm.model.arrays.kernel import as_array
-from torchgpssm.model.arrays.transition import TransitionArrays, gaussian_arrays
+from torchgpssm.host import as_array
 from torchgpssm.model.normal import Normal
-from torchgpssm.samplers.markov import MarkovModel, Piece
-from torchgpssm.samplers.proposals import measurement_arrays, untraced_weights
+from torchgpssm.smc.markov import MarkovModel, Piece
 
 
 def sweep_pieces(model: MarkovModel, pieces: Iterable[Piece]) -> list[Tensor]:
@@ -25,7 +29,7 @@ def sweep_pieces(model: MarkovModel, pieces: Iterable[Piece]) -> list[Tensor]:
 
     def sweeps() -> Iterator[_Sweep]:
         for piece in pieces:
-            sweep = _Sweep(model.arrays, model.initial, piece)
+            sweep = _Sweep(model.prepared(transition_arrays), model.initial, piece)
             results.append(torch.from_numpy(sweep.particles.paths))
             yield sweep
 

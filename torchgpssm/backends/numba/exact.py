@@ -6,26 +6,27 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchgpssm.backends.kernel_tables import TabulatedGP
+from torchgpssm.backends.numba.kernel import kernel_arrays
 from torchgpssm.compiled import grams
 from torchgpssm.compiled.kernels import Kernel
-from torchgpssm.model.arrays.kernel import CompiledGP, as_array, as_batch
+from torchgpssm.host import as_array, as_batch
 from torchgpssm.model.exact import ExactPrior
 
 
 class CompiledExactPrior(ExactPrior):
     """It has first derivatives in the hyper-parameters only."""
 
-    def __init__(self, gp: CompiledGP) -> None:
+    def __init__(self, gp: TabulatedGP) -> None:
         super().__init__(gp)
-        self.kernel = gp.arrays
+        self.tables, self.kernel = gp.tables, kernel_arrays(gp.tables)
 
     def _gram(self, z: Tensor) -> Tensor:
-        arrays, rates, sizes = self.kernel
         noise = self.gp.noise_blocks.double()
         # A prediction under vmap may get here, and that refuses an autograd.Function.
         if not torch.is_grad_enabled():
-            return _noisy_gram(noise, arrays, z)
-        return _NoisyGram.apply(rates, sizes, noise, arrays, z)
+            return _noisy_gram(noise, self.kernel, z)
+        return _NoisyGram.apply(self.tables.rates, self.tables.sizes, noise, self.kernel, z)
 
 
 def _noisy_gram(noise: Tensor, kernel: Kernel, z: Tensor) -> Tensor:

@@ -1,20 +1,19 @@
 """A distribution of f as the arrays that the compiled loops read."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from gpytorch import means
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchgpssm.backends.affine_means import AffineMean, as_affine
+from torchgpssm.backends.kernel_tables import TabulatedGP
+from torchgpssm.backends.numba.kernel import kernel_arrays
+from torchgpssm.backends.tapes import tape_or_none, trace_mean
 from torchgpssm.compiled import transition as loops
-from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.tape import NO_TAPE
-from torchgpssm.model.affine import Affine
-from torchgpssm.model.arrays.functions import tape_or_none, trace_mean
-from torchgpssm.model.arrays.kernel import CompiledGP, as_array
-from torchgpssm.model.level import Level
+from torchgpssm.host import as_array
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.regression import Basis, LayerBasis, Regression
 
@@ -31,8 +30,8 @@ class TransitionArrays(NamedTuple):
 
 def basis_arrays(basis: Basis | LayerBasis) -> loops.Basis:
     gp = basis.gp
-    assert isinstance(gp, CompiledGP)
-    noise, kernel = as_array(gp.noise_blocks[:, 0]), gp.arrays.tables
+    assert isinstance(gp, TabulatedGP)
+    noise, kernel = as_array(gp.noise_blocks[:, 0]), kernel_arrays(gp.tables)
     if isinstance(basis, LayerBasis):
         layer = basis.layer
         size = layer.input_size + 1 + layer.output_size
@@ -55,13 +54,16 @@ def transition_arrays(regression: Regression) -> TransitionArrays:
     gp, root = regression.basis.gp, regression.root
     basis = basis_arrays(regression.basis)
     size, width = gp.state_dim, basis.points.shape[-1]
-    affine = affine_parts(gp.mean_module, size, width)
+    affine = as_affine(gp.mean_module, size, width, gp.noise.device)
     upper = np.zeros((0,) * 4)
     if root is not None:
         upper = as_array(torch.linalg.qr(root.double(), mode="r").R)
+    matrix, center, offset = affine or AffineMean.zero(size, width, gp.noise.device)
     arrays = loops.Transition(
         basis,
-        *(affine or _zero_parts(size, width)),
+        as_array(matrix),
+        as_array(center),
+        as_array(offset),
         NO_TAPE if affine else tape_or_none(trace_mean, gp),
         as_array(regression.weights[:, :, 0]),
         upper,
@@ -76,32 +78,3 @@ def gaussian_arrays(normal: Normal, count: int) -> loops.Gaussians:
     for lanes, values in zip(out, (normal.mean, normal.spread), strict=True):
         lanes[:, :count] = as_array(values).reshape(-1, len(lanes)).T
     return out
-
-
-def _zero_parts(size: int, width: int) -> tuple[Array, Array, Array]:
-    return np.zeros((size, width)), np.zeros(width), np.zeros(size)
-
-
-def affine_parts(mean: Any, size: int, width: int) -> tuple[Array, Array, Array] | None:
-    """The matrix, center and offset of a mean that is known to be affine."""
-    matrix, center, offset = _zero_parts(size, width)
-    if type(mean) is Affine:
-        matrix[:], center[:] = as_array(mean.matrix), as_array(mean.center)
-        offset[:] = as_array(mean.output_scale * mean.bias)
-    elif type(mean) is Level:
-        offset[:] = as_array(mean.level)
-    elif type(mean) is means.ConstantMean:
-        offset[:] = as_array(mean.constant).reshape(-1)
-    elif type(mean) is means.LinearMean:
-        matrix[:] = as_array(mean.weights).reshape(-1, width)
-        offset[:] = 0 if mean.bias is None else as_array(mean.bias).reshape(-1)
-    elif type(mean) is nn.Identity:
-        matrix[:] = np.eye(size, width)
-    elif type(mean) is means.MultitaskMean:
-        for state, base in enumerate(mean.base_means):
-            if (parts := affine_parts(base, 1, width)) is None:
-                return None
-            matrix[state], offset[state] = parts[0][0], parts[2][0] - parts[0][0] @ parts[1]
-    elif mean is not None and type(mean) is not means.ZeroMean:
-        return None
-    return matrix, center, offset

@@ -8,9 +8,9 @@ from torch import Tensor
 from torchgpssm.compiled.resampling import HALF_STEP
 from torchgpssm.data.record import join
 from torchgpssm.model.normal import Normal
-from torchgpssm.samplers.markov import MarkovModel, Piece
-from torchgpssm.samplers.proposals import conditional_step
-from torchgpssm.samplers.resampling import pick, trace_back
+from torchgpssm.smc.markov import MarkovModel, Piece
+from torchgpssm.smc.proposals import conditional_step
+from torchgpssm.smc.resampling import pick, trace_back
 
 
 def sweep_pieces(model: MarkovModel, pieces: Iterable[Piece]) -> list[Tensor]:

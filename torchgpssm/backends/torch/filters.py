@@ -11,9 +11,9 @@ from torch import Tensor
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import normal_rows, piece_size
 from torchgpssm.model.normal import Normal, concatenate
-from torchgpssm.samplers.markov import Filtered, MarkovModel
-from torchgpssm.samplers.proposals import Bootstrap, FullyAdapted, best_proposal
-from torchgpssm.samplers.resampling import systematic_resampler, take
+from torchgpssm.smc.markov import Filtered, MarkovModel
+from torchgpssm.smc.proposals import Bootstrap, FullyAdapted, best_proposal
+from torchgpssm.smc.resampling import systematic_resampler, take
 
 
 class _SideBySide:

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torchgpssm.array_types import Array
+from torchgpssm.backends.kernel_tables import TabulatedGP
+from torchgpssm.backends.numba.kernel import kernel_arrays
 from torchgpssm.compiled import density, grams, transition, weights
-from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
 from torchgpssm.compiled.vectors import padded
-from torchgpssm.model.arrays.kernel import CompiledGP, as_array, as_batch
+from torchgpssm.host import as_array, as_batch
 from torchgpssm.model.regression import Basis, Regression
 from torchgpssm.model.sparse import JITTER, SparsePrior
 from torchgpssm.ranks import ALONE, Share
@@ -22,15 +24,15 @@ from torchgpssm.ranks import ALONE, Share
 class CompiledSparsePrior(SparsePrior):
     """It computes in float64, and has first derivatives in the hyper-parameters only."""
 
-    def __init__(self, gp: CompiledGP, points: Tensor) -> None:
-        kernel = gp.arrays
+    def __init__(self, gp: TabulatedGP, points: Tensor) -> None:
+        self.tables, kernel = gp.tables, kernel_arrays(gp.tables)
         self.gp, self.kernel, self.jitter = gp, kernel, JITTER[torch.float64]
         self.threads, placed = torch.get_num_threads(), as_array(points)[None]
-        whitener = grams.gram(kernel.tables, placed, self.threads)
+        whitener = grams.gram(kernel, placed, self.threads)
         self.size = whitener.shape[-1]
         self._with_matrices(weights.whiten, whitener[0], gp.outputs, self.jitter)
         noise = as_array(gp.noise_blocks)[:, 0]
-        self.arrays = transition.Basis(kernel.tables, placed, whitener, noise, np.zeros((0, 0)))
+        self.arrays = transition.Basis(kernel, placed, whitener, noise, np.zeros((0, 0)))
         self.sizes = transition.sizes_of(self.arrays)
         self.basis = Basis(gp, points, torch.from_numpy(whitener[0]))
 
@@ -38,7 +40,8 @@ class CompiledSparsePrior(SparsePrior):
         self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
     ) -> Tensor:
         residuals, noise = self.gp.residuals(z, following), self.gp.noise_blocks
-        return _Density.apply(*self.kernel[1:], noise, residuals, self, z, share, weight)
+        rates, sizes = self.tables.rates, self.tables.sizes
+        return _Density.apply(rates, sizes, noise, residuals, self, z, share, weight)
 
     def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
         data = density.Transitions(as_batch(z), as_batch(self.gp.residuals(z, following)))
@@ -73,7 +76,7 @@ class CompiledSparsePrior(SparsePrior):
         self, data: density.Transitions, found: weights.Weights, share: Share, weight: float
     ) -> list[Array]:
         """This process's part of the gradients (S, ...) in rates, sizes, noise and residuals."""
-        kernel, count, size = self.kernel.tables, len(data.z), self.size
+        kernel, count, size = self.kernel, len(data.z), self.size
         unwhitener = np.ascontiguousarray(self.arrays.whitener[0].swapaxes(1, 2))
         shapes = [part.shape for part in (kernel.rates, kernel.sizes, self.arrays.noise)]
         shapes.append((self.gp.groups, size, padded(size)))

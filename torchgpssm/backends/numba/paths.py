@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.array_types import Array
+from torchgpssm.backends.numba.transition import TransitionArrays, transition_arrays
 from torchgpssm.compiled import path_slopes, paths
-from torchgpssm.compiled.jit import Array
 from torchgpssm.compiled.kernels import TILE
 from torchgpssm.compiled.threads import run_tasks, spans, with_scratch
 from torchgpssm.compiled.transition import features_cost, sizes_of, step_cost
 from torchgpssm.data.record import join
+from torchgpssm.host import as_array
 from torchgpssm.linalg import jacobians, normal_rows, piece_size
-from torchgpssm.model.arrays.kernel import as_array
-from torchgpssm.model.arrays.transition import TransitionArrays
 from torchgpssm.model.paths import Stepper
 from torchgpssm.model.regression import Regression
-from torchgpssm.samplers.markov import MarkovModel
+from torchgpssm.smc.markov import MarkovModel
 
 
 class CompiledStepper(Stepper):
@@ -34,7 +34,7 @@ class CompiledStepper(Stepper):
     def run(self, start: Tensor, inputs: Tensor, noise_scale: Tensor | None = None) -> Tensor:
         if self.weights is None:
             return super().run(start, inputs, noise_scale)
-        arrays, user_mean = self.model.arrays
+        arrays, user_mean = self.model.prepared(transition_arrays)
         wants_gradient = inputs.requires_grad and torch.is_grad_enabled()
         # Hidden units have compiled derivatives as a basis of their own, not within a kernel.
         if wants_gradient and len(arrays.basis.kernel.units) and not len(arrays.basis.layer):

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpssm.backends.torch.marginal import Histories
 from torchgpssm.compiled import marginal as loops
 from torchgpssm.compiled.threads import run_tasks, spans
 from torchgpssm.compiled.vectors import padded
+from torchgpssm.host import as_array
 from torchgpssm.linalg import half_log_det
-from torchgpssm.model.arrays.kernel import as_array
 from torchgpssm.model.normal import Normal
-from torchgpssm.samplers.marginal import Histories
 
 
 class CompiledHistories(Histories):

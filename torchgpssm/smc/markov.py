@@ -1,4 +1,4 @@
-"""What the torch loops and the compiled ones are both given, and both give back."""
+"""What the time loops of every back end are given, and what they give back."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,12 +7,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.data.record import Record
-from torchgpssm.graphs import cached_property
-from torchgpssm.model.arrays.transition import TransitionArrays, transition_arrays
-from torchgpssm.model.normal import Normal, concatenate
-from torchgpssm.model.regression import Regression
-from torchgpssm.samplers.proposals import Proposal
+from torchgpssm.model.normal import Normal
+from torchgpssm.smc.proposals import Proposal
 
 # A filter keeps about this many numbers for its results, thinning the particles if it must.
 KEPT_NUMBERS = 2**24
@@ -28,6 +24,7 @@ class Transition(Protocol):
 
 
 F = TypeVar("F", bound=Transition, covariant=True)
+Form = TypeVar("Form")
 
 
 @dataclass(frozen=True)
@@ -38,10 +35,12 @@ class MarkovModel(Generic[F]):
     f: F
     likelihood: nn.Module
 
-    @cached_property
-    def arrays(self) -> TransitionArrays:
-        assert isinstance(self.f, Regression)
-        return transition_arrays(self.f)
+    def prepared(self, prepare: Callable[[F], Form]) -> Form:
+        """f in a back end's own form, which `prepare` is asked for only once."""
+        forms = vars(self).setdefault("_forms", {})
+        if prepare not in forms:
+            forms[prepare] = prepare(self.f)
+        return forms[prepare]
 
     def step_particles(self, z: Tensor) -> Normal:
         """The next states (E, N, D) from z (E, N, d)."""
@@ -79,17 +78,6 @@ class Filtered(NamedTuple):
     log_likelihood: Tensor  # (T,)
     survival: Tensor  # (T,) effective sample size as a share of the particles
     last: Tensor  # (E · N, D) points that stand for the last state of each of E experiments
-
-
-def one_by_one(run: Callable[[Record], Filtered], record: Record) -> Filtered:
-    """For a filter that takes a single experiment."""
-    if len(record.lengths) == 1:
-        return run(record)
-    fields = zip(*map(run, record.experiments()), strict=True)
-    return Filtered._make(
-        torch.cat(field) if isinstance(field[0], Tensor) else concatenate([*field], 0)
-        for field in fields
-    )
 
 
 def thinning(particles: int, rows: int, state_dim: int) -> int:

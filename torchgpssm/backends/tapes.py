@@ -39,8 +39,6 @@ def trace_log_density(likelihood: nn.Module, size: int, u: Tensor, y: Tensor) ->
 
 def warn_of_wrong_tapes(model: Dynamics, x: Tensor, record: Record) -> None:
     """A tape is checked near where a fit starts. Check it again on the states x (T, D) visited."""
-    if model.chosen_backend().name != "compiled":
-        return
     rows = evenly_spaced(len(x), _VISITED_ROWS, x)
     z, functions = join(x[rows], record.u[rows]), model.user_functions()
     if isinstance(model, StateSpaceModel) and callable(getattr(model.likelihood, "function", None)):

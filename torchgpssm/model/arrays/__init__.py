@@ -1,1 +1,0 @@
-"""A model's parts as the arrays that the compiled loops read."""

@@ -1,0 +1,1 @@
+"""What all particle methods share: the Markov model, the proposals and resampling."""
