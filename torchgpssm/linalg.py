@@ -1,7 +1,7 @@
 """Cholesky helpers that never wait for the device, and the draws and chunking around them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -96,6 +96,18 @@ def normal_rows(rows: int, count: int, like: Tensor, generator: AnyGenerator) ->
     return torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator)
 
 
+def normal_pieces(
+    rows: int, count: int, like: Tensor, generator: AnyGenerator, cpu_numbers: int = 2**17
+) -> Iterator[Tensor]:
+    """`normal_rows` in pieces of a bounded size.
+
+    A GPU's draws depend on the sizes in which they are asked for, so every back end asks here.
+    """
+    size = piece_size(count, like, cpu_numbers)
+    for start in range(0, rows, size):
+        yield normal_rows(min(size, rows - start), count, like, generator)
+
+
 def piece_size(numbers_per_item: int, like: Tensor, cpu_numbers: int = 2**17) -> int:
     """How many items to work on at once: a cache-full on a CPU, and a share of a card's memory."""
     budget = cpu_numbers
@@ -111,6 +123,11 @@ def evenly_spaced(total: int, count: int, like: Tensor) -> Tensor:
     """At most `count` indexes spread over range(total), on the device of `like`."""
     count = min(count, total)
     return torch.arange(count, device=like.device) * total // max(count, 1)
+
+
+def spread_rows(rows: Tensor, count: int) -> Tensor:
+    """(count, ...) of the rows (n, ...): evenly spaced ones, repeated if there are too few."""
+    return rows[torch.arange(count, device=rows.device) * len(rows) // count]
 
 
 @torch.enable_grad()

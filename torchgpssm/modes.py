@@ -61,6 +61,11 @@ def outside_transforms(work: Callable[[], Result]) -> Result:
         return other.submit(call).result()
 
 
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether they carry no gradient, and are in no `torch.func` transform."""
+    return not any(tensor.requires_grad or debug_unwrap(tensor) is not tensor for tensor in tensors)
+
+
 def _home(values: Iterable[object]) -> torch.device:
     for value in values:
         part = value[0] if isinstance(value, (list, tuple)) and value else value

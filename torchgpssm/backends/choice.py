@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 from torchgpssm.backends.interface import TORCH, Backend
 from torchgpssm.backends.numba.backend import COMPILED
+from torchgpssm.backends.triton import availability
+from torchgpssm.backends.triton.first_use import FIRST_USES
 from torchgpssm.compiled import jit
-from torchgpssm.model.base import Dynamics
+from torchgpssm.model.base import Dynamics, StateSpaceModel
 from torchgpssm.model.kernels import obstacle_to_loops
 from torchgpssm.modes import require_supported
 
@@ -29,6 +31,8 @@ def choose_backend(model: Dynamics) -> BackendChoice:
     require_supported(device)
     if model.backend == "torch":
         return BackendChoice(TORCH, 'the model has backend="torch"')
+    if model.backend == "triton" or (model.backend == "auto" and device.type == "cuda"):
+        return _fused_if_possible(model)
     obstacle = obstacle_to_loops(kernel)
     if device.type != "cpu":
         obstacle = f"the model is on {device}, and compiled loops run on the CPU"
@@ -40,6 +44,25 @@ def choose_backend(model: Dynamics) -> BackendChoice:
     if model.backend == "compiled":
         raise ValueError(f'backend="compiled" cannot serve: {obstacle}. Set backend="auto".')
     return BackendChoice(TORCH, obstacle)
+
+
+def _fused_if_possible(model: Dynamics) -> BackendChoice:
+    device, is_required = model.like.device, model.backend == "triton"
+    unavailable = availability.obstacle_on(device)
+    if unavailable and is_required:
+        raise ValueError(f'backend="triton" cannot serve: {unavailable}. Set backend="auto".')
+    if not isinstance(model, StateSpaceModel):
+        return BackendChoice(TORCH, "Triton has no kernels for differential equations")
+    if obstacle := obstacle_to_loops(model.kernel):
+        return BackendChoice(TORCH, obstacle)
+    if unavailable:
+        FIRST_USES.give_up(unavailable)
+    if FIRST_USES.failure and not is_required:
+        return BackendChoice(TORCH, FIRST_USES.failure)
+    from torchgpssm.backends.triton.backend import TritonBackend  # It imports Triton.
+
+    reason = 'the model has backend="triton"' if is_required else f"the model is on {device}"
+    return BackendChoice(TritonBackend(is_required), reason)
 
 
 def has_cpu_loops() -> bool:

@@ -19,12 +19,14 @@ from torchgpssm.tracing.trace import CHECKED_ROWS, example_rows, is_wrong_at, tr
 _VISITED_ROWS = 256
 
 
-def trace_mean(gp: GP) -> Tape:
-    """From z to m(z)."""
-    return trace(gp.mean, example_rows(gp.width, gp.noise))
+def trace_mean(gp: GP, examples: Tensor | None = None) -> Tape:
+    """From z to m(z). It is checked at the `examples` of z, or at points of several sizes."""
+    return trace(gp.mean, example_rows(gp.width, gp.noise) if examples is None else examples)
 
 
-def trace_log_density(likelihood: nn.Module, size: int, u: Tensor, y: Tensor) -> Tape:
+def trace_log_density(
+    likelihood: nn.Module, size: int, u: Tensor, y: Tensor, examples: Tensor | None = None
+) -> Tape:
     """From [x, u, y, observed] to log p(y | x, u), for `size` states and such data (n, ·)."""
 
     def log_density(x: Tensor, u: Tensor, y: Tensor, observed: Tensor) -> Tensor:
@@ -34,6 +36,8 @@ def trace_log_density(likelihood: nn.Module, size: int, u: Tensor, y: Tensor) ->
     rows = evenly_spaced(len(y), CHECKED_ROWS, y).repeat(CHECKED_ROWS)[:CHECKED_ROWS]
     widths = [size, u.shape[1], y.shape[1]]
     x, inputs, observed = example_rows(sum(widths), y).split(widths, 1)
+    if examples is not None:
+        x, inputs = examples.split(widths[:2], 1)
     return trace(log_density, x, inputs, y[rows], observed)
 
 

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 
 from torchgpssm.compiled.tape import Tape, evaluate
 from torchgpssm.linalg import matvec
-from torchgpssm.modes import plain_modes
+from torchgpssm.modes import is_plain, plain_modes
 from torchgpssm.tracing.graph import Untraceable
 from torchgpssm.tracing.trace import CHECKED_ROWS, example_rows, trace
 
@@ -81,11 +80,6 @@ class Batched:
         # A sampler's loop is in inference mode, in which no Jacobian can be taken.
         with plain_modes():
             return self._function(self._row_by_row, x.clone(), inputs.clone(), theta.clone())
-
-
-def is_plain(*tensors: Tensor) -> bool:
-    """Whether they carry no gradient, and are in no `torch.func` transform."""
-    return not any(tensor.requires_grad or debug_unwrap(tensor) is not tensor for tensor in tensors)
 
 
 def with_one_theta(parts: Any) -> Any:

@@ -22,7 +22,7 @@ from torchgpssm.model.kernels import obstacle_to_loops
 from torchgpssm.model.noise import Covariance, InitialState
 from torchgpssm.model.user_functions import is_users
 
-BACKENDS = ("auto", "torch", "compiled")
+BACKENDS = ("auto", "torch", "compiled", "triton")
 
 
 class Dynamics(nn.Module):
@@ -71,7 +71,7 @@ class Dynamics(nn.Module):
 
     @property
     def backend(self) -> str:
-        """ "auto", "torch" or "compiled". It may be set at any time, and is not saved."""
+        """ "auto", "torch", "compiled" or "triton". It may be set at any time, and is not saved."""
         return self._backend
 
     @backend.setter

@@ -27,7 +27,7 @@ class GP:
 
     def __init__(
         self,
-        mean: Callable[[Tensor], Tensor],
+        mean: Callable[[Tensor], Tensor] | None,
         kernel: Kernel,
         noise: Tensor,
         multitask: bool,
@@ -38,7 +38,7 @@ class GP:
         self.coupled = (multitask or noise.ndim == 2) and self.state_dim > 1
         self.groups, self.outputs = (1, self.state_dim) if self.coupled else (self.state_dim, 1)
         self.mean_module = None if type(mean) is ZeroMean else mean
-        self.kernel, self.width = kernel, width
+        self.kernel, self.width, self.multitask = kernel, width, multitask
         self._expand = self.coupled and not multitask
         if self.coupled:
             self.noise_blocks = (noise if noise.ndim == 2 else noise.diag())[None, None]

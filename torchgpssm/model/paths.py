@@ -1,5 +1,8 @@
 """Sample paths of the state, each following one function for its whole length."""
 
+from collections.abc import Iterator
+from itertools import chain
+
 import torch
 from torch import Tensor
 
@@ -8,6 +11,7 @@ from torchgpssm.linalg import (
     AnyGenerator,
     cholesky,
     invert_lower,
+    normal_pieces,
     normal_rows,
     piece_size,
     randn,
@@ -75,10 +79,12 @@ class Stepper:
 
     def step(self, z: Tensor, noise_scale: Tensor | None = None) -> Tensor:
         """The next states (count, D) from z (count, d), with the noise times `noise_scale`."""
+        white = normal_rows(1, len(z) * self.f.basis.gp.state_dim, z, self.generator)[0]
+        return self._step(z, white if noise_scale is None else white * noise_scale.float())
+
+    def _step(self, z: Tensor, draws: Tensor) -> Tensor:
         f, gp, count = self.f, self.f.basis.gp, len(z)
-        white = normal_rows(1, count * gp.state_dim, z, self.generator)
-        white = white if noise_scale is None else white * noise_scale.float()
-        white = white[0, : count * gp.state_dim].view(count, -1).to(z.dtype)
+        white = draws[: count * gp.state_dim].view(count, -1).to(z.dtype)
         if self.weights is None:
             z, white = (
                 torch.cat([part, part[: -count % len(f)]]).unflatten(0, (self._each, -1))
@@ -114,7 +120,21 @@ class Stepper:
         # One buffer: thousands of small tensors kept among large temporaries fragment the heap.
         states = start.new_empty(len(inputs) + 1, *start.shape)
         states[0] = x = start
-        for t, u in enumerate(inputs):
-            scale = None if noise_scale is None else noise_scale[t]
-            states[t + 1] = x = self.step(join(x, u), scale)
+        draws = chain.from_iterable(path_draws(len(inputs), start, noise_scale, self.generator))
+        for t, (u, white) in enumerate(zip(inputs, draws, strict=True)):
+            states[t + 1] = x = self._step(join(x, u), white)
         return states
+
+
+def path_draws(
+    steps: int,
+    start: Tensor,
+    noise_scale: Tensor | None,
+    generator: AnyGenerator,
+    cpu_numbers: int = 2**17,
+) -> Iterator[Tensor]:
+    """In pieces (·, `start.numel()` or more): each step's normal draws times its `noise_scale`."""
+    done = 0
+    for white in normal_pieces(steps, start.numel(), start, generator, cpu_numbers):
+        rows = slice(done, done := done + len(white))
+        yield white if noise_scale is None else white * noise_scale[rows, None].float()

@@ -1,6 +1,6 @@
 """The sparse (FITC) prior, in O(T M²): f(z) = m(z) + wᵀφ(z) + independent rest, w ~ N(0, I)."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +28,32 @@ FLOAT32_SIGNAL_TO_NOISE = {torch.float64: 1e6, torch.float32: 1e5}
 _KEPT_FOR_BACKWARD = 2**24
 
 
+class WeightsFactor(NamedTuple):
+    """w given some transitions, for each trajectory and group."""
+
+    factor: Tensor  # of w's precision
+    white: Tensor  # factor⁻¹ Φ Λ⁻¹ r
+    rest: Tensor  # rᵀ Λ⁻¹ r + log det 2πΛ
+
+    @staticmethod
+    def of(sums: Tensor) -> "WeightsFactor":
+        """From the transitions' sums, as `SparsePrior._sums` gives them."""
+        size = sums.shape[-1] - 1
+        factor = cholesky(sums[..., :size, :size] + identity(size, sums))
+        white = solve_lower(factor, sums[..., :size, size:])
+        return WeightsFactor(factor, white, sums[..., size, size])
+
+    def log_density(self) -> Tensor:
+        """Of each trajectory's transitions, with w marginalised."""
+        explained = self.white.square().sum((-2, -1))
+        return (0.5 * explained - half_log_det(self.factor) - 0.5 * self.rest).sum(-1)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The `weights` and the `root` of a `Regression`."""
+        root = invert_lower(self.factor)
+        return self.white.mT @ root, root
+
+
 class SparsePrior:
     """Transitions are pairs of inputs z (..., n, d) and next states (..., n, D)."""
 
@@ -46,19 +72,13 @@ class SparsePrior:
 
         Each transition counts `weight` times.
         """
-        factor, white, rest = self._solve(z, following, share, weight)
-        return (0.5 * white.square().sum((-2, -1)) - half_log_det(factor) - 0.5 * rest).sum(-1)
+        return self._solve(z, following, share, weight).log_density()
 
     def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
         """w given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
-        factor, white, _ = self._solve(z, following, share, 1.0)
-        root = invert_lower(factor)
-        return Regression(self.basis, white.mT @ root, root)
+        return Regression(self.basis, *self._solve(z, following, share, 1.0).moments())
 
-    def _solve(
-        self, z: Tensor, following: Tensor, share: Share, weight: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The factor of w's precision, the whitened ΦΛ⁻¹r, and rᵀΛ⁻¹r + log det 2πΛ."""
+    def _solve(self, z: Tensor, following: Tensor, share: Share, weight: float) -> WeightsFactor:
         start, stop = share.span(z.shape[-2])
         z, following = z[..., start:stop, :], following[..., start:stop, :]
         size = self.basis.whitener.shape[-1]
@@ -73,9 +93,7 @@ class SparsePrior:
                 )
             else:
                 sums = sums + self._sums(*piece)
-        sums = weight * share.total(sums)
-        factor = cholesky(sums[..., :size, :size] + identity(size, sums))
-        return factor, solve_lower(factor, sums[..., :size, size:]), sums[..., size, size]
+        return WeightsFactor.of(weight * share.total(sums))
 
     def _sums(self, z: Tensor, following: Tensor) -> Tensor:
         """[Φ; r] Λ⁻¹ [Φ; r]ᵀ, (..., G, M·B + 1, M·B + 1), with log det 2πΛ added to the corner."""

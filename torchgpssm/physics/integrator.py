@@ -17,10 +17,11 @@ from torchgpssm.compiled import step_control as control
 from torchgpssm.compiled.integration import Method, integrate_each, new_room
 from torchgpssm.compiled.step_control import Rules
 from torchgpssm.compiled.tape import NO_TAPE
-from torchgpssm.direct.batched import Batched, Examples, is_plain
+from torchgpssm.direct.batched import Batched, Examples
 from torchgpssm.direct.filter import Advance, Moved, carried
 from torchgpssm.errors import NumericalError
 from torchgpssm.limits import LIMITS
+from torchgpssm.modes import is_plain
 from torchgpssm.physics import steps
 from torchgpssm.physics.steps import Field
 

@@ -8,7 +8,7 @@ from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
 from torchgpssm.linalg import piece_size, require_finite
 from torchgpssm.ranks import ALONE, Share
-from torchgpssm.smc.markov import MarkovModel, Piece
+from torchgpssm.smc.markov import MarkovModel, Piece, block_draws
 from torchgpssm.smc.proposals import best_proposal
 
 
@@ -66,13 +66,5 @@ def _piece(
     restart = first[index][..., None, None] | outside
     y, observed, u = (part[index].unsqueeze(-2) for part in (record.y, record.observed, record.u))
     proposal = best_proposal(model.likelihood, x.shape[-1], y, observed & ~outside, u)
-    steps, shape = len(times) - 1, (len(x), times.shape[1], particles)
-    # float32 is several times as fast to draw, and its rounding is far below Monte Carlo error.
-    uniforms, white = (
-        draw(size, dtype=torch.float32, device=x.device, generator=generator)
-        for draw, size in (
-            (torch.rand, (steps, *shape)),
-            (torch.randn, (steps - 1, *shape, x.shape[-1])),
-        )
-    )
+    uniforms, white = block_draws((len(times) - 1, len(x), times.shape[1], particles), x, generator)
     return Piece(x[:, index].transpose(0, 1).unsqueeze(-2), u, restart, proposal, uniforms, white)

@@ -1,12 +1,14 @@
 """What the time loops of every back end are given, and what they give back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchgpssm.data.record import Record
+from torchgpssm.linalg import normal_pieces, normal_rows
 from torchgpssm.model.normal import Normal
 from torchgpssm.smc.proposals import Proposal
 
@@ -78,6 +80,28 @@ class Filtered(NamedTuple):
     log_likelihood: Tensor  # (T,)
     survival: Tensor  # (T,) effective sample size as a share of the particles
     last: Tensor  # (E · N, D) points that stand for the last state of each of E experiments
+
+
+def block_draws(
+    shape: tuple[int, ...], x: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """A `Piece`'s uniform draws of that shape (L, C, B, N), and its normal ones, for states x."""
+    # float32 is several times as fast to draw, and its rounding is far below Monte Carlo error.
+    uniforms = torch.rand(shape, dtype=torch.float32, device=x.device, generator=generator)
+    size = (shape[0] - 1, *shape[1:], x.shape[-1])
+    return uniforms, torch.randn(size, dtype=torch.float32, device=x.device, generator=generator)
+
+
+def filter_draws(
+    record: Record, count: int, generator: torch.Generator, cpu_numbers: int = 2**17
+) -> Iterator[Tensor]:
+    """For each row in turn, `count` or more normal draws, and a last one for the resampling.
+
+    Several experiments run side by side, so theirs come in one piece.
+    """
+    if len(record.lengths) > 1:
+        return iter([normal_rows(len(record), count + 1, record.y, generator)])
+    return normal_pieces(len(record), count + 1, record.y, generator, cpu_numbers)
 
 
 def thinning(particles: int, rows: int, state_dim: int) -> int:

@@ -3,13 +3,24 @@
 The data y, observed and u have time as axis 0, and each row broadcasts against the particles.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchgpssm.graphs import cached_property
-from torchgpssm.linalg import LOG_2PI, cholesky, half_log_det, identity, matvec, solve_lower
+from torchgpssm.linalg import (
+    LOG_2PI,
+    cholesky,
+    half_log_det,
+    identity,
+    invert_lower,
+    matvec,
+    solve_lower,
+)
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal, restrict
 from torchgpssm.model.observation import bind_observations
@@ -30,6 +41,11 @@ class Bootstrap:
     def draw(self, t: int, step: Normal, white: Tensor) -> Tensor:
         return step.draw(white)
 
+    def at(self, index: tuple[slice, ...]) -> Bootstrap:
+        """The same for some of its rows."""
+        u, y, observed = (part[index] for part in self.data)
+        return Bootstrap(self.likelihood, y, observed, u)
+
 
 class FullyAdapted:
     """For y linear-Gaussian in x: weigh by p(y[t] | parent) first, then draw x[t] given y[t].
@@ -37,27 +53,31 @@ class FullyAdapted:
     Each row of y is first reduced to at most D measurements `rows · x + N(0, I)`.
     """
 
-    def __init__(
-        self, likelihood: GaussianLikelihood, slope: Tensor, y: Tensor, observed: Tensor, u: Tensor
-    ) -> None:
+    def __init__(self, rows: Tensor, values: Tensor, constant: Tensor) -> None:
+        self.rows, self.values, self.constant = rows, values, constant
+        self._identity = identity(rows.shape[-2], rows)
+
+    @staticmethod
+    def of(
+        likelihood: GaussianLikelihood, slope: Tensor, y: Tensor, observed: Tensor, u: Tensor
+    ) -> FullyAdapted:
+        """For a likelihood whose mean has that `slope` (P, D) in x."""
         outputs, states = slope.shape
         error = y - likelihood.location(y.new_zeros(*y.shape[:-1], states), u)
-        both = torch.cat([slope.expand(*y.shape, states), error.unsqueeze(-1)], dim=-1)
-        both = both * observed.unsqueeze(-1)
-        if likelihood.covariance.full:
-            root = cholesky(restrict(likelihood.noise, observed))
-            both, log_scale = solve_lower(root, both), half_log_det(root)
-        else:
-            root = likelihood.noise.sqrt()
-            both, log_scale = both / root.unsqueeze(-1), (observed * root.log()).sum(-1)
-        self.constant = -log_scale - 0.5 * LOG_2PI * observed.sum(-1, dtype=y.dtype)
-        # The factorisation has no gradient where y has gaps.
-        if outputs > states and not both.requires_grad:
-            both = torch.linalg.qr(both, mode="r").R
-            self.constant = self.constant - 0.5 * both[..., states, states].square()
-            both = both[..., :states, :]
-        self.rows, self.values = both[..., :states], both[..., states]
-        self._identity = identity(self.rows.shape[-2], y)
+        error = (error * observed).unsqueeze(-1)
+        noise = Normal(y, likelihood.noise, likelihood.covariance.full)
+        # The reduction has no gradient where y has gaps.
+        needs_gradient = error.requires_grad or slope.requires_grad or noise.spread.requires_grad
+        if outputs > states and not (needs_gradient and torch.is_grad_enabled()):
+            return _reduced(noise, slope, error, observed)
+        root, constant = _noise_root(noise, observed)
+        both = torch.cat([slope * observed.unsqueeze(-1), error], dim=-1)
+        both = _whitened(both, root, noise.full)
+        return FullyAdapted(both[..., :states], both[..., states], constant)
+
+    def at(self, index: tuple[slice, ...]) -> FullyAdapted:
+        """The same for some of its rows."""
+        return FullyAdapted(self.rows[index], self.values[index], self.constant[index])
 
     def _innovation(self, t: int | slice, step: Normal) -> tuple[Tensor, Tensor]:
         """cov(measurements, x), and the Cholesky factor of the measurements' covariance."""
@@ -80,7 +100,9 @@ class FullyAdapted:
         parts = (self.rows[t], self.values[t], step.mean, step.spread)
         rows, values, mean, spread = (part.double() for part in parts)
         cross = rows @ spread
-        gain = torch.cholesky_solve(cross, cholesky(cross @ rows.mT + self._identity)).mT
+        # A batched `cholesky_solve` would wait for a GPU.
+        root = cholesky(cross @ rows.mT + self._identity)
+        gain = solve_lower(root, cross).mT @ invert_lower(root)
         # Joseph's form: a sum of squares stays positive definite when y is nearly exact.
         keep = identity(gain.shape[-2], gain) - gain @ rows
         mean = matvec(keep, mean) + matvec(gain, values)
@@ -96,6 +118,47 @@ class FullyAdapted:
         return step.mean + deviation + (solve_lower(root, cross) * error).sum(-2)
 
 
+def _noise_root(noise: Normal, observed: Tensor) -> tuple[Tensor, Tensor]:
+    """The root of the measured channels' noise, and the log of its density's constant."""
+    if noise.full:
+        root = cholesky(restrict(noise.spread, observed))
+        log_scale = half_log_det(root)
+    else:
+        root = noise.spread.sqrt()
+        log_scale = (observed * root.log()).sum(-1)
+    return root, -log_scale - 0.5 * LOG_2PI * observed.sum(-1, dtype=root.dtype)
+
+
+def _whitened(values: Tensor, root: Tensor, full: bool) -> Tensor:
+    """(..., P, ·) in units of the noise."""
+    return solve_lower(root, values) if full else values / root.unsqueeze(-1)
+
+
+def _reduced(noise: Normal, slope: Tensor, error: Tensor, observed: Tensor) -> FullyAdapted:
+    """From more outputs than states. Rows with the same gaps share one factorisation."""
+    patterns, which = _patterns(observed)
+    root, constant = _noise_root(noise, patterns)
+    directions, rows = torch.linalg.qr(_whitened(slope * patterns.unsqueeze(-1), root, noise.full))
+    white = _whitened(error, root[which] if noise.full else root, noise.full)[..., 0]
+    directions = directions[which]
+    values = matvec(directions.mT, white)
+    unexplained = (white - matvec(directions, values)).square().sum(-1)
+    return FullyAdapted(rows[which], values, constant[which] - 0.5 * unexplained)
+
+
+def _patterns(observed: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows (K, P) of observed (..., P), and which of them each row is (...)."""
+    flat = observed.flatten(0, -2)
+    if flat.is_meta or torch.compiler.is_compiling():
+        return flat, torch.arange(len(flat), device=flat.device).view(observed.shape[:-1])
+    # As strings of bits, which sort far faster than rows do.
+    packed = np.ascontiguousarray(np.packbits(flat.cpu().numpy(), axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    first, which = np.unique(keys, return_index=True, return_inverse=True)[1:]
+    first_rows, places = (torch.from_numpy(part).to(flat.device) for part in (first, which))
+    return flat[first_rows], places.view(observed.shape[:-1])
+
+
 Proposal = Bootstrap | FullyAdapted
 
 
@@ -104,7 +167,7 @@ def best_proposal(
 ) -> Proposal:
     slope = linear_slope(likelihood, state_dim)
     if slope is not None and isinstance(likelihood, GaussianLikelihood):
-        return FullyAdapted(likelihood, slope, y, observed, u)
+        return FullyAdapted.of(likelihood, slope, y, observed, u)
     return Bootstrap(likelihood, y, observed, u)
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchgpssm.data.record import Record, join
-from torchgpssm.linalg import normal_rows, piece_size
+from torchgpssm.linalg import piece_size
 from torchgpssm.model.normal import Normal, concatenate
-from torchgpssm.smc.markov import Filtered, MarkovModel
+from torchgpssm.smc.markov import Filtered, MarkovModel, filter_draws
 from torchgpssm.smc.proposals import Bootstrap, FullyAdapted, best_proposal
 from torchgpssm.smc.resampling import systematic_resampler, take
 
@@ -67,7 +67,7 @@ def filter_particles(
     thinned, x, carried = partial(_thinned, stride=stride), step.mean, None
     steps, predicted, states = [], [], []
     with _for_a_time_loop():
-        for t, draws in enumerate(_draws(rows, record, particles * size + 1, generator)):
+        for t, draws in enumerate(_draws(rows, record, particles * size, generator)):
             white = draws[:, : particles * size].view(-1, particles, size)
             if isinstance(proposal, Bootstrap):
                 proposed = step.draw(white)
@@ -109,13 +109,9 @@ def _for_a_time_loop() -> AbstractContextManager:
 def _draws(
     rows: _SideBySide, record: Record, count: int, generator: torch.Generator
 ) -> Iterator[Tensor]:
-    """Each step's normal draws (E, `count` or more), as one filter after another takes them."""
-    like = record.y
-    if rows.count > 1:
-        yield from normal_rows(len(record), count, like, generator)[rows.index].to(like.dtype)
-        return
-    for _ in range(len(record)):
-        yield normal_rows(1, count, like, generator).to(like.dtype)
+    """Each step's normal draws (E, ·), as one filter after another would take them."""
+    for draws in filter_draws(record, count, generator):
+        yield from (draws[rows.index] if rows.count > 1 else draws[:, None]).to(record.y.dtype)
 
 
 class _Tally:

@@ -1,0 +1,1 @@
+"""Ways to check Triton kernels without a GPU."""
