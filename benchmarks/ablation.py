@@ -49,7 +49,7 @@ def figures(split, seed: int) -> dict:
 
 
 def main() -> None:
-    arguments = parser(__doc__, seeds=1)
+    arguments = parser(__doc__, seeds=1, cpu_only=True)
     arguments.add_argument("--data", type=Path, help="the folder of measured records")
     arguments.add_argument("--only", nargs="+", choices=records.GROUPS, default=["plants"])
     options = arguments.parse_args()

@@ -15,13 +15,17 @@ from pathlib import Path
 import torch
 
 
-def parser(description: str, seeds: int | None) -> argparse.ArgumentParser:
-    options = argparse.ArgumentParser(description=description)
-    options.add_argument("--device", type=torch.device, default=torch.device("cpu"))
+def parser(description: str, seeds: int | None, cpu_only: bool = False) -> argparse.ArgumentParser:
+    """A script that is `cpu_only` refuses a GPU, whose name would stand beside a CPU's times."""
+    options, cpu = argparse.ArgumentParser(description=description), torch.device("cpu")
+    options.add_argument(
+        "--device", type=torch.device, default=cpu, choices=[cpu] if cpu_only else None
+    )
     if seeds is not None:
         options.add_argument("--seeds", type=int, default=seeds)
     options.add_argument("--threads", type=int, default=1, help="torch's CPU threads")
-    options.add_argument("--backend", choices=("auto", "torch", "compiled"), default="auto")
+    backends = ("auto", "torch", "compiled", *(() if cpu_only else ("triton",)))
+    options.add_argument("--backend", choices=backends, default="auto")
     options.add_argument("--output", type=Path, default=Path("results"), help="folder for files")
     return options
 
@@ -31,6 +35,8 @@ def contenders(options: argparse.Namespace) -> dict[str, tuple[str, Path | None]
     found = {"torch": ("torch", None)}
     if options.device.type == "cpu":
         found["compiled"] = ("compiled", None)
+    else:
+        found["triton"] = ("triton", None)
     return found | ({"beside": ("auto", options.beside)} if options.beside else {})
 
 
@@ -54,7 +60,7 @@ def in_new_process(
 
 
 def peak_memory(device: torch.device) -> float:
-    """In GiB: on CUDA since the last `Bench.time` began, on a CPU since the process did."""
+    """In GiB: on CUDA since the last `Bench.add`, on a CPU since the process did."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device) / 2**30
     if sys.platform == "linux":
@@ -89,7 +95,6 @@ class Bench:
         cuda = self.device.type == "cuda"
         if cuda:
             torch.cuda.synchronize(self.device)
-            torch.cuda.reset_peak_memory_stats(self.device)
         started = time.perf_counter()
         result = work()
         if cuda:
@@ -104,6 +109,8 @@ class Bench:
     def add(self, **row: object) -> None:
         row = {key: value.item() if torch.is_tensor(value) else value for key, value in row.items()}
         row.setdefault("peak_GiB", peak_memory(self.device))
+        if self.device.type == "cuda":
+            torch.cuda.reset_peak_memory_stats(self.device)
         self.rows.append(row)
         print(
             ", ".join(f"{k}={_cell([v])}" for k, v in row.items() if not isinstance(v, list)),

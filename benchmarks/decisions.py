@@ -186,7 +186,7 @@ def advice(bench: Bench, seed: int) -> None:
 
 
 def main() -> None:
-    arguments = parser(__doc__, seeds=10)
+    arguments = parser(__doc__, seeds=10, cpu_only=True)
     arguments.add_argument(
         "--only",
         nargs="+",

@@ -124,7 +124,7 @@ def long_run(bench: Bench) -> None:
 SECTIONS = {run.__name__: run for run in (streams, change, speed, long_run)}
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, seeds=5)
+    arguments = parser(__doc__, seeds=5, cpu_only=True)
     arguments.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     results = Bench("online", arguments.parse_args())
     warnings.simplefilter("ignore", tg.GPSSMWarning)

@@ -1,11 +1,14 @@
 """How the number of particles affects mixing and learning, on the paper's nonlinear system."""
 
+import itertools
+import json
 import warnings
+from argparse import SUPPRESS
 from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import Bench, parser
+from common import Bench, in_new_process, parser, peak_memory
 from mixing import mixing
 from workloads import tuned_problem
 
@@ -79,8 +82,27 @@ def plot(rows: list[dict], path) -> None:
     figure.savefig(path, dpi=90)
 
 
+def one_row(bench: Bench, options, name: str, count: int, seed: int) -> dict:
+    kind, inducing = SAMPLERS[name]
+    # Two particles are expected to stick; the update rate in the table says so.
+    warnings.simplefilter("ignore", tg.GPSSMWarning)
+    problem = tuned_problem(options.rows, inducing, bench, seed)
+    try:
+        # Compiling is no part of a sweep's time.
+        kind(count)(*tuned_problem(4, inducing, bench))
+        seconds = bench.time(partial(kind(count), *problem))[0]
+    except ValueError as error:
+        return {"refusal": str(error)}
+    figures = {"seconds_a_sweep": seconds}
+    if seed > 0 or seconds * (options.sweeps + options.iterations) <= options.budget:
+        figures = mixing(bench, kind(count), problem, options.sweeps, seed)
+        figures |= learning_curve(bench, kind(count), inducing, options, seed)
+    return figures | {"peak_GiB": peak_memory(bench.device)}
+
+
 def main() -> None:
     arguments = parser(__doc__, seeds=3)
+    arguments.add_argument("--row", nargs=3, help=SUPPRESS)
     arguments.add_argument("--particles", type=int, nargs="+", default=[2, 5, 20, 100, 1000])
     arguments.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
     arguments.add_argument("--rows", type=int, default=200)
@@ -89,27 +111,24 @@ def main() -> None:
     arguments.add_argument("--budget", type=float, default=600, help="seconds for one seed's run")
     options = arguments.parse_args()
     bench = Bench("particle_counts", options)
-    # Two particles are expected to stick; the update rate in the table says so.
-    warnings.simplefilter("ignore", tg.GPSSMWarning)
-    for name in options.samplers:
-        kind, inducing = SAMPLERS[name]
-        # Compiling is no part of a sweep's time.
-        kind(2)(*tuned_problem(20, inducing, bench))
-        for count in options.particles:
-            for seed in range(options.seeds):
-                problem = tuned_problem(options.rows, inducing, bench, seed)
-                try:
-                    seconds = bench.time(partial(kind(count), *problem))[0]
-                except ValueError as error:
-                    print(f"{name} stops at N = {count}: {error}")
-                    break
-                if seed == 0 and seconds * (options.sweeps + options.iterations) > options.budget:
-                    print(f"{name} at N = {count} is timed only: a run would exceed --budget.")
-                    bench.add(sampler=name, N=count, seed=seed, seconds_a_sweep=seconds)
-                    break
-                figures = mixing(bench, kind(count), problem, options.sweeps, seed)
-                curve = learning_curve(bench, kind(count), inducing, options, seed)
-                bench.add(sampler=name, N=count, seed=seed, **figures, **curve)
+    if options.row:
+        name, count, seed = options.row
+        print(json.dumps(one_row(bench, options, name, int(count), int(seed))))
+        return
+    sizes = [
+        f"--{key}={getattr(options, key)}" for key in ("rows", "sweeps", "iterations", "budget")
+    ]
+    for name, count in itertools.product(options.samplers, options.particles):
+        for seed in range(options.seeds):
+            # Each row has a process of its own, so that its peak memory is its own.
+            row = in_new_process(options, [__file__, *sizes, "--row", name, str(count), str(seed)])
+            if "refusal" in row:
+                print(f"{name} stops at N = {count}: {row['refusal']}")
+                break
+            bench.add(sampler=name, N=count, seed=seed, **row)
+            if "errors" not in row:
+                print(f"{name} at N = {count} is timed only: a run would exceed --budget.")
+                break
     bench.table("sampler", "N")
     plot([row for row in bench.rows if "errors" in row], bench.path.with_suffix(".png"))
 

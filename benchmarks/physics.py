@@ -218,7 +218,7 @@ def tanks(bench: Bench) -> None:
 SECTIONS = {run.__name__: run for run in (intervals, speed, cost, tanks)}
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, seeds=25)
+    arguments = parser(__doc__, seeds=25, cpu_only=True)
     arguments.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     arguments.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     arguments.add_argument("--data", type=Path, help="the folder of records")

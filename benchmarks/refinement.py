@@ -122,7 +122,7 @@ def non_centred(bench: Bench, name: str, split: Split, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    arguments = parser(__doc__, seeds=3)
+    arguments = parser(__doc__, seeds=3, cpu_only=True)
     arguments.add_argument("--data", type=Path, required=True, help="the folder of records")
     arguments.add_argument(
         "--only", nargs="+", default=["actuator", "drive", "furnace", "tclab", "arm", "ph"]

@@ -33,8 +33,11 @@ def one_fit(options) -> None:
     steps = [bench.time(learner.step)[0] for _ in range(iterations)]
     figures = {"start": start, "iteration": np.mean(steps), "peak_GiB": peak_memory(bench.device)}
     posterior = learner.posterior(2)
-    x, _, u = map(torch.from_numpy, saturating_record(2000, seed=1))
+    x, y, u = map(torch.from_numpy, saturating_record(2000, seed=1))
     found = posterior(x.expand(-1, states), u)
+    figures["log_density"] = posterior.filter(y, u, method="gaussian").log_likelihood.item() / len(
+        y
+    )
     if states == 1:
         figures["rmse_of_f"] = rmse(found, 0.7 * x + u.tanh()).item()
         figures["process_noise"] = model.process_noise.item()
@@ -74,9 +77,12 @@ def lengths(bench: Bench, options) -> None:
 
 
 def large(bench: Bench, options) -> None:
-    bench.add(
-        what="T = 100000, 4 states, 100 inducing points", **launch(options, 100_000, 4, 100, 3)
-    )
+    """The start is as good as the fit that it leads to, so that is scored on another record."""
+    for who, checkout in (
+        {"ours": None} | ({"beside": options.beside} if options.beside else {})
+    ).items():
+        figures = launch(options, 100_000, 4, 100, 3, checkout=checkout)
+        bench.add(what=f"T = 100000, 4 states, 100 inducing points, {who}", **figures)
 
 
 def searches(bench: Bench, options) -> None:

@@ -20,7 +20,7 @@ def outcome(split: Split, seed: int, effort: float, screen: bool) -> tuple[float
 
 
 def main() -> None:
-    arguments = parser(__doc__, seeds=5)
+    arguments = parser(__doc__, seeds=5, cpu_only=True)
     arguments.add_argument("--effort", type=float, default=1.0)
     arguments.add_argument("--first-seed", type=int, default=0)
     arguments.add_argument("--only", nargs="+", choices=signals.SIGNALS, default=signals.SIGNALS)

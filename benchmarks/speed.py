@@ -16,15 +16,14 @@ from common import Bench, add_beside, contenders, in_new_process, parser, rmse
 from gpytorch.kernels import LinearKernel
 from mixing import mixing
 from textbook import textbook_sweep
-from torch.utils._python_dispatch import TorchDispatchMode
-from workloads import WORKLOADS, block_sweep, tuned_problem
+from workloads import WORKLOADS, block_sweep, sweep_flops, tuned_problem
 
 import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.backends.interface import TORCH
 from torchgpssm.data.record import join
 from torchgpssm.model import sparse
-from torchgpssm.model.base import like_of, place_inducing, read_record
+from torchgpssm.model.base import like_of, read_record
 
 
 def sweep(sampler, problem):
@@ -68,8 +67,8 @@ def backends(bench: Bench) -> None:
             for _ in range(options.rounds)
         ]
         row = {who: min(run[who]["seconds"] for run in rounds) for who in rounds[0]}
-        if "compiled" in row:
-            row |= {f"over_{who}": row[who] / row["compiled"] for who in row if who != "compiled"}
+        ours = "compiled" if "compiled" in row else "triton"
+        row |= {f"over_{who}": row[who] / row[ours] for who in row if who != ours}
         peaks = {f"{who}_GiB": max(run[who]["peak_GiB"] for run in rounds) for who in rounds[0]}
         bench.add(what=name, **row, **peaks)
 
@@ -80,10 +79,7 @@ def peak_share(bench: Bench) -> None:
     for states, points in ((1, 30), (4, 50), (1, 200)):
         work = block_sweep(10_000, states, points, bench.prepared)
         seconds, product = bench.race(work, lambda: matrix @ matrix)
-        # For each particle, step and state: distances, 30 flops a kernel value, its whitening, and
-        # two dot products. Every 16th step has one parent.
-        each = points * (4 * (states + 1) + 30) + points**2 + 4 * points
-        rate, peak = 10_000 * 20 * 15 / 16 * states * each / seconds, 2 * len(matrix) ** 3 / product
+        rate, peak = sweep_flops(10_000, states, points) / seconds, 2 * len(matrix) ** 3 / product
         bench.add(
             what=f"sweep, {states} states, {points} points: share of the peak",
             seconds=seconds,
@@ -177,31 +173,6 @@ def late_iteration(bench: Bench) -> None:
     )
 
 
-class _Count(TorchDispatchMode):
-    launched = 0
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        self.launched += not op.is_view
-        return op(*args, **(kwargs or {}))
-
-
-def operations(bench: Bench) -> None:
-    """Operations in one sweep, views aside, on the meta device, which chunks like a GPU."""
-    for sampler, inducing, lengths in (
-        (tg.BlockPGAS(), 96, (200, 50_000)),
-        (tg.PGAS(), None, (100,)),
-    ):
-        for rows in lengths:
-            model, *data = tuned_problem(rows, inducing)
-            place_inducing(model, data[0], read_record(model, *data[1:]))
-            with _Count() as count:
-                sampler(model.to("meta"), *(part.to("meta") for part in data))
-            bench.add(
-                what=f"operations in a {type(sampler).__name__} sweep, T = {rows}",
-                count=count.launched,
-            )
-
-
 @torch.no_grad()
 def single_precision(bench: Bench) -> None:
     """float32 against float64, up to the largest signal-to-noise ratio that the library accepts."""
@@ -240,7 +211,6 @@ SECTIONS = {
         samplers,
         libraries,
         late_iteration,
-        operations,
         single_precision,
     )
 }

@@ -44,7 +44,7 @@ def saturating_record(rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray,
     return x, x + 0.1 * e, u
 
 
-def _default_problem(rows: int, states: int, points: int | None, prepare: Callable):
+def default_problem(rows: int, states: int, points: int | None, prepare: Callable):
     """The default kernel and likelihood, and states that are delays of the true one."""
     x, y, u = saturating_record(rows)
     model = tg.GPSSM(states, 1, inducing_points=points, process_noise=0.01, initial_variance=1.0)
@@ -59,8 +59,20 @@ def _sweep(sampler, problem) -> Work:
     return partial(sampler, model, *data, generator=torch.Generator(device).manual_seed(0))
 
 
-def block_sweep(rows: int, states: int, points: int, prepare: Callable) -> Work:
-    return _sweep(tg.BlockPGAS(20), _default_problem(rows, states, points, prepare))
+def block_sweep(
+    rows: int, states: int, points: int, prepare: Callable, particles: int = 20
+) -> Work:
+    return _sweep(tg.BlockPGAS(particles), default_problem(rows, states, points, prepare))
+
+
+def step_flops(states: int, points: int) -> float:
+    """Of one particle's step: distances, 30 flops a kernel value, its whitening, and two sums."""
+    return states * (points * (4 * (states + 1) + 30) + points**2 + 4 * points)
+
+
+def sweep_flops(rows: int, states: int, points: int, particles: int = 20) -> float:
+    """Every 16th step has one parent."""
+    return rows * particles * 15 / 16 * step_flops(states, points)
 
 
 def exact_sweep(prepare: Callable) -> Work:
@@ -73,7 +85,8 @@ def whole_fit(model: tg.GPSSM, data: systems.Simulation, prepare: Callable, **op
 
 
 def kink_fit(prepare: Callable) -> Work:
-    return whole_fit(tg.GPSSM(1, inducing_points=30), systems.kink().simulate(600), prepare)
+    model, data = tg.GPSSM(1, inducing_points=30), systems.kink().simulate(600)
+    return whole_fit(model, data, prepare, num_iterations=200)
 
 
 def demo_fit(prepare: Callable) -> Work:
@@ -86,7 +99,7 @@ def exact_fit(prepare: Callable) -> Work:
 
 
 def _posterior(prepare: Callable):
-    model, x, y, u = _default_problem(1000, 1, 30, prepare)
+    model, x, y, u = default_problem(1000, 1, 30, prepare)
     return tg.smooth(model, y, u, initial_trajectory=x, burn_in=0, num_samples=5), y, u
 
 

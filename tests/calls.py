@@ -1,5 +1,7 @@
 """Every public call, on small data, for the tests that run them all in some setting."""
 
+import importlib.util
+
 import matplotlib.pyplot as plt
 import torch
 from examples import quick_fit, wavy_record
@@ -72,6 +74,8 @@ def prediction_calls(posterior, y, u, folder):
         return *moments(learner.update(y[:3], u[:3])), learner.posterior()(x, u[:4])
 
     def exported():
+        if not importlib.util.find_spec("casadi"):
+            return ()
         model = posterior.to_casadi()
         return torch.tensor(model.step(model.start()[0], 0.5).full(), device=y.device)
 

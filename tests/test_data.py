@@ -4,13 +4,14 @@ import copy
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
 from examples import quick_fit, randn
 from gpytorch import kernels
 
 import torchgpssm as tg
+
+pl = pytest.importorskip("polars")
 
 Y = np.array([[1, 4], [np.nan, 2], [0, 3], [2, np.nan], [5, 1], [3, 3]], dtype=float)
 U = np.array([[1.0], [0.0], [2.0], [1.0], [0.0], [3.0]])

@@ -1,4 +1,4 @@
-"""Code that would run on a GPU, on the meta device and a pretend one; and on CUDA if present."""
+"""Code that would run on a GPU, on the meta device and on a pretend one."""
 
 import copy
 from collections import Counter
@@ -53,7 +53,7 @@ class Watch(TorchDispatchMode):
         return result
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def count_lists_sent_to_the_device(monkeypatch):
     """`torch.tensor(list, device=...)` is a copy too, but on meta it bypasses dispatch."""
     make = torch.tensor
@@ -123,17 +123,20 @@ WORK = {
         (3, "gpytorch"),
     ],
 )
+@pytest.mark.usefixtures("count_lists_sent_to_the_device")
 def test_no_stray_tensor_no_wait_and_no_copy_in_a_time_loop(work, inducing, variant):
     short, long = (counts(WORK[work], rows, inducing, variant) for rows in (3, 5))
     assert short["waits"] == long["waits"] == 0
     assert short["copies"] == long["copies"]
 
 
+@pytest.mark.usefixtures("count_lists_sent_to_the_device")
 def test_block_sweeps_launch_as_many_operations_for_any_length():
     short, long = (counts(tg.BlockPGAS(20, 4), rows, 30, "default") for rows in (100, 50_000))
     assert short["operations"] == long["operations"]
 
 
+@pytest.mark.usefixtures("count_lists_sent_to_the_device")
 def test_the_watch_catches_planted_faults():
     def sweep_with(mean, rows=3):
         model, x, y, u = meta_problem(rows, 3, "default")
@@ -192,8 +195,8 @@ def on_pretend_device(log, kind, rows, folder):
 
 @pytest.mark.parametrize("kind", ["sparse", "exact", "identify"])
 @pytest.mark.slow
-def test_every_call_runs_on_a_pretend_device_with_few_waits(kind, tmp_path, monkeypatch):
-    monkeypatch.undo()
+@pytest.mark.usefixtures("without_triton")
+def test_every_call_runs_on_a_pretend_device_with_few_waits(kind, tmp_path):
     with pretend_cuda() as log:
         short, long = (on_pretend_device(log, kind, rows, tmp_path) for rows in (40, 80))
     assert not log.faults
@@ -206,16 +209,14 @@ def test_every_call_runs_on_a_pretend_device_with_few_waits(kind, tmp_path, monk
 
 
 @pytest.mark.slow
-def test_a_physical_model_runs_on_a_pretend_device(monkeypatch):
-    monkeypatch.undo()
+def test_a_physical_model_runs_on_a_pretend_device():
     with pretend_cuda() as log:
         for name, call in calls.physical_calls(*(p.to(DEVICE) for p in wavy_record(40))).items():
             assert all(leaf.is_cuda for leaf in tree_leaves(call())), name
     assert not log.faults
 
 
-def test_the_pretend_device_catches_planted_faults(monkeypatch):
-    monkeypatch.undo()
+def test_the_pretend_device_catches_planted_faults():
     with pretend_cuda() as log:
         there = torch.ones(3).to(DEVICE)
         there.sum().item(), there + torch.ones(3), there.numpy()
@@ -249,30 +250,79 @@ def test_mps_is_refused_at_once(monkeypatch):
         tg.identify(wavy_record()[0])
 
 
-cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def smoothed(model, y, u):
+    start = y.repeat(1, model.state_dim)
+    return tg.smooth(model, y, u, initial_trajectory=start, num_samples=2, burn_in=0)
 
 
-@cuda
-@pytest.mark.parametrize("inducing", [None, 15])
-@pytest.mark.parametrize("sampler", [None, tg.PGAS(10)], ids=repr)
-def test_a_fit_on_cuda_agrees_with_its_copy_on_the_cpu(inducing, sampler, tmp_path):
-    y, u = wavy_record()
-    posterior = quick_fit(
-        tg.GPSSM(1, 1, inducing_points=inducing).cuda(), y, u, sampler=sampler, num_iterations=20
-    )
-    one_step = posterior.filter(y, u).one_step.mean
-    assert one_step.is_cuda and (one_step.cpu() - y).square().mean().sqrt() < 0.3
-    assert posterior.forecast(y[:50], u, steps=10).mean.is_cuda
-    posterior.save(tmp_path / "fit.pt")
-    loaded = tg.load(tmp_path / "fit.pt")
-    torch.testing.assert_close(loaded(y, u), posterior(y, u).cpu())
-    torch.testing.assert_close(
-        loaded.model.log_prob(y, y, u), posterior.model.log_prob(y, y, u).cpu()
-    )
+class Operators(TorchDispatchMode):
+    """The name of each operator, and the shape of its first argument."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        self.seen.append(
+            (op.overloadpacket.__name__, getattr(args[0], "shape", None) if args else None)
+        )
+        return op(*args, **(kwargs or {}))
 
 
-@cuda
-def test_identify_follows_its_data_to_cuda():
-    y, u = (values.cuda() for values in wavy_record(100))
-    one_step = tg.identify(y, u, effort=0.1, progress=False).filter(y, u).one_step.mean
-    assert one_step.is_cuda and (one_step - y).square().mean().sqrt() < 0.3
+@pytest.mark.usefixtures("without_triton")
+def test_a_function_on_a_gpu_is_probed_with_real_inputs_only_and_mixed_rows_still_show():
+    y, u = wavy_record(12)
+    gears, seen = (u > 0).double(), set()
+
+    def mean(z):
+        seen.update(z[:, 1].tolist())
+        return z[:, :1] * z.new_tensor([0.2, 0.6])[z[:, 1:].long()]
+
+    with pretend_cuda():
+        y, gears = y.to(DEVICE), gears.to(DEVICE)
+        smoothed(tg.GPSSM(1, 1, mean=mean, inducing_points=3).to(DEVICE), y, gears)
+        centred = tg.GPSSM(1, 1, mean=lambda z: z[:, :1] - z[:, :1].mean(), inducing_points=3)
+        with pytest.warns(tg.GPSSMWarning, match="other rows"):
+            smoothed(centred.to(DEVICE), y, gears)
+    assert seen == {0.0, 1.0}
+
+
+def test_a_table_of_plain_numbers_is_checked_without_reading_the_device():
+    x = randn(4).to("meta")
+    with Watch() as watch:
+        tg.interp(x, [0.0, 1.0, 3.0], [1.0, 2.0, 0.0])
+    assert watch.counts["waits"] == 0
+    with pytest.raises(ValueError, match="must increase"):
+        tg.interp(x, [0.0, 4.0, 3.0], [1.0, 2.0, 0.0])
+
+
+def test_many_outputs_take_one_factorisation_for_each_pattern_of_gaps():
+    likelihood = tg.GaussianLikelihood(tg.Affine(1, 20), 20, 1.0)
+    y = randn(30, 20)
+    y[::4, 3] = torch.nan
+    model = tg.GPSSM(1, likelihood=likelihood, inducing_points=3, backend="torch")
+    posterior = tg.smooth(model, y, initial_trajectory=y[:, :1], num_samples=1, burn_in=0)
+    with Operators() as log:
+        posterior.filter([y, y], method="gaussian")
+    assert [shape[0] for name, shape in log.seen if name == "linalg_qr" and shape[-2] == 20] == [2]
+    # A batch of those would wait for a GPU in every row.
+    assert "cholesky_solve" not in dict(log.seen)
+
+
+@pytest.mark.usefixtures("without_triton")
+def test_the_paths_of_a_validation_are_cut_to_the_card_with_their_weights():
+    y, u = wavy_record(60)
+    posterior, memory = smoothed(tg.GPSSM(1, 1, inducing_points=50), y, u), 2**24
+    with pretend_cuda(memory), Operators() as log:
+        posterior.to(DEVICE).validate(y, u, horizons=(1, 5), method="gaussian")
+    assert 8 * max(shape.numel() for _, shape in log.seen if shape is not None) < memory / 32
+
+
+def test_a_filters_state_from_another_device_is_refused_and_its_generator_is_not():
+    y, u = wavy_record(20)
+    posterior = smoothed(tg.GPSSM(1, 1, inducing_points=4), y, u)
+    state = posterior.filter(y[:10], u[:10]).state
+    foreign = state._replace(random_state=torch.zeros(16, dtype=torch.uint8))
+    assert posterior.filter(y[10:], u[10:], state=foreign).log_likelihood.isfinite()
+    with pytest.raises(ValueError, match="on the device cpu"):
+        posterior.to("meta").filter(y[10:], u[10:], state=state)

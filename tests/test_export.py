@@ -4,7 +4,6 @@ import shutil
 import subprocess
 import sys
 
-import casadi
 import numpy as np
 import pytest
 import torch
@@ -13,6 +12,8 @@ from mechanisms import fit, spring_model, spring_path, spring_record
 from scipy.signal import lfilter
 
 import torchgpssm as tg
+
+casadi = pytest.importorskip("casadi")
 
 Y, U = wavy_record(20)
 

@@ -5,7 +5,6 @@ import io
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
 from examples import quick_fit, randn, same_state, wavy_record
@@ -16,6 +15,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchgpssm as tg
 from torchgpssm import plots
+
+pl = pytest.importorskip("polars")
 
 Y, U = wavy_record(60)
 INPUTS = pd.DataFrame({"heat": U[:, 0], "fan": randn(60, seed=3)})

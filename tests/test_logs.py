@@ -4,7 +4,6 @@ import io
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 import torch
@@ -16,6 +15,8 @@ import torchgpssm as tg
 from torchgpssm import plots
 from torchgpssm.control.state_space import kalman
 from torchgpssm.data.reading import Expected, as_record
+
+pl = pytest.importorskip("polars")
 
 Y, U = (part[:, 0].numpy() for part in wavy_record(64))
 

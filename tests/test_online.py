@@ -6,7 +6,6 @@ import pickle
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
 from examples import linear_model, quick_fit, same_state
@@ -17,6 +16,8 @@ from scipy.stats import multivariate_normal
 import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.online import gaussian
+
+pl = pytest.importorskip("polars")
 
 KINDS = ("identify", "fit", "physics")
 

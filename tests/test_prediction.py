@@ -6,7 +6,6 @@ import torch
 from examples import affine, constant_pools, quick_fit, randn, scaled_rbf, tensor, wavy_record
 from gpytorch.kernels import ConstantKernel
 from scipy import signal, stats
-from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import torchgpssm as tg
 from torchgpssm.data.residuals import correlations
@@ -14,6 +13,8 @@ from torchgpssm.diagnostics.convergence import effective_sample_size, r_hat
 from torchgpssm.model.normal import Normal
 from torchgpssm.prediction.prediction import GaussianMixture, SampledMixture
 from torchgpssm.prediction.quantiles import quantiles
+
+diagnostic = pytest.importorskip("statsmodels.stats.diagnostic")
 
 
 def test_a_mixture_has_its_own_moments_quantiles_and_density():
@@ -148,7 +149,7 @@ def test_diagnostics_against_known_values():
     assert effective_sample_size(chains).item() == pytest.approx(20000 * 0.2 / 1.8, rel=0.15)
     assert r_hat(chains) < 1.01 and r_hat(chains + torch.linspace(0, 8, 5000)) > 1.2
     for series in (noise[0, :400], noise[1, :400] + 0.15 * noise[1, 1:401]):
-        expected = acorr_ljungbox(series, lags=[10])["lb_pvalue"].item()
+        expected = diagnostic.acorr_ljungbox(series, lags=[10])["lb_pvalue"].item()
         found = correlations(tensor(series)[:, None], torch.zeros(400, 0), torch.zeros(400))
         assert found.p_values.item() == pytest.approx(expected, abs=0.01)
 

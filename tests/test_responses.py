@@ -1,6 +1,5 @@
 """Step responses and linear models, against plants whose responses are known."""
 
-import control
 import numpy as np
 import pytest
 import torch
@@ -8,6 +7,8 @@ from examples import linear_model, quick_fit, randn, two_state_system
 from scipy import linalg, signal
 
 import torchgpssm as tg
+
+control = pytest.importorskip("control")
 
 W = [0, 0.05, 0.2, 0.6, 1.5]
 

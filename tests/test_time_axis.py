@@ -5,12 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import torch
 from examples import quick_fit, same_state, wavy_record
 
 import torchgpssm as tg
+
+pl = pytest.importorskip("polars")
 
 Y, U = wavy_record(60)
 MINUTES = pd.date_range("2024-05-01", periods=60, freq="min")

@@ -9,21 +9,29 @@ from matplotlib.figure import Figure
 
 import torchgpssm as tg
 from torchgpssm import plots, systems
+from torchgpssm.model.base import BACKENDS
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m torchgpssm.demo", description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("demo.png"), help="the figure to write")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--backend", choices=BACKENDS, default="auto")
     parser.add_argument("--iterations", type=int, default=200)
+    parser.add_argument("--rows", type=int, default=300, help="of the training record")
+    parser.add_argument("--samples", type=int, default=50, help="smoothed trajectories to draw")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args(arguments)
     if not options.output.parent.is_dir():
         parser.error(f"--output: the folder {options.output.parent} does not exist")
 
     system = systems.nonlinear()
-    train, test = system.simulate(300, options.seed), system.simulate(1000, options.seed + 1000)
+    train, test = (
+        system.simulate(options.rows, options.seed),
+        system.simulate(1000, options.seed + 1000),
+    )
     model = systems.nonlinear_model(inducing_points=96).to(options.device)
+    model.backend = options.backend
     print(f"Learning x' = x/2 + 25x/(1 + x²) + 8u from {len(train.y)} samples of y = x²/20 + noise")
     started = time.perf_counter()
     posterior = tg.fit(
@@ -32,6 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
         train.u,
         sampler=tg.BlockPGAS(),
         num_iterations=options.iterations,
+        num_samples=options.samples,
         seed=options.seed,
     )
     print(f"Fitted in {time.perf_counter() - started:.0f} s on {options.device}")
@@ -54,7 +63,8 @@ def main(arguments: list[str] | None = None) -> None:
     )
     plots.history(posterior, ax=panels[0, 1])
     plots.smoothed_states(posterior, sign * train.x, ax=panels[1, 0]).set_xlim(0, 60)
-    ahead = posterior.forecast(test.y[:30], test.u[:60], steps=30)
+    paths = 20 * options.samples
+    ahead = posterior.forecast(test.y[:30], test.u[:60], num_samples=paths, num_particles=paths)
     ahead.names = ("y",)
     plots.forecast(ahead, test.y[:30], test.y[30:60], ax=panels[1, 1])
     figure.savefig(options.output, dpi=90)

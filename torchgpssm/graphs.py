@@ -7,6 +7,10 @@ import torch
 from torch import Tensor
 
 Value = TypeVar("Value")
+# These operators read values or generators on the host, which a CUDA graph could not replay.
+_ON_THE_HOST: dict[str, Any] = {"mutates_args": ()}
+if hasattr(torch.Tag, "cudagraph_unsafe"):
+    _ON_THE_HOST["tags"] = (torch.Tag.cudagraph_unsafe,)
 
 
 class cached_property(Generic[Value]):
@@ -29,7 +33,7 @@ def require_in_graph(holds: Tensor, message: str) -> None:
     _require(holds.all(), message)
 
 
-@torch.library.custom_op("torchgpssm::require", mutates_args=())
+@torch.library.custom_op("torchgpssm::require", **_ON_THE_HOST)
 def _require(holds: Tensor, message: str) -> None:
     if not holds:
         raise RuntimeError(message)
@@ -52,7 +56,7 @@ class GraphGenerator:
         return values
 
 
-@torch.library.custom_op("torchgpssm::seeded", mutates_args=())
+@torch.library.custom_op("torchgpssm::seeded", **_ON_THE_HOST)
 def _seeded(seed: int, device: torch.device) -> Tensor:
     return torch.Generator(device).manual_seed(seed).get_state()
 
@@ -62,7 +66,7 @@ def _(seed: int, device: torch.device) -> Tensor:
     return torch.empty(torch.Generator(device).get_state().shape, dtype=torch.uint8, device="cpu")
 
 
-@torch.library.custom_op("torchgpssm::drawn", mutates_args=())
+@torch.library.custom_op("torchgpssm::drawn", **_ON_THE_HOST)
 def _drawn(
     state: Tensor, shape: Sequence[int], dtype: torch.dtype, below: int, device: torch.device
 ) -> tuple[Tensor, Tensor]:

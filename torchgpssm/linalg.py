@@ -13,6 +13,8 @@ from torchgpssm.errors import NumericalError
 from torchgpssm.graphs import GraphGenerator, require_in_graph
 
 LOG_2PI = math.log(2 * math.pi)
+# In bytes. The meta device stands for such a card, where launches are counted.
+_LARGE_CARD = 80 * 2**30
 AnyGenerator = torch.Generator | GraphGenerator
 
 
@@ -112,8 +114,9 @@ def piece_size(numbers_per_item: int, like: Tensor, cpu_numbers: int = 2**17) ->
     """How many items to work on at once: a cache-full on a CPU, and a share of a card's memory."""
     budget = cpu_numbers
     if like.device.type != "cpu":
-        cuda = like.device.type == "cuda"
-        memory = torch.cuda.get_device_properties(like.device).total_memory if cuda else 2**33
+        memory = _LARGE_CARD
+        if like.device.type == "cuda":
+            memory = torch.cuda.get_device_properties(like.device).total_memory
         # A piece's backward pass keeps about a dozen tensors of its size, at 8 bytes a number.
         budget = memory // 512
     return max(1, budget // max(1, numbers_per_item))
@@ -209,7 +212,8 @@ def require_finite(values: Tensor, what: str) -> None:
     """Raise `NumericalError` unless all is finite. This waits for the device: not for loops."""
     if torch.compiler.is_compiling():
         require_in_graph(values.isfinite(), f"{what} is not finite. Call it uncompiled to see why.")
-    elif not values.is_meta and not values.isfinite().all():
+    # A finite sum settles it in one operation. An infinite one may only have overflowed.
+    elif not (values.is_meta or math.isfinite(values.detach().sum()) or values.isfinite().all()):
         raise NumericalError(
             f"{what} is not finite. Either a covariance is not positive definite at this precision "
             "(raise process_noise, or use float64), or the mean or likelihood returned NaN or inf."

@@ -87,8 +87,8 @@ class Problem(NamedTuple):
 
 
 def problem(name, device="cpu", lengths=(5, 2), points=7, chains=2):
-    """With gaps. `points` of None is the exact prior."""
-    size, inputs, parts = MODELS[name]()
+    """With gaps. A `name` that is a number is the default model with so many states."""
+    size, inputs, parts = (int(name), 1, {}) if name.isdigit() else MODELS[name]()
     parts = {"process_noise": 0.3, "initial_variance": 1.0, **parts}
     placed = points and 1.5 * randn(points, size + inputs)
     model = tg.GPSSM(size, inputs, inducing_points=placed, **parts).to(device)
@@ -103,6 +103,13 @@ def problem(name, device="cpu", lengths=(5, 2), points=7, chains=2):
 def posterior_of(problem):
     model, x, y, u = problem
     return tg.Posterior(model, read_record(model, y, u), x.to(model.like), None, {})
+
+
+def assert_agrees_with_torch(work, problem, tolerance=1e-8):
+    results = []
+    for problem.model.backend in ("torch", "triton"):
+        results.append(work(problem))
+    torch.testing.assert_close(*results, rtol=tolerance, atol=tolerance)
 
 
 def swept(problem, particles=5, length=4):

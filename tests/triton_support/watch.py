@@ -73,6 +73,19 @@ class Watch:
 
 
 @contextmanager
+def listing():
+    """Only notes the launches, for kernels that really run on a GPU."""
+    watch, run = Watch(), launching.run
+
+    def listed_run(kernel, *rest):
+        watch.launches.append(kernel.__name__)
+        run(kernel, *rest)
+
+    with mock.patch.object(launching, "run", listed_run):
+        yield watch
+
+
+@contextmanager
 def watching(removed_barrier=None):
     watch, prepared = Watch(removed_barrier), set()
     run, load, store = launching.run, BUILDER.create_masked_load, BUILDER.create_masked_store

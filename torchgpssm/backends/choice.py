@@ -31,8 +31,13 @@ def choose_backend(model: Dynamics) -> BackendChoice:
     require_supported(device)
     if model.backend == "torch":
         return BackendChoice(TORCH, 'the model has backend="torch"')
-    if model.backend == "triton" or (model.backend == "auto" and device.type == "cuda"):
+    if model.backend == "triton" and (unavailable := availability.obstacle_on(device)):
+        raise ValueError(f'backend="triton" cannot serve: {unavailable}. Set backend="auto".')
+    wants_triton = model.backend == "triton" or (model.backend == "auto" and device.type == "cuda")
+    if wants_triton and isinstance(model, StateSpaceModel):
         return _fused_if_possible(model)
+    if model.continuous and (wants_triton or device.type == "cuda") and has_cpu_loops():
+        return BackendChoice(COMPILED, "equations have no GPU kernels, and run on the CPU's tapes")
     obstacle = obstacle_to_loops(kernel)
     if device.type != "cpu":
         obstacle = f"the model is on {device}, and compiled loops run on the CPU"
@@ -46,16 +51,11 @@ def choose_backend(model: Dynamics) -> BackendChoice:
     return BackendChoice(TORCH, obstacle)
 
 
-def _fused_if_possible(model: Dynamics) -> BackendChoice:
+def _fused_if_possible(model: StateSpaceModel) -> BackendChoice:
     device, is_required = model.like.device, model.backend == "triton"
-    unavailable = availability.obstacle_on(device)
-    if unavailable and is_required:
-        raise ValueError(f'backend="triton" cannot serve: {unavailable}. Set backend="auto".')
-    if not isinstance(model, StateSpaceModel):
-        return BackendChoice(TORCH, "Triton has no kernels for differential equations")
     if obstacle := obstacle_to_loops(model.kernel):
         return BackendChoice(TORCH, obstacle)
-    if unavailable:
+    if not is_required and (unavailable := availability.obstacle_on(device)):
         FIRST_USES.give_up(unavailable)
     if FIRST_USES.failure and not is_required:
         return BackendChoice(TORCH, FIRST_USES.failure)

@@ -158,10 +158,14 @@ def _primitive(kernel: kernels.Kernel, columns: list[int], width: int) -> _Primi
         if type(kernel) is kernels.MaternKernel:
             kind, factor = _MATERN_KINDS[kernel.nu], 2 * kernel.nu
     given = values.shape[-1]
-    placement = np.zeros((given, width + 1))
-    for i, column in enumerate(columns):
-        placement[i % given, column] += factor
-    rates = values.reshape(-1, given).mm(torch.from_numpy(placement).to(values.device))
+    values = values.reshape(-1, given)
+    if columns == list(range(width)) and given == width:
+        rates = torch.nn.functional.pad(factor * values, (0, 1))
+    else:
+        placement = np.zeros((given, width + 1))
+        for i, column in enumerate(columns):
+            placement[i % given, column] += factor
+        rates = values.mm(torch.from_numpy(placement).to(values.device))
     if kind == kinds.RATIONAL_QUADRATIC:
         rates = rates + torch.nn.functional.pad(kernel.alpha.reshape(-1, 1), (width, 0))
     return _Primitive(kind, tuple(sorted(set(columns))), rates)

@@ -97,6 +97,8 @@ class Record:
 
         `sources` (n,) picks some of the transitions.
         """
+        if sources is None and len(self.lengths) == 1:
+            return join(x[..., :-1, :], self.u[:-1]), x[..., 1:, :]
         sources = self.sources if sources is None else sources
         now = x.index_select(-2, sources)
         return join(now, self.u.index_select(0, sources)), x.index_select(-2, sources + 1)
@@ -169,6 +171,11 @@ class Record:
             return self
         rows = record_from(self.picked(self.measured), self.picked(self.u), (len(self.given),))
         return replace(rows, schema=self.schema, times=self.times)
+
+    def to(self, device: torch.device) -> Record:
+        intervals = None if self.intervals is None else self.intervals.to(device)
+        y, observed, u = (part.to(device) for part in (self.y, self.observed, self.u))
+        return replace(self, y=y, observed=observed, u=u, intervals=intervals)
 
     def with_values(self, y: Tensor, u: Tensor) -> Record:
         return replace(self, y=torch.where(self.observed, y, self.y), u=u)

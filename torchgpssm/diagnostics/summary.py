@@ -47,9 +47,9 @@ class Summary:
         whiteness: for each output, the Ljung-Box p-value of its one-step residuals.
         warnings: what is wrong and what to do about it.
         report: what `identify` tried and chose.
-        backend: "compiled" or "torch", whichever ran the fit and makes the predictions.
-        backend_reason: why that one, and whether a mean or likelihood of your own was traced
-            into the compiled loops. It says so if the fit ran on the other back end.
+        backend: "compiled", "triton" or "torch", whichever makes the predictions.
+        backend_reason: why that one, and which parts run in torch all the same. It says so if the
+            fit ran on another back end.
     """
 
     hyperparameters: dict[str, Tensor]

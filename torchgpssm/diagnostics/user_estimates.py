@@ -12,7 +12,7 @@ from torch.distributions import MultivariateNormal, Normal
 
 from torchgpssm.array_types import Array
 from torchgpssm.backends.choice import backend_of
-from torchgpssm.backends.numba.backend import COMPILED
+from torchgpssm.backends.interface import TORCH
 from torchgpssm.data.record import join
 from torchgpssm.direct.batched import Unvalidated
 from torchgpssm.direct.curvature import Curvature
@@ -86,7 +86,7 @@ class _Likelihood:
         densities = None if self.is_gaussian else self._log_densities
         parts = Parametric(self._observe, self._step, self._noise, densities)
         example = (x[0, 0], self._theta(self.point[None])[0])
-        compiled = backend_of(model) is COMPILED
+        compiled = backend_of(model) is not TORCH
         self.filter = Filter(parts, True, record, record.u, example, compiled)
 
     def run(self, points: Array) -> Innovations:

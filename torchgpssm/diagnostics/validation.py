@@ -173,13 +173,16 @@ def _predicted(
         here = rows[done.start :][: len(done.record)]
         enter(one_step(mixture, done), here, 0)
         origins = here[max(0, warm - 1 - done.start) :] - done.start
-        size = piece_size(_PATHS * max([16, *steps]), y, 2**18)
+        reach = max([16, *steps])
+        each = max(reach * member.path_width + member.numbers_a_path for member in mixture.members)
+        # A CPU's pieces suit its cache, and all must fit in memory.
+        size = min(piece_size(_PATHS * reach, y, 2**18), piece_size(_PATHS * each, y, 2**24))
         for part in origins.split(size) if steps and len(origins) else ():
-            columns, reach = rows.new_tensor([[horizons.index(h), h] for h in steps]).T
+            columns, distances = rows.new_tensor([[horizons.index(h), h] for h in steps]).T
             forecast = predict_after(mixture, done, part, record.drive, steps, _PATHS, generator)
             enter(
                 forecast,
-                (done.start + part + reach[:, None]).flatten(),
+                (done.start + part + distances[:, None]).flatten(),
                 columns.repeat_interleave(len(part)),
             )
         if None in horizons and done.start < warm <= done.start + len(here) and warm < length:

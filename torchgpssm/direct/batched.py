@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchgpssm.compiled.tape import Tape, evaluate
+from torchgpssm.host import as_array
 from torchgpssm.linalg import matvec
 from torchgpssm.modes import is_plain, plain_modes
 from torchgpssm.tracing.graph import Untraceable
@@ -76,7 +77,8 @@ class Batched:
 
     def __call__(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         if is_plain(x, inputs, theta) and self.tape is not None:
-            return torch.from_numpy(evaluate(self.tape, torch.cat([x, inputs, theta], 1).numpy()))
+            found = evaluate(self.tape, as_array(torch.cat([x, inputs, theta], 1)))
+            return torch.from_numpy(found).to(x.device)
         # A sampler's loop is in inference mode, in which no Jacobian can be taken.
         with plain_modes():
             return self._function(self._row_by_row, x.clone(), inputs.clone(), theta.clone())

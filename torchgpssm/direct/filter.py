@@ -67,9 +67,7 @@ class BetweenRows(Protocol):
 
     def on_tapes(self, work: Callable[[Method], list[Array]], noisy: bool) -> bool: ...
 
-    def over_rows(
-        self, move: Callable[[int, Any, Advance], Any], state: Any, count: int
-    ) -> list[Any]: ...
+    def advance(self, x: Tensor, rows: Tensor, theta: Tensor, noisy: bool) -> Moved: ...
 
 
 class Filter:
@@ -214,30 +212,25 @@ class Filter:
         size, (measure, *moves) = starts.shape[-1], self._steps
         owners = (np.cumsum(self.restarts >= 0) - 1).clip(max=theta.shape[1] - 1)
 
-        def move(t: int, last: tuple[Tensor, ...], advance: Advance | None) -> tuple[Tensor, ...]:
-            """The state for the next row, and this row's results."""
-            row, values, before = self.rows[t].expand(len(theta), -1), theta[:, owners[t]], last[0]
+        state, found = starts[:, 0], []
+        for t, shared in enumerate(self.rows):
+            row, values, before = shared.expand(len(theta), -1), theta[:, owners[t]], state
             if self.restarts[t] >= 0:
                 before = starts[:, self.restarts[t]]
                 if between is not None:
                     between.restart()
             after, results = measure(before, row, values).tensor_split([size], 1)
-            state, goes_on = after, self.restarts[t + 1] < 0
-            if goes_on and moves:
-                state = moves[0](state, row, values)
-            if goes_on and advance is not None:
+            found.append((results.T, after[:, : widths[0]], before[:, : widths[1]]))
+            if self.restarts[t + 1] >= 0:
+                continue
+            state = moves[0](after, row, values) if moves else after
+            if between is not None:
                 x, covariance = self._split(state)
-                state, noise, slope = advance(x, row[:, 2 * self.outputs :], values, self.noisy)
+                inputs = row[:, 2 * self.outputs :]
+                state, noise, slope = between.advance(x, inputs, values, self.noisy)
                 if self.noisy:
                     state = torch.cat([state, (carried(covariance, slope) + noise).flatten(1)], 1)
-            return state, results.T, after[:, : widths[0]], before[:, : widths[1]]
-
-        found: list[tuple[Tensor, ...]] = [(starts[:, 0],)]
-        if between is not None:
-            found += between.over_rows(move, found[0], len(self.rows))
-        for t in range(len(found) - 1, len(self.rows)):
-            found.append(move(t, found[-1], None))
-        return [torch.stack(part).cpu().numpy() for part in [*zip(*found[1:], strict=True)][1:]]
+        return [torch.stack(part).cpu().numpy() for part in zip(*found, strict=True)]
 
 
 def carried(covariance: Tensor, slope: Tensor) -> Tensor:

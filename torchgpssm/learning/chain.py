@@ -73,7 +73,7 @@ class Chain:
         before, sampler = self.x, self.sampler
         given = (before, self.record, generator, self.share)
         if prior is not None and type(sampler) is BlockPGAS:
-            self.x = sampler._sweep_under(self.model, prior, *given)
+            self.x = sampler._sweep_under(backend_of(self.model), prior, self.model, *given)
         else:
             self.x = sampler.sweep(self.model, *given)
         if self.gave_up:

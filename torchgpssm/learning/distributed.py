@@ -44,7 +44,8 @@ def find_share(model: GPSSM, distributed: bool | None) -> Share:
         return ALONE
     device = like_of(model).device
     if not dist.is_initialized():
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        # The group outlives this fit, and a later one may be on the CPU.
+        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
     if dist.get_world_size() == 1:
         return ALONE
     if model.inducing is None:

@@ -1,5 +1,6 @@
 """What an M-step minimises: −(running Q + log priors), on a sample of the rows if they are many."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -31,7 +32,7 @@ def m_step_objective(
 
     The M-step's fixed points thus stay as they are, at the price of one full pass.
     """
-    model, sample = chain.model, _sample(chain, generator)
+    model, sample = chain.model, sample_of_rows(chain, generator, _MOST_ROWS_EACH)
     data = q.complete(chain.record, chain.share, sample)
     if sample is not None:
         wanted, found = whole.of(q.weights), Gradients(model, lambda: data).of(q.weights)
@@ -39,12 +40,17 @@ def m_step_objective(
     return bind_loss(q, model, data, backend_of(model))
 
 
-def _sample(chain: Chain, generator: torch.Generator) -> Tensor | None:
-    """(n,) one random place in each n-th of [0, 1), or None where that would save little."""
+def sample_of_rows(
+    chain: Chain, generator: torch.Generator, most_each: float = math.inf
+) -> Tensor | None:
+    """(n,) one random place in each n-th of [0, 1), or None where that would save little.
+
+    Each stands for `most_each` rows at most.
+    """
     points, rows, device = chain.model.inducing_points, len(chain.record.sources), chain.x.device
     if points is None:
         return None
-    count = max(_FEWEST_ROWS, _ROWS_A_POINT * len(points), rows // _MOST_ROWS_EACH)
+    count = max(_FEWEST_ROWS, _ROWS_A_POINT * len(points), int(rows / most_each))
     if rows < 2 * count:
         return None
     # Draws in float32 stay far enough below 1 that no place rounds up to it.

@@ -127,4 +127,5 @@ class Gradients:
 def _for_each_chain(weights: list[float], data: Complete) -> Tensor:
     """(trajectories, 1) weights that average the chains."""
     chains = data.first.shape[1]
-    return torch.tensor(weights, dtype=torch.float64, device=data.first.device)[:, None] / chains
+    each = [[weight / chains] for weight in weights]
+    return torch.tensor(each, dtype=torch.float64, device=data.first.device)

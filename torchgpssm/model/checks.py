@@ -10,7 +10,7 @@ from torchgpssm.data.record import Record, join
 from torchgpssm.errors import warn
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.affine import Affine
-from torchgpssm.model.kernels import has_moving_grid
+from torchgpssm.model.kernels import PRIMITIVES, has_moving_grid
 from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.observation import (
     observation_log_prob,
@@ -106,6 +106,8 @@ def _check_grids(kernel: Kernel) -> None:
 
 def outputs_per_input(kernel: Kernel, like: Tensor, width: int) -> int:
     """1, or the number of tasks of a multitask kernel."""
+    if type(kernel) is ScaleKernel and type(kernel.base_kernel) in PRIMITIVES:
+        return 1  # Every evaluation of an M-step asks, and this is the usual kernel.
     point = like.new_zeros(1, width)
     return kernel.num_outputs_per_input(point, point)
 
@@ -132,7 +134,9 @@ def check_functions(
 ) -> None:
     """Refuse a user's function that is too long, and warn of one whose rows affect each other."""
     rows = evenly_spaced(len(record), 4, record.y)
-    z = join(record.y.new_ones(len(rows), state_dim), record.u[rows])
+    # The rows must differ even if the inputs do not.
+    x = torch.linspace(1, 0.5, len(rows), dtype=record.y.dtype, device=rows.device)
+    z = join(x[:, None].expand(-1, state_dim), record.u[rows])
 
     def log_density(z: Tensor) -> Tensor:
         x, u, y = z[:, :state_dim], z[:, state_dim:], record.y[:1].expand(len(z), -1)

@@ -65,7 +65,8 @@ class Coordinates:
     @torch.no_grad()
     def move_to(self, point: Array) -> None:
         moved = self._origin + self._units * point
-        self._raw = np.where(self._stretched, _stretch(moved), moved).clip(*self._bounds)
+        self._raw = np.where(self._stretched, _stretch(moved), moved)
+        self._raw = np.minimum(np.maximum(self._raw, self._bounds[0]), self._bounds[1])
         parts = torch.from_numpy(self._raw).to(self.start[0].device).split(self._sizes)
         for parameter, values in zip(self.parameters, parts, strict=True):
             parameter.copy_(values.view(parameter.shape))
@@ -84,7 +85,10 @@ class Coordinates:
             whole = torch.cat([slope.flatten() for slope in slopes]).double()
         else:
             whole = value.new_zeros(self.size, dtype=torch.float64)
-        flat, raw = self._units * share.total(whole).cpu().numpy(), self._raw.clip(_EXPONENTIAL)
+        flat, raw = (
+            self._units * share.total(whole).cpu().numpy(),
+            np.maximum(self._raw, _EXPONENTIAL),
+        )
         # At a bound, only a pull back inside counts.
         low, high = self._bounds
         flat[((self._raw <= low) & (flat > 0)) | ((self._raw >= high) & (flat < 0))] = 0

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchgpssm.graphs import cached_property
 from torchgpssm.linalg import identity
 from torchgpssm.model.kernels import BoundKernel, bind, unsupported_part
+from torchgpssm.model.level import Level
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.user_functions import copy_for
 
@@ -62,6 +63,8 @@ class GP:
         size = self.state_dim
         if self.mean_module is None:
             return z.new_zeros(*z.shape[:-1], size)
+        if type(self.mean_module) is Level:
+            return self.mean_module.forward(z)
         flat = z.reshape(-1, z.shape[-1])
         count = flat.shape[0]
         # GPyTorch's batched means give (D, n) and modules (n, D): keep the two apart, and in a
@@ -101,6 +104,11 @@ class GP:
         blocks = self.bound_kernel.diagonal(z.double().unsqueeze(-3))
         blocks = blocks if blocks.ndim > 3 else blocks[None]
         return self._on_diagonal(blocks[..., 0]).transpose(-4, -3) if self._expand else blocks
+
+    def largest_variances(self, z: Tensor) -> Tensor:
+        """(D,) the kernel's greatest variance for each state, among the points z (n, d)."""
+        variances = self.diagonal(z).diagonal(dim1=-2, dim2=-1).amax(-2)
+        return variances.expand(self.groups, self.outputs).flatten()
 
     def _on_diagonal(self, values: Tensor) -> Tensor:
         """From (..., K, n, m), one matrix a state, to diagonal blocks (..., n, m, D, D)."""

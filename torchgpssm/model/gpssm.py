@@ -60,7 +60,8 @@ class GPSSM(StateSpaceModel):
             states during burn-in, or (M, d) points that stay where they are.
         input_delay: the inputs act this many rows late: f and the likelihood see u[t - delay].
             It may be one number for each input; the attribute is then the least of them.
-        backend: "compiled" loops, "torch", or "auto" for the first wherever it can serve.
+        backend: "compiled" loops for a CPU, "triton" kernels for a GPU, or plain "torch". "auto"
+            takes the fastest that can serve.
     """
 
     def __init__(

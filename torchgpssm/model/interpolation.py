@@ -20,15 +20,18 @@ def interp(x: Tensor, knots: Any, values: Any) -> Tensor:
     """
     x = torch.as_tensor(x, dtype=torch.float64) if not isinstance(x, Tensor) else x
     x = x if x.is_floating_point() else x.double()
-    knots, values = (_like(table, x) for table in (knots, values))
+    knots, values = (_as_tensor(table, x) for table in (knots, values))
     if knots.ndim != 1 or len(knots) < 2 or values.shape != knots.shape:
         raise ValueError(
             f"interp got knots of shape {tuple(knots.shape)} and values of shape "
             f"{tuple(values.shape)}. Give two or more knots in one axis, and a value for each."
         )
+    # Reading knots that are on a GPU would wait for it at every call. If they cross, all is NaN.
+    is_readable = knots.device.type == "cpu" and not torch.compiler.is_compiling()
+    if is_readable and debug_unwrap(knots) is knots:
+        require_increasing(knots.diff())
+    knots, values = (_on_device_of(x, table) for table in (knots, values))
     widths = knots.diff()
-    if not (knots.is_meta or torch.compiler.is_compiling() or debug_unwrap(knots) is not knots):
-        require_increasing(widths)
     # Under `vmap`, only a copy is contiguous in memory.
     i = torch.searchsorted(knots[1:-1].clone(), x.detach().clone().contiguous(), right=True)
     share = ((x - knots[i]) / widths[i]).clamp(0.0, 1.0)
@@ -46,11 +49,18 @@ def require_increasing(widths: Tensor) -> None:
         )
 
 
-def _like(table: Any, x: Tensor) -> Tensor:
+def _as_tensor(table: Any, x: Tensor) -> Tensor:
+    """In the dtype of x. Plain numbers stay on the CPU."""
     if isinstance(table, Tensor):
-        return table.to(x.device, x.dtype)
+        return table.to(x.dtype)
     if isinstance(table, (list, tuple)) and any(isinstance(entry, Tensor) for entry in table):
-        return torch.stack([_like(entry, x) for entry in table])
+        return torch.stack([_on_device_of(x, _as_tensor(entry, x)) for entry in table])
     # A pandas column has no memory that torch could share.
     listed = table.tolist() if hasattr(table, "tolist") else table
-    return torch.tensor(listed, dtype=x.dtype, device=x.device)
+    return torch.tensor(listed, dtype=x.dtype, device="cpu")
+
+
+def _on_device_of(x: Tensor, table: Tensor) -> Tensor:
+    if table.device == x.device:
+        return table
+    return table.to(x.device, non_blocking=table.device.type == "cpu")

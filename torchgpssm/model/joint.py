@@ -35,11 +35,11 @@ def complete_data(
 ) -> Complete:
     """For states x (..., T, D); `sample` (n,) picks rows by their place in [0, 1)."""
     rows: slice | Tensor = slice(*share.span(len(record)))
-    sources, weights = record.sources, (1.0, 1.0)
+    sources, weights = None, (1.0, 1.0)
     if sample is not None:
         rows = (sample[slice(*share.span(len(sample)))] * len(record)).long()
-        weights = (len(record) / len(sample), len(sources) / len(sample))
-        sources = sources[(sample * len(sources)).long()]
+        weights = (len(record) / len(sample), len(record.sources) / len(sample))
+        sources = record.sources[(sample * len(record.sources)).long()]
     starts = record.starts[slice(*share.span(len(record.lengths)))]
     measured = (x[..., rows, :], record.u[rows], record.y[rows], record.observed[rows])
     return Complete(measured, x.index_select(-2, starts), record.pairs(x, sources), share, weights)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class _OnTheCpu(_Counting):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        for values in args:
+        for values in chain(args, *(part for part in args if isinstance(part, (list, tuple)))):
             if isinstance(values, Tensor) and values.device.type != "cpu":
                 raise _Elsewhere(values.device)
         return super().__torch_function__(func, types, args, kwargs)
@@ -100,10 +101,7 @@ def mixes_rows(function: Callable[[Tensor], Tensor], z: Tensor, what: str) -> bo
     """
     with _Counting(what):
         function(z)
-    rng = np.random.default_rng(0)
-    for spread in (0.1, 100.0):
-        factors = z.new_tensor(1 + spread * rng.uniform(-1, 1, (2, *z.shape)))
-        points, others = (z + (z == 0)) * factors
+    for points, others in _neighbourhoods(z):
         # Points far away may lie outside what the function accepts.
         with suppress(ValueError, RuntimeError, IndexError, ArithmeticError):
             alone, among = function(points), function(torch.cat([others, points]))[len(z) :]
@@ -111,6 +109,16 @@ def mixes_rows(function: Callable[[Tensor], Tensor], z: Tensor, what: str) -> bo
             if not torch.allclose(alone, among, 1e-4, 1e-6 * size, equal_nan=True):
                 return True
     return False
+
+
+def _neighbourhoods(z: Tensor) -> list[Tensor]:
+    """Pairs (2, n, d) of some points, and other rows to call them with."""
+    if z.device.type != "cpu":
+        # An index out of range would end the process's use of a GPU, so only real rows will do.
+        return [torch.stack([z, z[:1].expand_as(z)]), torch.stack([z[-1:].expand_as(z), z])]
+    rng = np.random.default_rng(0)
+    factors = (1 + spread * rng.uniform(-1, 1, (2, *z.shape)) for spread in (0.1, 100.0))
+    return [(z + (z == 0)) * z.new_tensor(factor) for factor in factors]
 
 
 def mixing_message(what: str) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,14 +18,14 @@ from torchgpssm.compiled.integration import Method, integrate_each, new_room
 from torchgpssm.compiled.step_control import Rules
 from torchgpssm.compiled.tape import NO_TAPE
 from torchgpssm.direct.batched import Batched, Examples
-from torchgpssm.direct.filter import Advance, Moved, carried
+from torchgpssm.direct.filter import Moved, carried
 from torchgpssm.errors import NumericalError
+from torchgpssm.host import as_array
 from torchgpssm.limits import LIMITS
 from torchgpssm.modes import is_plain
 from torchgpssm.physics import steps
 from torchgpssm.physics.steps import Field
 
-State = TypeVar("State")
 TOLERANCE = 1e-6
 STRICT = Rules(TOLERANCE, 0.0, float(LIMITS["substeps"]), float(LIMITS["substeps"]))
 
@@ -99,7 +99,6 @@ class Integration:
     def __init__(self, integrator: Integrator, rules: Rules, least_peaks: Tensor) -> None:
         self.integrator, self.rules, self.least_peaks = integrator, rules, least_peaks
         self.control, self._peaks = np.zeros(control.ENTRIES), least_peaks
-        self._taken: list[_Taken] = []
 
     @property
     def has_failed(self) -> bool:
@@ -135,28 +134,6 @@ class Integration:
         moved = self._compiled(x, rows, theta, noisy) if is_plain(x, rows) else None
         return moved or self._controlled(x, rows, theta, noisy)
 
-    def over_rows(
-        self, move: Callable[[int, State, Advance], State], state: State, count: int
-    ) -> list[State]:
-        """The states that `move` gives at each of `count` rows, from the one before.
-
-        Judging a step waits for a GPU. So there the steps of one row are repeated over ever more
-        rows, and checked once. From the first row that fails, those are done again.
-        """
-        found, ahead = [state], 0
-        while (t := len(found) - 1) < count:
-            found.append(move(t, found[-1], self.advance))
-            if self.least_peaks.device.type == "cpu" or self.has_failed:
-                continue
-            ahead, errors, trial = max(8, 4 * ahead), list[Tensor](), found[-1:]
-            for later in range(t + 1, min(t + 1 + ahead, count)):
-                seen = [self.least_peaks.new_zeros(())]
-                trial.append(move(later, trial[-1], partial(self._repeated, seen)))
-                errors.append(torch.stack(seen).amax())
-            good = int((torch.stack(errors) <= 1).long().cumprod(0).sum()) if errors else 0
-            found, ahead = found + trial[1 : good + 1], good if good == ahead else 0
-        return found[1:]
-
     def _state(self, x: Tensor, has_overshot: Tensor | None = None) -> Tensor:
         flags = torch.zeros_like(x[:, :1]) if has_overshot is None else has_overshot.to(x)
         return torch.cat([x, self._peaks.expand_as(x), flags], 1)
@@ -168,8 +145,8 @@ class Integration:
     def _compiled(self, x: Tensor, rows: Tensor, theta: Tensor, noisy: bool) -> Moved | None:
         if self.integrator.explicit.tape is None:
             return None
-        given = torch.cat([self._state(x), self._inputs(rows, 0.0, 0.0), theta], 1).numpy()
-        size, spans = x.shape[1], rows[:, -1].numpy().copy()
+        given = as_array(torch.cat([self._state(x), self._inputs(rows, 0.0, 0.0), theta], 1))
+        size, spans = x.shape[1], as_array(rows[:, -1]).copy()
         out = np.full((len(x), 2 * size * (1 + size * noisy)), np.nan)
 
         def work(method: Method) -> list[Array]:
@@ -180,11 +157,12 @@ class Integration:
 
         if not self.on_tapes(work, noisy):
             return None
-        x, self._peaks, matrices = torch.from_numpy(out).tensor_split([size, 2 * size], 1)
+        found = torch.from_numpy(out).to(x.device)
+        x, self._peaks, matrices = found.tensor_split([size, 2 * size], 1)
         return Moved(x, *matrices.unflatten(1, (2, size, size)).unbind(1)) if noisy else Moved(x)
 
     def _controlled(self, x: Tensor, rows: Tensor, theta: Tensor, noisy: bool) -> Moved:
-        moved, size, self._taken = Moved.at_rest(x, noisy), x.shape[1], []
+        moved, size = Moved.at_rest(x, noisy), x.shape[1]
         if not (span := float(_plain(rows[:, -1]).max())) > 0:
             return moved
         control.start_row(self.control, span)
@@ -206,7 +184,6 @@ class Integration:
                 square = float(_plain(linear[:, -1].nan_to_num(0.0, 0.0)).max())
                 taken = taken._replace(doublings=control.doublings_for(square**0.5))
             moved = _after(moved, following, linear, taken.doublings)
-            self._taken.append(taken)
         return moved
 
     def _verdict(self, found: Tensor, step: float, blame: dict[int, int]) -> int:
@@ -225,24 +202,6 @@ class Integration:
         blame[worst] = blame.get(worst, 0) + 1
         given = (step, float(errors[worst]), math.sqrt(square), blame[worst])
         return control.judge(self.control, self.rules, *given)
-
-    def _repeated(
-        self, errors: list[Tensor], x: Tensor, rows: Tensor, theta: Tensor, noisy: bool = False
-    ) -> Moved:
-        """The last row's steps, halved for a margin. `errors` gets what must be at most 1."""
-        moved, size = Moved.at_rest(x, noisy), x.shape[1]
-        if not self._taken:
-            errors.append(rows[:, -1].amax().sign() * 2)
-        for whole in self._taken:
-            for start in (whole.position, whole.position + whole.step / 2):
-                taken, linear = whole._replace(position=start, step=whole.step / 2), None
-                found = self._attempt(taken, moved.x, rows, theta)
-                errors.append(found[:, size].detach().amax())
-                if noisy:
-                    linear = self._linearised(taken, moved.x, found[:, :size], rows, theta)
-                    errors.append(linear[:, -1].detach().amax() * 4 ** (1 - taken.doublings))
-                moved = _after(moved, found[:, :size], linear, taken.doublings)
-        return moved
 
     def _attempt(
         self, taken: _Taken, x: Tensor, rows: Tensor, theta: Tensor, flags: Tensor | None = None

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -19,7 +19,6 @@ from torchgpssm.data.intervals import timings
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
 from torchgpssm.direct.batched import Batched, Examples
-from torchgpssm.direct.filter import Advance
 from torchgpssm.linalg import piece_size, randn
 from torchgpssm.model.base import gp_inputs
 from torchgpssm.model.normal import Normal
@@ -226,22 +225,21 @@ class _Stepper:
         flow, (x, label) = self.flow, start.tensor_split([len(self.flow.scale)], 1)
         rows, theta = flow.rows(inputs), flow.theta[label[:, 0].detach().long()]
         spans = rows[..., -1].amax(1).tolist() if self.generator else []
-        # A row may be done twice, and must then get the same noise.
-        generator = cast(torch.Generator, self.generator)
-        white = cache(lambda t: randn((flow.pieces(spans[t]), *x.shape), x, generator))
-
-        def move(t: int, x: Tensor, advance: Advance) -> Tensor:
-            given = (advance, x, rows[t].expand(len(x), -1), theta)
-            x = flow.disturbed(*given, white(t)) if spans else flow.step(*given, False).x
+        advance, states = self._integration.advance, [x]
+        for t, shared in enumerate(rows):
+            row = shared.expand(len(x), -1)
+            if self.generator is None:
+                x = flow.step(advance, x, row, theta, False).x
+            else:
+                white = randn((flow.pieces(spans[t]), *x.shape), x, self.generator)
+                x = flow.disturbed(advance, x, row, theta, white)
             if flow.is_strict:
                 self._integration.require_success(
                     f"A path is not finite from step {self._steps + t + 1} on"
                 )
-            return x
-
-        states = torch.stack([x, *self._integration.over_rows(move, x, len(rows))])
+            states.append(x)
         self._steps += len(rows)
-        return join(states, label.detach())
+        return join(torch.stack(states), label.detach())
 
 
 class _FlowDraws(nn.Module):

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, cast
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.arguments import Seed, make_generator, spawn_seed, whole_number
+from torchgpssm.arguments import Seed, continued_state, make_generator, spawn_seed, whole_number
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.backends.interface import TORCH
 from torchgpssm.control import responses
@@ -591,7 +591,8 @@ class Posterior(nn.Module):
         return self._mixture(member_of=lambda part: made(part).starting_at(state)), None
 
     def _member(self) -> Member:
-        if torch.compiler.is_exporting():
+        # Some releases of torch say `is_exporting` under `torch.compile` too.
+        if torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
             if self._cached is None or "member" not in self._cached[1] or self.training:
                 raise RuntimeError("Call .eval() on the posterior just before torch.export.")
             return self._cached[1]["member"]
@@ -723,7 +724,7 @@ class Posterior(nn.Module):
         generator = self._generator(seed if state is None else 0)
         if state is not None:
             require_state(state, mixture, record)
-            generator.set_state(state.random_state)
+            generator.set_state(continued_state(state.random_state, generator.device))
         chosen = self._method(method if state is None else state.method)
         return Filtering(chosen, whole_number(particles, "num_particles", 2), generator)
 

@@ -75,6 +75,11 @@ def require_state(state: object, mixture: Mixture, record: Record | None = None)
     inputs = (mixture.memory, mixture.first.record.rows(0, 1).drive.shape[1])
     if [x.shape[-1] for x in state.points[: len(sizes)]] != sizes or state.inputs.shape != inputs:
         raise ValueError("state is from the filter of another posterior. Filter with this one.")
+    if (home := mixture.first.states.device) != state.inputs.device:
+        raise ValueError(
+            f"state is on the device {state.inputs.device}, and the posterior on {home}. Move the "
+            "posterior back, or filter again where it is."
+        )
     if record is None:
         return
     if len(record.lengths) > 1:
@@ -136,7 +141,8 @@ def _run_filter(member: Member, record: Record, how: Filtering, last: Tensor | N
 
 def batches(mixture: Mixture, record: Record, numbers_a_row: int) -> Iterator[tuple[int, Record]]:
     """Consecutive experiments that can run side by side, and the row at which they start."""
-    most = KEPT_NUMBERS // numbers_a_row * all(member.takes_batches for member in mixture.members)
+    most = piece_size(numbers_a_row, record.y, KEPT_NUMBERS)
+    most *= all(member.takes_batches for member in mixture.members)
     start, lengths = 0, list[int]()
     for length in record.lengths:
         if lengths and max(length, *lengths) * (len(lengths) + 1) > most:

@@ -152,7 +152,10 @@ def predict(
         # A mean that is a view of x would keep all the states alive.
         return replace(parts, mean=mean.contiguous())
 
-    found = [_joined([*map(outputs, _smaller_groups(group, rows * origins))]) for group in groups]
+    found = [
+        _joined([*map(outputs, _smaller_groups(group, rows * origins, origins))])
+        for group in groups
+    ]
     for place in allocation.stages:
         parts = {
             group.member: part for group, part in zip(groups[place], found[place], strict=True)
@@ -161,10 +164,11 @@ def predict(
     return mixture.prediction(_mixed(mixture, allocation, found, each_step))
 
 
-def _smaller_groups(group: Group, rows: int) -> list[Group]:
-    """Groups whose states on so many rows are each a bounded load, for inputs that all share."""
+def _smaller_groups(group: Group, rows: int, origins: int) -> list[Group]:
+    """Groups that are each a bounded load, with so many rows in all from so many origins."""
     member, draws = group.member, group.member.draw_count
-    size = draws * piece_size(rows * draws * member.model.state_dim, member.states, 2**24)
+    each = rows * member.model.state_dim + origins * member.numbers_a_path
+    size = draws * piece_size(draws * each, member.states, 2**24)
     return [group._replace(size=min(size, group.size - i)) for i in range(0, group.size, size)]
 
 

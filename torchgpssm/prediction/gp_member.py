@@ -57,6 +57,11 @@ class GPMember(Member):
         return len(self.draws.f)
 
     @property
+    def numbers_a_path(self) -> int:
+        f = self.draws.f
+        return 0 if f.is_exact else f.weights[0].numel() * f.basis.gp.outputs
+
+    @property
     def takes_batches(self) -> bool:
         return True
 
@@ -160,7 +165,8 @@ def from_trajectories(
     if isinstance(prior, ExactPrior):
         most = max(1, _EXACT_BYTES // matrix_bytes(prior.gp, len(record)))
         draws = states[evenly_spaced(len(states), most, states)]
-    size = piece_size(len(record) * model.state_dim * 64, states, 2**21)
+    points = len(record) if model.inducing_points is None else len(model.inducing_points)
+    size = piece_size((len(record) + points) * points * model.state_dim, states, 2**21)
     f = concatenate([prior.condition(*seen.pairs(x)) for x in draws.split(size)])
     return _member(model, backend, record, states, (f, f, f.merged()))
 

@@ -152,6 +152,11 @@ class Member(ABC):
         return self.model.state_dim**2
 
     @property
+    def numbers_a_path(self) -> int:
+        """The number of values that a sample path holds for its own draw of f."""
+        return 0
+
+    @property
     @abstractmethod
     def draw_count(self) -> int:
         """Of the draws that paths take in turn."""

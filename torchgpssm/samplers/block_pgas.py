@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchgpssm.arguments import whole_number
 from torchgpssm.backends.choice import backend_of
+from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import rand, require_finite
@@ -58,42 +59,36 @@ class BlockPGAS(Sampler):
         share: Share = ALONE,
     ) -> Tensor:
         require_precision(model)
-        return self._sweep_under(model, backend_of(model).prior(model), x, record, generator, share)
+        backend = backend_of(model)
+        return self._sweep_under(backend, backend.prior(model), model, x, record, generator, share)
 
     def _sweep_under(
         self,
-        model: GPSSM,
+        backend: Backend,
         prior: Prior,
+        model: GPSSM,
         x: Tensor,
         record: Record,
         generator: torch.Generator,
         share: Share,
     ) -> Tensor:
-        """`sweep`, given the model's prior."""
-        backend = backend_of(model)
+        """`sweep`, given the model's back end and its prior."""
+
+        def sparse_sweep(sparse: Prior) -> Tensor:
+            function = sparse.condition(*record.pairs(x), share).draw(generator)
+            markov = MarkovModel(model.initial(), function, model.likelihood)
+            sizes = (self.num_particles, self.block_length)
+            return sweep_blocks(backend, markov, x, record, *sizes, generator, share)
+
         if isinstance(prior, SparsePrior):
-            return self._sparse_sweep(model, prior, x, record, generator, share)
+            return sparse_sweep(prior)
         stand_in = backend.prior_of(prior.gp, self._stand_in_points(model, record, generator))
-        moved = self._sparse_sweep(model, stand_in, x, record, generator, share)
+        moved = sparse_sweep(stand_in)
         # The sweep is reversible for the stand-in's posterior, which leaves this ratio to test.
         before, after = _log_ratio(prior, stand_in, record, torch.stack([x, moved]))
         require_finite(before, "The density of the present states")
         accepted = rand(before.shape, x, generator).log() < after - before
         return torch.where(accepted[:, None, None], moved, x)
-
-    def _sparse_sweep(
-        self,
-        model: GPSSM,
-        prior: Prior,
-        x: Tensor,
-        record: Record,
-        generator: torch.Generator,
-        share: Share,
-    ) -> Tensor:
-        function = prior.condition(*record.pairs(x), share).draw(generator)
-        markov = MarkovModel(model.initial(), function, model.likelihood)
-        sizes = (self.num_particles, self.block_length)
-        return sweep_blocks(backend_of(model), markov, x, record, *sizes, generator, share)
 
     def _stand_in_points(self, model: GPSSM, record: Record, generator: torch.Generator) -> Tensor:
         """They must not depend on the present x, so a count is placed from the data alone."""

@@ -26,12 +26,13 @@ def sweep_blocks(
     rows = len(record)
     length = min(length, rows + 1)
     offset = torch.randint(length, (), generator=generator, device=x.device)
-    cuts = torch.arange((rows + 2 * length - 2) // length, device=x.device) * length - offset
-    low, high = share.span(len(cuts))
+    count = (rows + 2 * length - 2) // length
+    places = torch.arange(count * length + 1, device=x.device)
+    low, high = share.span(count)
     if share.size > 1:
         generator = make_generator(spawn_seed(generator) + share.rank, x.device)
 
-    times = torch.arange(length + 1, device=x.device)[:, None] + cuts[low:high]
+    times = (places - offset).unfold(0, length + 1, length)[low:high].T.contiguous()
     first, states = record.first, x.shape[-1]
     size = piece_size(len(x) * length * particles * states, x, 2**18 * states)
     pieces = (
@@ -40,11 +41,13 @@ def sweep_blocks(
     )
     blocks = backend.sweep_pieces(model, pieces)
 
-    # The first and last block reach beyond the record, and other processes have the other blocks.
-    around = (0, 0, 0, 0, low, len(cuts) - high)
-    moved = torch.cat(blocks, dim=1) if blocks else x.new_zeros(len(x), 0, length, x.shape[-1])
-    moved = share.total(torch.nn.functional.pad(moved.to(x.dtype), around)).flatten(1, 2)
-    moved = moved.index_select(1, torch.arange(rows, device=x.device) + offset)
+    if share.size > 1:
+        # Other processes have the other blocks.
+        before, after = (x.new_zeros(len(x), n, length, states) for n in (low, count - high))
+        blocks = [share.total(torch.cat([before, *blocks, after], dim=1))]
+    moved = blocks[0] if len(blocks) == 1 else torch.cat(blocks, dim=1)
+    # The first and last block reach beyond the record.
+    moved = moved.flatten(1, 2).index_select(1, places[:rows] + offset).to(x.dtype)
     require_finite(moved, "The transition or likelihood of the present states")
     return moved
 
@@ -61,10 +64,11 @@ def _piece(
 ) -> Piece:
     """The blocks at `times` (L + 1, B)."""
     index = times.clamp(0, len(record) - 1)
-    outside = (index != times)[..., None, None]
+    outside = (index != times).view(*index.shape, 1, 1)
+    index = index.unsqueeze(-1)
     # A row beyond the record acts as an unmeasured experiment of its own, and so has no effect.
-    restart = first[index][..., None, None] | outside
-    y, observed, u = (part[index].unsqueeze(-2) for part in (record.y, record.observed, record.u))
+    restart = first[index].unsqueeze(-1) | outside
+    y, observed, u = (part[index] for part in (record.y, record.observed, record.u))
     proposal = best_proposal(model.likelihood, x.shape[-1], y, observed & ~outside, u)
     uniforms, white = block_draws((len(times) - 1, len(x), times.shape[1], particles), x, generator)
-    return Piece(x[:, index].transpose(0, 1).unsqueeze(-2), u, restart, proposal, uniforms, white)
+    return Piece(x[:, index].transpose(0, 1), u, restart, proposal, uniforms, white)

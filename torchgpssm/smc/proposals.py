@@ -5,6 +5,7 @@ The data y, observed and u have time as axis 0, and each row broadcasts against 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -55,7 +56,10 @@ class FullyAdapted:
 
     def __init__(self, rows: Tensor, values: Tensor, constant: Tensor) -> None:
         self.rows, self.values, self.constant = rows, values, constant
-        self._identity = identity(rows.shape[-2], rows)
+
+    @cached_property
+    def _identity(self) -> Tensor:
+        return identity(self.rows.shape[-2], self.rows)
 
     @staticmethod
     def of(
@@ -63,7 +67,9 @@ class FullyAdapted:
     ) -> FullyAdapted:
         """For a likelihood whose mean has that `slope` (P, D) in x."""
         outputs, states = slope.shape
-        error = y - likelihood.location(y.new_zeros(*y.shape[:-1], states), u)
+        error = y
+        if likelihood.function is not None:
+            error = y - likelihood.location(y.new_zeros(*y.shape[:-1], states), u)
         error = (error * observed).unsqueeze(-1)
         noise = Normal(y, likelihood.noise, likelihood.covariance.full)
         # The reduction has no gradient where y has gaps.
@@ -122,11 +128,9 @@ def _noise_root(noise: Normal, observed: Tensor) -> tuple[Tensor, Tensor]:
     """The root of the measured channels' noise, and the log of its density's constant."""
     if noise.full:
         root = cholesky(restrict(noise.spread, observed))
-        log_scale = half_log_det(root)
-    else:
-        root = noise.spread.sqrt()
-        log_scale = (observed * root.log()).sum(-1)
-    return root, -log_scale - 0.5 * LOG_2PI * observed.sum(-1, dtype=root.dtype)
+        return root, -half_log_det(root) - 0.5 * LOG_2PI * observed.sum(-1, dtype=root.dtype)
+    constants = -0.5 * (2 * math.pi * noise.spread).log()
+    return noise.spread.sqrt(), (observed * constants).sum(-1)
 
 
 def _whitened(values: Tensor, root: Tensor, full: bool) -> Tensor:

@@ -73,7 +73,7 @@ def of_priors(gp: GP, points: Tensor, new_generator: NewGenerator) -> Results:
                 part.requires_grad_(False)
         points = points.detach().double().clone()
         z = spread_rows((points + points.roll(1, 0)) / 2, _LANES)[None]
-        variances = _kernel_variances(gp, points).detach() + gp.noise_blocks.detach().mean()
+        variances = gp.largest_variances(points).detach() + gp.noise_blocks.detach().mean()
         following = variances.sqrt() * randn((1, _LANES, gp.state_dim), z, new_generator())
         noise = variances.diag() if gp.coupled else variances
         variables = [noise.requires_grad_(), following.requires_grad_()]
@@ -90,19 +90,13 @@ def of_priors(gp: GP, points: Tensor, new_generator: NewGenerator) -> Results:
         return results(SparsePrior(GP(*parts), points)), results(fused)
 
 
-def _kernel_variances(gp: GP, points: Tensor) -> Tensor:
-    """(D,) the largest at the points."""
-    blocks = gp.diagonal(points).expand(gp.groups, len(points), -1, -1)
-    return blocks.diagonal(dim1=-2, dim2=-1).amax(1).flatten()
-
-
 def _well_conditioned(model: MarkovModel) -> MarkovModel:
     """With more noise. Where Q is near the kernel's rounding error, no two back ends agree."""
     basis = model.f.basis
     if not isinstance(basis, Basis):
         return model
     gp = copy(basis.gp)
-    added = 1e-4 * _kernel_variances(gp, basis.points).view(gp.groups, 1, gp.outputs)
+    added = 1e-4 * gp.largest_variances(basis.points).view(gp.groups, 1, gp.outputs)
     gp.noise_blocks = gp.noise_blocks + torch.diag_embed(added).to(gp.noise_blocks)
     return replace(model, f=replace(model.f, basis=replace(basis, gp=gp)))
 

@@ -10,13 +10,14 @@ from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import join
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import coordinates_of
-from torchgpssm.learning.objective import bind_loss
+from torchgpssm.learning.objective import bind_loss, sample_of_rows
 from torchgpssm.learning.running_q import RunningQ
 from torchgpssm.learning.starts import first_values
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.coordinates import unenforced_bounds
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
+from torchgpssm.model.joint import complete_data
 from torchgpssm.model.lbfgs import minimise
 from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.observation import location_parameters, observation_log_prob
@@ -46,28 +47,34 @@ def settle(chain: Chain, x: Tensor, generator: torch.Generator, learning: bool) 
             tensor.copy_(share.agree(tensor))
         generator.set_state(share.agree(generator.get_state()))
     if learning and len(record.sources):
-        _fit_likelihood(chain)
+        # The M-steps that follow see every row, so on a long record a sample will do here.
+        sample = sample_of_rows(chain, generator)
+        _fit_likelihood(chain, sample)
         if noise.log_variance.requires_grad:
-            _fit_gp(chain, is_noise_given)
+            _fit_gp(chain, sample, is_noise_given)
         else:
-            excess = _fit_gp_with_frozen_noise(chain)
+            excess = _fit_gp_with_frozen_noise(chain, sample)
     chain.follow_states(generator)
     return excess
 
 
-def _fit_likelihood(chain: Chain) -> None:
+def _fit_likelihood(chain: Chain, sample: Tensor | None) -> None:
     """Its noise may only rise: states copied from y would teach it that there is none."""
     model, record, likelihood = chain.model, chain.record, chain.model.likelihood
     if not (moved := location_parameters(likelihood, model.state_dim, record)):
         return
-    data, priors = (chain.x, record.u, record.y, record.observed), log_priors(likelihood)
+    data, priors = complete_data(chain.x, record, sample=sample), log_priors(likelihood)
 
     def loss() -> Tensor:
-        return -sum(priors(), observation_log_prob(likelihood, *data).sum() / len(chain.x))
+        total = observation_log_prob(likelihood, *data.measured).sum()
+        return -sum(priors(), total * data.weights[0] / len(chain.x))
 
     minimise(loss, coordinates_of(model, record, chain.x[0], moved), _FOR_THE_LIKELIHOOD)
     if isinstance(likelihood, NoisyLikelihood):
-        noise, errors = likelihood.covariance, record.measured - likelihood.location(*data[:2])
+        noise, errors = (
+            likelihood.covariance,
+            record.measured - likelihood.location(chain.x, record.u),
+        )
         if noise.log_variance.requires_grad:
             left = errors.square().nanmean((0, 1)).nan_to_num(0.0)
             noise.log_variance.add_((left / noise.variances).clamp_min(1).log())
@@ -75,10 +82,10 @@ def _fit_likelihood(chain: Chain) -> None:
         parameter.copy_(chain.share.agree(parameter))
 
 
-def _fit_gp(chain: Chain, is_noise_given: bool) -> None:
+def _fit_gp(chain: Chain, sample: Tensor | None, is_noise_given: bool) -> None:
     model, record, share = chain.model, chain.record, chain.share
     q = RunningQ().updated(chain.x, 1)
-    loss = bind_loss(q, model, q.complete(record, share), backend_of(model))
+    loss = bind_loss(q, model, q.complete(record, share, sample), backend_of(model))
 
     def fit(parameters: list[nn.Parameter]) -> None:
         minimise(loss, coordinates_of(model, record, chain.x[0], parameters), _FOR_THE_GP, share)
@@ -96,12 +103,12 @@ def _fit_gp(chain: Chain, is_noise_given: bool) -> None:
         keep_noise_resolvable(chain)
 
 
-def _fit_gp_with_frozen_noise(chain: Chain) -> Tensor:
+def _fit_gp_with_frozen_noise(chain: Chain, sample: Tensor | None) -> Tensor:
     noise = chain.model.process_covariance
     frozen, floor = noise.log_variance.clone(), noise.floor.clone()
     try:
         noise.log_variance.requires_grad_(True)
-        _fit_gp(chain, is_noise_given=True)
+        _fit_gp(chain, sample, is_noise_given=True)
         return (noise.log_variance - frozen).clamp_min(0)
     finally:
         noise.log_variance.requires_grad_(False).copy_(frozen)
@@ -129,7 +136,7 @@ def keep_noise_resolvable(chain: Chain) -> None:
     noise = chain.model.process_covariance
     if noise.log_variance.requires_grad:
         gp, z = gp_of(chain.model), join(chain.x[0], chain.record.u)
-        variance = gp.normal(chain.x[0], gp.diagonal(z)).variance.amax(0)
+        variance = gp.largest_variances(z)
         noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * variance))
         # Far under its floor Q has no gradient, and the kernel would grow to raise the floor.
         noise.log_variance.clamp_(min=noise.floor.log())

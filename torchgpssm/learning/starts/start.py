@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.arguments import make_generator
+from torchgpssm.arguments import make_generator, spawn_seed
 from torchgpssm.array_types import Array
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.arrays import as_trajectory
@@ -25,9 +25,11 @@ from torchgpssm.learning.starts.proposals import Proposal, Proposer
 from torchgpssm.learning.starts.settling import keep_noise_resolvable, settle, with_more_noise
 from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
+from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.lbfgs import minimise
 from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.model.observation import output_distribution
+from torchgpssm.model.user_functions import device_of
 from torchgpssm.ranks import ALONE
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
 from torchgpssm.smc.markov import MarkovModel
@@ -93,23 +95,49 @@ def _trials(chain: Chain, proposals: list[Proposal], generator: torch.Generator)
     """Of the proposals that have states and stay finite. The model is left as it was."""
     model, trials = chain.model, []
     untouched, record = deepcopy(model.state_dict()), chain.record.rows(0, _COMPARED_ROWS)
+    tried = _for_trials(model, record)
+    if tried is not model:
+        record = record.to(tried.like.device)
+        generator = make_generator(spawn_seed(generator), tried.like.device)
     for propose in proposals:
         try:
             if (x := propose()) is None:
                 continue
             proposed = deepcopy(model.state_dict())
-            trial = Chain(model, record, None, chain.chosen.num_particles, ALONE)
-            excess = settle(trial, x[None, : len(record)], generator, learning=True)
-            with with_more_noise(model, excess):
+            tried.load_state_dict(proposed)
+            trial = Chain(tried, record, None, chain.chosen.num_particles, ALONE)
+            excess = settle(trial, x[None, : len(record)].to(record.y), generator, learning=True)
+            with with_more_noise(tried, excess):
                 _iterate(trial, generator)
                 scores = _scores(trial)
-            settled = trial.x, deepcopy(model.state_dict()), excess
+            excess = None if excess is None else excess.to(x)
+            settled = trial.x.to(x), deepcopy(tried.state_dict()), excess
             trials.append(_Trial(x[None], proposed, settled, *scores))
         except NumericalError:
             pass  # If every start fails, the first is settled again, and its error is raised.
         finally:
             model.load_state_dict(untouched)
     return trials
+
+
+def _for_trials(model: GPSSM, record: Record) -> GPSSM:
+    """A trial is short and is scored row by row, which is no work for a GPU.
+
+    So it gets a copy on the CPU, unless a function of the user's holds tensors on the device.
+    """
+    if model.like.device.type == "cpu" and model.backend != "triton":
+        return model
+    twin = deepcopy(model).cpu()
+    twin.backend = "torch" if model.backend == "torch" else "auto"
+    u = record.u[:2].cpu()
+    x = u.new_ones(len(u), model.state_dim)
+
+    def call_every_part() -> None:
+        gp = gp_of(twin)
+        gp.mean(join(x, u)), gp.cross(join(x, u), join(x, u))
+        output_distribution(twin.likelihood, x, u)
+
+    return twin if device_of(call_every_part).type == "cpu" else model
 
 
 def _iterate(chain: Chain, generator: torch.Generator) -> None:
