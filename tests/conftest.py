@@ -18,6 +18,13 @@ matplotlib.use("Agg")
 torch.set_num_threads(1)
 
 
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` imports only the files with such tests, so a GPU's machine needs no more."""
+    if config.option.markexpr == "gpu" and collection_path.match("test_*.py"):
+        return "mark.gpu" not in collection_path.read_text() or None
+    return None
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
