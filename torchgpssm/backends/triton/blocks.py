@@ -282,12 +282,16 @@ def _trace_back(
     sums = room.sums + (2 * unit + 1) * blocks.particles
     lane = unit * blocks.particles + pick(sums, blocks.particles, uniform)
     health = tl.load(room.health + unit)
+    # The pointers step back with the rows, which keeps the loop's few values in registers.
+    states = room.states + (blocks.length - 1) * lanes * form.state_dim
+    ancestors = room.ancestors + (blocks.length - 1) * lanes
+    paths = room.paths + ((unit + 1) * blocks.length - 1) * form.state_dim
     for done in steps(0, blocks.length):
-        t = blocks.length - 1 - done
-        x = load_row(room.states, t * lanes + lane, form.state_dim)
+        if done > 0:
+            lane = tl.load(ancestors + lane)
+        x = load_row(states, lane, form.state_dim)
         for i in tl.static_range(form.state_dim):
-            tl.store(
-                room.paths + (unit * blocks.length + t) * form.state_dim + i, x[i] + health, inside
-            )
-        if t > 0:
-            lane = tl.load(room.ancestors + (t - 1) * lanes + lane)
+            tl.store(paths + i, x[i] + health, inside)
+        states -= lanes * form.state_dim
+        ancestors -= lanes
+        paths -= form.state_dim
