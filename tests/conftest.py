@@ -18,6 +18,11 @@ matplotlib.use("Agg")
 torch.set_num_threads(1)
 
 
+def pytest_configure(config):
+    # In setup.cfg this line would import the package, and Triton with it, before this file ran.
+    config.addinivalue_line("filterwarnings", "error::torchgpssm.GPSSMWarning")
+
+
 def pytest_ignore_collect(collection_path, config):
     """`-m gpu` imports only the files with such tests, so a GPU's machine needs no more."""
     if config.option.markexpr == "gpu" and collection_path.match("test_*.py"):
