@@ -8,10 +8,20 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from references import Kalman
 
 import torchgpssm as tg
+from torchgpssm.fits.base import Origin
+from torchgpssm.fits.gp import SampledFit
+from torchgpssm.model.base import read_record
 
 
 def generator(seed=0):
     return torch.Generator().manual_seed(seed)
+
+
+def posterior_with(model, x, y, u=None):
+    """A posterior whose smoothing draws are x (S, T, D)."""
+    record = read_record(model, y, u)
+    result = SampledFit(torch.ones_like(record.y[:, 0]))
+    return tg.Posterior(model, record, x, result, Origin("smooth"))
 
 
 def randn(*shape, seed=0):

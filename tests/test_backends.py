@@ -9,7 +9,16 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
-from examples import generator, kernel_zoo, quick_fit, randn, same_state, using_threads, wavy_record
+from examples import (
+    generator,
+    kernel_zoo,
+    posterior_with,
+    quick_fit,
+    randn,
+    same_state,
+    using_threads,
+    wavy_record,
+)
 from gpytorch import kernels as k
 from hypothesis import HealthCheck, currently_in_test_context, given, reject, settings
 from hypothesis import strategies as st
@@ -150,7 +159,7 @@ def amplifies_rounding(model, work, tolerance):
 
 def posterior_of(problem):
     model, x, y, u = problem
-    return tg.Posterior(model, read_record(model, y, u), x, x[0, :, 0], {})
+    return posterior_with(model, x, y, u)
 
 
 @spread(60)

@@ -7,14 +7,13 @@ from types import SimpleNamespace
 import calls
 import pytest
 import torch
-from examples import kernel_zoo, quick_fit, randn, scaled_rbf, wavy_record
+from examples import kernel_zoo, posterior_with, quick_fit, randn, scaled_rbf, wavy_record
 from pretend import DEVICE, pretend_cuda
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchgpssm as tg
 from torchgpssm.linalg import piece_size
-from torchgpssm.model.base import read_record
 
 WAITS = {
     "item",
@@ -92,7 +91,7 @@ def counts(work, rows, inducing, variant):
 
 
 def predict(model, x, y, u):
-    posterior = tg.Posterior(model, read_record(model, y, u), torch.cat(x)[None], y[0], {})
+    posterior = posterior_with(model, torch.cat(x)[None], y, u)
     return posterior.filter(y, u, num_particles=4).one_step.mean, posterior.forecast(
         y[1], u[0], len(u[0]) - 2, num_samples=2, num_particles=4
     ).mean

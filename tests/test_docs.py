@@ -14,8 +14,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "array_types", "host", "errors", "limits", "graphs", "arguments", "ranks", "linalg", "modes",
     "randomness", "data", "compiled", "tracing", "model", "blackbox", "direct", "smc", "backends",
-    "samplers", "storage", "prediction", "physics", "diagnostics", "control", "posterior",
-    "learning", "online", "search", "systems", "plots", "old_modules", "__init__", "demo",
+    "samplers", "storage", "prediction", "physics", "diagnostics", "control", "fits", "compat",
+    "posterior", "learning", "online", "search", "systems", "plots", "__init__", "demo",
 ]  # fmt: skip
 
 

@@ -84,7 +84,7 @@ def test_standard_parts_are_rebuilt_from_the_file(name, tmp_path):
 def test_a_new_process_predicts_identically_and_another_device_works(fitted, tmp_path):
     posterior, path = fitted[0], tmp_path / "fit.pt"
     posterior.save(path)
-    assert torch.load(path, weights_only=True)["version"] == 5
+    assert torch.load(path, weights_only=True)["version"] == 6
     code = (
         "import sys, torch, torchgpssm; torch.set_num_threads(1);"
         "print(torchgpssm.load(sys.argv[1]).transition([0.1, 0.2], [0.3]).variance.tolist())"

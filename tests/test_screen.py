@@ -27,7 +27,7 @@ def read(y, u=None):
     """The record that `identify` goes by."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The noise of")
-        return tg.identify(y, u, effort=0.01, progress=False)._record()
+        return tg.identify(y, u, effort=0.01, progress=False).record
 
 
 def said_once(call, *data, match, **options):

@@ -1,6 +1,7 @@
 """Gaussian process state-space models, learned by particle stochastic approximation EM."""
 
-from torchgpssm import old_modules
+from torchgpssm.compat import modules as _old_modules
+from torchgpssm.compat import pickles as _old_pickles
 from torchgpssm.control.linear import LinearModel
 from torchgpssm.diagnostics.summary import Summary
 from torchgpssm.diagnostics.validation import Validation
@@ -23,7 +24,8 @@ from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.search.identify import identify
 
-old_modules.register()
+_old_modules.register()
+_old_pickles.register()
 
 __version__ = "0.1.0"
 

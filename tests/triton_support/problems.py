@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from examples import kernel_zoo, randn
+from examples import kernel_zoo, posterior_with, randn
 from gpytorch import kernels as k
 
 import torchgpssm as tg
@@ -102,7 +102,7 @@ def problem(name, device="cpu", lengths=(5, 2), points=7, chains=2):
 
 def posterior_of(problem):
     model, x, y, u = problem
-    return tg.Posterior(model, read_record(model, y, u), x.to(model.like), None, {})
+    return posterior_with(model, x.to(model.like), y, u)
 
 
 def assert_agrees_with_torch(work, problem, tolerance=1e-8):

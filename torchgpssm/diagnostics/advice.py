@@ -19,5 +19,3 @@ WIDER_BAND = {
     "smooth": "raise the model's noises, or learn them first",
     "physics": "allow for disturbances with process_noise=, or add data like this and fit again",
 }
-# How two lines of `identify`'s report begin. A posterior knows these facts from its report.
-SEASON, TOO_SHORT = "y has a season", "The record is too short for the bands to be trusted"

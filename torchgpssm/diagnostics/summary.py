@@ -2,17 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.backends.choice import choose_backend
-from torchgpssm.backends.interface import TORCH, Backend
 from torchgpssm.data.record import Record
 from torchgpssm.data.residuals import correlations
-from torchgpssm.diagnostics import advice
 from torchgpssm.diagnostics.causes import cause_of_misfit
 from torchgpssm.diagnostics.convergence import (
     CLEAR_GAIN,
@@ -24,10 +22,9 @@ from torchgpssm.diagnostics.convergence import (
 from torchgpssm.errors import warn
 from torchgpssm.model.joint import complete_data, log_joint
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.physics.member import PhysicalMember
 from torchgpssm.prediction.filtering import collapse_message, one_step, passes
 from torchgpssm.prediction.gp_member import GPMember
-from torchgpssm.prediction.member import Filtering, Member
+from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.mixture import Mixture
 
 STUCK_BELOW = 0.05
@@ -103,23 +100,26 @@ class Sampling(NamedTuple):
 
     update_rate: Tensor
     chains: int
-    learned_noise: bool
+    is_noise_trainable: bool
+    drawn_on: str | None  # the back end, if it is known
 
 
 def summarise(
     mixture: Mixture,
     sampling: Sampling | None,
+    *,
     method: str,
     report: str,
     made_by: str,
-    drawn_on: str | None,
+    cautions: tuple[str, ...],
 ) -> Summary:
     """The sampler's figures are the first member's; the residuals are those of the mixture."""
     first, problems, traces, rate = mixture.first, [], {}, math.nan
     if sampling is not None:
         rate = float(sampling.update_rate.mean())
-        if isinstance(first, GPMember) and len(first.states) >= 4 * sampling.chains:
-            traces = {k: trace.view(sampling.chains, -1) for k, trace in _traces(first).items()}
+        if len(first.states) >= 4 * sampling.chains:
+            found_traces = _traces(cast(GPMember, first))
+            traces = {name: trace.view(sampling.chains, -1) for name, trace in found_traces.items()}
     sizes = {name: float(effective_sample_size(trace)) for name, trace in traces.items()}
     ratios = {name: float(r_hat(trace)) for name, trace in traces.items()}
     if rate < STUCK_BELOW:
@@ -138,17 +138,17 @@ def summarise(
             f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
             "Draw more with num_samples or thin."
         )
-    learned = sampling is not None and sampling.learned_noise
+    learned = made_by == "fit" and sampling is not None and sampling.is_noise_trainable
     if learned and (gain := gain_from_less_noise(first)) > CLEAR_GAIN:
         problems.append(unconverged_message(gain))
     is_coloured = found.coloured_output() is not None
     problems += filter(None, [cause_of_misfit(first, errors, is_coloured, made_by)])
-    problems += [line for line in report.splitlines() if line.startswith(advice.TOO_SHORT)]
+    problems += cautions
     model = first.model
     chosen, reason = choose_backend(model)
-    backend, reason = chosen.name, "; ".join([reason, *_how_parts_run(first, chosen)])
-    if drawn_on not in (None, backend):
-        reason += f" (the fit itself ran on {drawn_on})"
+    backend, reason = chosen.name, "; ".join([reason, *first.backend_notes(chosen)])
+    if sampling is not None and sampling.drawn_on not in (None, backend):
+        reason += f" (the fit itself ran on {sampling.drawn_on})"
     values = model.hyperparameters()
     return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
 
@@ -157,12 +157,8 @@ def _training_errors(
     mixture: Mixture, record: Record, method: str
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One-step errors (T, P), the same in standard deviations, and the filter's survival."""
-    if isinstance(first := mixture.first, PhysicalMember) and first.model.of_each:
-        # A filter would take these experiments for new ones, whose own values it does not know.
-        likelihood = first.draws_filter.likelihood
-        found = likelihood.run(first.points[:1], integration=likelihood.unbudgeted())
-        missed, variances = (likelihood.tensor(part[: len(record), :, 0]) for part in found[:2])
-        missed = missed.where(record.observed, torch.nan)
+    if (known := mixture.first.training_errors(len(record))) is not None:
+        missed, variances = known
         return missed, missed / variances.sqrt(), torch.ones_like(missed[:, 0])
     how = Filtering(method, _PARTICLES, make_generator(0, record.y.device))
     errors, residuals, survivals = [], [], []
@@ -176,18 +172,6 @@ def _training_errors(
             residuals[-1][: max(0, invented - done.start)] = torch.nan
             survivals.append(done.survival)
     return torch.cat(errors), torch.cat(residuals), torch.cat(survivals)
-
-
-def _how_parts_run(member: Member, backend: Backend) -> list[str]:
-    if isinstance(member, GPMember):
-        return backend.notes(member.markov, member.record, member.states[0])
-    assert isinstance(member, PhysicalMember)
-    if backend is TORCH:
-        return []
-    if obstacle := member.draws_filter.likelihood.obstacle:
-        return [f"its equations run in torch, as one {obstacle}"]
-    tape = member.flow.integrator.explicit.tape
-    return [f"its equations are traced to {tape and len(tape.code)} operations a step"]
 
 
 def _traces(member: GPMember) -> dict[str, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgpssm.array_types import Array, Flags
 from torchgpssm.direct.curvature import Curvature
 from torchgpssm.direct.derived import derived, whole_name
-from torchgpssm.direct.draws import DRAWS, PARTICLES, Draws
+from torchgpssm.direct.draws import PARTICLES, Draws
 from torchgpssm.direct.profiles import Profile, profile_of, require_probability
 from torchgpssm.model.free import Bounds
 from torchgpssm.modes import guarded
@@ -40,14 +40,6 @@ class Estimate:
         ends = self._bounds.values(middle + stretch * (np.array([low, high]) - middle))
         low, high = np.fmin(ends[0], self._open_ends[0]), np.fmax(ends[1], self._open_ends[1])
         return float(low), float(high)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if old := state.pop("_laplace", None):  # Format 4 has a Gaussian, and no draws.
-            i, white = state.pop("_place"), special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
-            state |= {"_points": old.point[i] + white * old.covariance[i, i] ** 0.5}
-            ends = np.where(state["sd"] == np.inf, old.bounds[i].pairs[0], np.nan)
-            state |= {"_bounds": old.bounds[i], "_open_ends": ends}
-        vars(self).update(state)
 
 
 class Estimates(Mapping[str, Estimate]):

@@ -25,7 +25,9 @@ from torchgpssm.model.base import like_of, training_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.physics.model import Physics
+from torchgpssm.posterior.members import member_of
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.posterior.reading import review_training_record
 from torchgpssm.ranks import ALONE
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.pgas import PGAS
@@ -132,7 +134,9 @@ def fit(
         _iterate(learner, iterations, num_iterations is None and burn_in is None, keeper, hidden)
         keeper.write()
         thin = thin or (1 if isinstance(learner.sampler, PGAS) else 4)
-        return learner.posterior(num_samples, thin=thin, progress=progress)._reviewed()
+        posterior = learner.posterior(num_samples, thin=thin, progress=progress)
+        review_training_record(posterior)
+        return posterior
     except KeyboardInterrupt:
         keeper.write()
         raise Interrupted(learner) from None
@@ -157,7 +161,7 @@ def _iterate(
     with tqdm(total=total, initial=learner.iteration, desc="PSAEM", disable=hidden) as bar:
         while learner.iteration < total:
             if may_go_on and learner.iteration == learner.burn_in:
-                gain = gain_from_less_noise(learner.posterior(1)._member())
+                gain = gain_from_less_noise(member_of(learner.posterior(1)))
                 if gain > SOME_GAIN and 2 * learner.burn_in + after <= _MOST:
                     learner.burn_in *= 2
                     bar.total = total = learner.burn_in + after
@@ -225,4 +229,6 @@ def smooth(
         if sweep % 10 == 9:
             chain.follow_states(generator)
         chain.advance(generator)
-    return draw_posterior(chain, record, generator, num_samples, thin, None, progress)._reviewed()
+    posterior = draw_posterior(chain, record, generator, num_samples, thin, None, progress)
+    review_training_record(posterior)
+    return posterior

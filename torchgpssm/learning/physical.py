@@ -12,11 +12,13 @@ from torchgpssm.backends.interface import TORCH
 from torchgpssm.backends.tapes import warn_of_wrong_tapes
 from torchgpssm.data.record import Record
 from torchgpssm.errors import warn
+from torchgpssm.fits.base import Origin
+from torchgpssm.learning.physical_fit import fit_directly
 from torchgpssm.model.followers import release_followers
 from torchgpssm.modes import renew_inference_tensors
-from torchgpssm.physics.fit import fit_directly
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.posterior.reading import review_training_record
 
 
 @torch.no_grad()
@@ -34,10 +36,18 @@ def fit_physics(
     except BaseException:
         model.load_state_dict(before)
         raise
-    posterior = Posterior(model, record, fitted.states, None, fitted.history, made_by="physics")
-    posterior.physical, posterior.filter_method = fitted.result, fitted.filter_method
+    posterior = Posterior(
+        model,
+        record,
+        fitted.states,
+        fitted.result,
+        Origin("physics"),
+        fitted.history,
+        fitted.filter_method,
+    )
     if backend_of(model) is not TORCH:
         warn_of_wrong_tapes(model, posterior.trajectories[0], record)
     for text in posterior.estimates.warnings:
         warn(text)
-    return posterior._reviewed()
+    review_training_record(posterior)
+    return posterior

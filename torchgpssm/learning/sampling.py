@@ -11,6 +11,8 @@ from torchgpssm.backends.tapes import warn_of_wrong_tapes
 from torchgpssm.data.record import Record
 from torchgpssm.diagnostics.summary import STUCK_BELOW, stuck_message
 from torchgpssm.errors import warn
+from torchgpssm.fits.base import Origin
+from torchgpssm.fits.gp import SampledFit
 from torchgpssm.learning.chain import Chain
 from torchgpssm.limits import require_room
 from torchgpssm.model.base import require_precision
@@ -49,6 +51,6 @@ def draw_posterior(
         warn(stuck_message(float(rate.mean())))
     if backend_of(chain.model) is not TORCH:
         warn_of_wrong_tapes(chain.model, chain.x[0], chain.record)
-    parts = (chain.model, record, draws.flatten(0, 1), rate, history or {}, chains)
-    made_by = "smooth" if history is None else "fit"
-    return Posterior(*parts, made_by=made_by, drawn_on=backend_of(chain.model).name)
+    result = SampledFit(rate, chains, drawn_on=backend_of(chain.model).name)
+    origin = Origin("smooth" if history is None else "fit")
+    return Posterior(chain.model, record, draws.flatten(0, 1), result, origin, history)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +16,7 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.array_types import Array
+from torchgpssm.compat.learners import set_as_in_format_4
 from torchgpssm.data.record import Record
 from torchgpssm.data.streams import (
     Stream,
@@ -29,6 +31,8 @@ from torchgpssm.data.streams import (
 from torchgpssm.data.tables import Data
 from torchgpssm.data.times import Times
 from torchgpssm.errors import NumericalError, warn
+from torchgpssm.fits.gp import DirectFit, SampledFit
+from torchgpssm.fits.physical import PhysicalFit
 from torchgpssm.host import as_array
 from torchgpssm.model.base import read_record
 from torchgpssm.model.gpssm import GPSSM
@@ -36,14 +40,13 @@ from torchgpssm.model.normal import Normal
 from torchgpssm.modes import guarded
 from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Expectation, Gaussian
-from torchgpssm.online.older import set_as_in_format_4
 from torchgpssm.online.parameters import PhysicalTracker
 from torchgpssm.online.tracker import Belief, Tracker
 from torchgpssm.online.weights import LayerTracker, SparseTracker
-from torchgpssm.physics.member import PhysicalMember
+from torchgpssm.posterior.members import member_of, mixture_of
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.posterior.state import PosteriorState, pooled_parts
 from torchgpssm.prediction.filtering import FilterState, passes, require_state
-from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.prediction import Prediction, end_to_end
 from torchgpssm.storage.archive import restore_times, times_contents
@@ -53,6 +56,11 @@ _RECENT, _LASTING = 10, 50
 # An error of so many times the recent ones is a bad reading, unless more like it follow.
 _WILD = 6.0
 _FILTERED_ROWS = 2000
+_TRACKERS: dict[type, Callable[[PosteriorState], Tracker]] = {
+    SampledFit: SparseTracker,
+    DirectFit: LayerTracker,
+    PhysicalFit: PhysicalTracker,
+}
 
 
 @dataclass
@@ -161,9 +169,9 @@ class Online:
     def posterior(self) -> Posterior:
         """The model as it now stands. Its data and trajectories remain those of training."""
         result, factors = deepcopy(self._fitted), self._factors(self._progress)
-        for part, i in zip(_parts(result), self._owners, strict=True):
+        for part, i in zip(pooled_parts(result), self._owners, strict=True):
             self._trackers[i].write(self._progress.beliefs[i], part)
-            part._weight *= float(factors[i]) if self._shares[i] else 1.0
+            part.pool_weight *= float(factors[i]) if self._shares[i] else 1.0
         return result.to(self._dtype)
 
     def state_dict(self) -> dict[str, Any]:
@@ -216,7 +224,7 @@ class Online:
             if "models" in state:
                 part.model.load_state_dict(state["models"][i])
             else:
-                set_as_in_format_4(cast(GPSSM, part.model), part._member())
+                set_as_in_format_4(cast(GPSSM, part.model), member_of(part))
         if self._from_fit():
             self._follow_fitted()
         self._progress = _Progress(
@@ -233,10 +241,13 @@ class Online:
         vars(self).update(state)
         self._follow_fitted()
 
-    def _from_fit(self) -> dict[int, Posterior]:
+    def _from_fit(self) -> dict[int, PosteriorState]:
         """By their places, the parts whose weights have meaning only with their kernels."""
-        parts = enumerate(_parts(self._fitted))
-        return {i: part for i, part in parts if part._made_by == "fit" and part.weights is None}
+        return {
+            i: part
+            for i, part in enumerate(pooled_parts(self._fitted))
+            if part.origin.made_by == "fit" and type(part.fit_result) is SampledFit
+        }
 
     def _read(self, y: Data, u: Data, time: Data) -> Record:
         model, schema, after = self._fitted.model, self._fitted.schema, self._progress.time
@@ -250,19 +261,19 @@ class Online:
         return read(time=time, after=after)
 
     def _follow_fitted(self) -> None:
-        self._mixture = mixture = self._fitted._mixture()
-        members, parts = mixture.members, _parts(self._fitted)
+        self._mixture = mixture = mixture_of(self._fitted)
+        members, parts = mixture.members, pooled_parts(self._fitted)
         if len(members) > 1 and any(member.warp for member in members) and not mixture.is_gaussian:
             raise ValueError("The pooled models have different bounds. Give each its own Online.")
-        self._owners = [members.index(part._member()) for part in parts]
+        self._owners = [members.index(member_of(part)) for part in parts]
         self._trackers = [_tracker_for(parts[i]) for i in np.argsort(self._owners)]
         self._shares = np.array([mixture.weights.get(member, 0.0) for member in members])
 
     def _after_training(self) -> FilterState:
-        record, fitted = self._fitted._record(), self._fitted
+        record, fitted = self._fitted.record, self._fitted
         last = record.rows(record.offsets[-1], len(record))
         # A physical model is told its first states, and would have to find any others.
-        start = 0 if fitted.physical else max(0, len(last) - _FILTERED_ROWS)
+        start = 0 if fitted.model.continuous else max(0, len(last) - _FILTERED_ROWS)
         how = Filtering(fitted.filter_method, 1000, make_generator(0, record.y.device))
         state = deque(passes(self._mixture, last.rows(start, len(last)), how, None), 1)[0].state
         timed = record.times and (record.times.tell_time or record.intervals is not None)
@@ -385,17 +396,6 @@ def _without_bad_readings(now: _Progress, y: Array, squares: Array, limit: float
     return np.where(wild, np.nan, y)
 
 
-def _parts(posterior: Posterior) -> list[Posterior]:
-    return [part for part in posterior.modules() if isinstance(part, Posterior)]
-
-
-def _tracker_for(posterior: Posterior) -> Tracker:
-    member = posterior._member()
-    if isinstance(member, PhysicalMember):
-        return PhysicalTracker(posterior, member)
-    if isinstance(member, GPMember) and not member.f.is_exact:
-        return (LayerTracker if member.black_box else SparseTracker)(posterior, member)
-    raise ValueError(
-        "Under the exact prior each new row would cost more than the last. Give the model "
-        "inducing_points, such as 30, and fit again."
-    )
+def _tracker_for(posterior: PosteriorState) -> Tracker:
+    kinds = type(posterior.fit_result).__mro__
+    return next(_TRACKERS[kind] for kind in kinds if kind in _TRACKERS)(posterior)

@@ -12,6 +12,7 @@ from torchgpssm.array_types import Array
 from torchgpssm.direct.curvature import whitened
 from torchgpssm.direct.estimates import on_bound
 from torchgpssm.direct.information import Information
+from torchgpssm.fits.physical import PhysicalFit
 from torchgpssm.host import as_array
 from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Gaussian, Step, with_eigenvalues
@@ -19,8 +20,8 @@ from torchgpssm.online.tracker import Belief, Tracker
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.physics.member import PhysicalMember
 from torchgpssm.physics.model import Physics
-from torchgpssm.posterior.posterior import Posterior
-from torchgpssm.prediction.member import Member
+from torchgpssm.posterior.members import context_of
+from torchgpssm.posterior.state import PosteriorState
 
 
 class PhysicalTracker(Tracker):
@@ -28,17 +29,17 @@ class PhysicalTracker(Tracker):
 
     member: PhysicalMember
 
-    def __init__(self, posterior: Posterior, member: Member) -> None:
-        super().__init__(posterior, member)
-        assert posterior.physical is not None
+    def __init__(self, posterior: PosteriorState) -> None:
+        super().__init__(posterior)
         if each := self.member.model.of_each:
             raise ValueError(
                 f"Online follows one experiment, and {', '.join(each)} has each=True. Fit that "
                 "experiment with a model that has one value."
             )
         self.likelihood = self.member.draws_filter.likelihood
-        estimates, learned = posterior.estimates, as_array(posterior.physical.learned) > 0
-        self.curvature, self.draws = curvature, draws = estimates._fit(), estimates._draws
+        fit = cast(PhysicalFit, posterior.fit_result)
+        learned = as_array(fit.learned) > 0
+        self.curvature, self.draws = curvature, draws = fit.uncertainty(context_of(posterior))
         variables = curvature.variables
         is_model, is_pinned = (
             variables.block("parameter", "weight"),
@@ -96,10 +97,9 @@ class PhysicalTracker(Tracker):
         labels = np.arange(1, len(x) + 1).repeat(x.shape[1])
         return np.column_stack([x.reshape(-1, size), labels])
 
-    def write(self, belief: Belief, posterior: Posterior) -> None:
+    def write(self, belief: Belief, posterior: PosteriorState) -> None:
         (mean, covariance), size, curvature = belief.gaussian, self.size, self.curvature
-        fit = posterior.physical
-        assert fit is not None
+        fit = cast(PhysicalFit, posterior.fit_result)
         likelihood = PhysicalLikelihood(
             cast(Physics, posterior.model), self.member.record, fit.first_states
         )

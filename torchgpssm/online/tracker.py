@@ -20,8 +20,8 @@ from torchgpssm.host import as_array
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Expectation, Gaussian
-from torchgpssm.posterior.posterior import Posterior
-from torchgpssm.prediction.member import Member
+from torchgpssm.posterior.members import member_of
+from torchgpssm.posterior.state import PosteriorState
 from torchgpssm.tracing.graph import Untraceable
 from torchgpssm.tracing.trace import CHECKED_ROWS, trace
 
@@ -49,8 +49,10 @@ class Tracker(ABC):
     pinned: Sequence[str] = ()  # the numbers that it cannot move
     spread = _CLOSE
 
-    def __init__(self, posterior: Posterior, member: Member) -> None:
-        self.member, self.size, self.like = member, member.model.state_dim, member.states
+    def __init__(self, posterior: PosteriorState) -> None:
+        self.member = member = member_of(posterior)
+        self.size = member.model.state_dim
+        self.like = member.states
         rows = evenly_spaced(len(member.record), CHECKED_ROWS, self.like).repeat(CHECKED_ROWS)
         self.examples = join(member.states[0, rows], member.record.u[rows])[:CHECKED_ROWS]
 
@@ -67,7 +69,7 @@ class Tracker(ABC):
         """The `output_moments` of y, (K, ·)."""
 
     @abstractmethod
-    def write(self, belief: Belief, posterior: Posterior) -> None:
+    def write(self, belief: Belief, posterior: PosteriorState) -> None:
         """Into a copy of the posterior."""
 
     def expect(self, belief: Belief, u: Array) -> Expectation:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchgpssm.array_types import Array
 from torchgpssm.blackbox.system import radius
+from torchgpssm.fits.gp import DirectFit, SampledFit, TrackedFit
 from torchgpssm.host import as_array
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.regression import Basis, LayerBasis
@@ -20,9 +21,8 @@ from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.online import gaussian as steps
 from torchgpssm.online.gaussian import Expectation, Gaussian, Step, with_eigenvalues
 from torchgpssm.online.tracker import Belief, Tracker
-from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.posterior.state import PosteriorState
 from torchgpssm.prediction.gp_member import GPMember
-from torchgpssm.prediction.member import Member
 
 # Of f's prior variance, what the inducing points may leave out at a state before one moves there.
 _NOVEL = 0.02
@@ -46,10 +46,15 @@ class _OnFeatures(Tracker):
     columns: np.ndarray
     units: Array | float = 1.0
 
-    def __init__(self, posterior: Posterior, member: Member) -> None:
-        super().__init__(posterior, member)
+    def __init__(self, posterior: PosteriorState) -> None:
+        super().__init__(posterior)
+        if self.member.f.is_exact:
+            raise ValueError(
+                "Under the exact prior each new row would cost more than the last. Give the model "
+                "inducing_points, such as 30, and fit again."
+            )
         self.entries, self.gp = self.size, self.member.f.basis.gp
-        self._moments = self.on_arrays(member.output_moments, self.examples)
+        self._moments = self.on_arrays(self.member.output_moments, self.examples)
 
     def use(self, basis: Basis | LayerBasis, mean: Callable[[Tensor], Tensor]) -> None:
         gp = self.gp
@@ -96,8 +101,8 @@ class SparseTracker(_OnFeatures):
 
     spread = 1.0
 
-    def __init__(self, posterior: Posterior, member: Member) -> None:
-        super().__init__(posterior, member)
+    def __init__(self, posterior: PosteriorState) -> None:
+        super().__init__(posterior)
         self.groups, self.columns = np.indices(self.member.f.weights.shape[1::2]).reshape(2, -1)
         self._points, noise = np.zeros(0), as_array(self.gp.noise)
         self._least_noise = noise if noise.ndim == 1 else np.linalg.eigvalsh(noise)[0]
@@ -143,7 +148,7 @@ class SparseTracker(_OnFeatures):
         belief.noise = np.maximum(belief.noise + _NOISE_RATE * excess, -0.9 * self._least_noise)
         return density
 
-    def write(self, belief: Belief, posterior: Posterior) -> None:
+    def write(self, belief: Belief, posterior: PosteriorState) -> None:
         model, added = cast(GPSSM, posterior.model), self.like.new_tensor(belief.noise)
         model.process_noise = model.process_noise + (
             added.diag() if model.process_covariance.full else added
@@ -151,8 +156,14 @@ class SparseTracker(_OnFeatures):
         (mean, covariance), shape = belief.gaussian, self.member.f.weights.shape[1:]
         places = self.size + np.arange(len(self.groups)).reshape(shape[0], -1)
         roots = np.stack([with_eigenvalues(covariance[np.ix_(i, i)], np.sqrt) for i in places])
-        posterior.weights = self.like.new_tensor(mean[places]).view(1, *shape)
-        posterior.weight_root = self.like.new_tensor(roots)[None]
+        sampled = cast(SampledFit, posterior.fit_result)
+        posterior.fit_result = TrackedFit(
+            weights=self.like.new_tensor(mean[places]).view(1, *shape),
+            weight_root=self.like.new_tensor(roots)[None],
+            update_rate=sampled.update_rate,
+            chains=sampled.chains,
+            drawn_on=sampled.drawn_on,
+        )
         posterior.model.get_buffer("inducing.points").copy_(self.like.new_tensor(belief.points))
 
     def _prior_variances(self, z: Tensor) -> Tensor:
@@ -188,9 +199,10 @@ class SparseTracker(_OnFeatures):
 class LayerTracker(_OnFeatures):
     """Changes to the weights of one of `identify`'s models, as far as its fit had them free."""
 
-    def __init__(self, posterior: Posterior, member: Member) -> None:
-        super().__init__(posterior, member)
-        draws = self.member.draws.f
+    def __init__(self, posterior: PosteriorState) -> None:
+        super().__init__(posterior)
+        member = self.member
+        draws = member.draws.f
         self.groups, self.columns = np.nonzero(as_array(draws.weights[:, :, 0].std(0)) > 1e-12)
         # A weight may well change by as much as its state does in a row.
         self.units = as_array(member.states[0].diff(dim=0).square().mean(0).sqrt())[self.groups] / 2
@@ -218,9 +230,11 @@ class LayerTracker(_OnFeatures):
         covariance[:size, :size] = covariance[:size, size:] @ links + np.cov(points.T, bias=True)
         return Belief(Gaussian(np.append(points.mean(0), 0 * self.units), covariance))
 
-    def write(self, belief: Belief, posterior: Posterior) -> None:
+    def write(self, belief: Belief, posterior: PosteriorState) -> None:
         """The fit's draws keep their shape: a Gaussian is a poor guide along flat directions."""
-        (mean, covariance), size, weights = belief.gaussian, self.size, posterior._stored("weights")
+        (mean, covariance), size = belief.gaussian, self.size
+        fit = cast(DirectFit, posterior.fit_result)
+        weights = fit.weights
         change = np.zeros(weights.shape[1:])
         change[self.groups, self.columns] = mean[size:] * self.units
         change[:, self.examples.shape[1] + 1 :] /= (
@@ -230,7 +244,7 @@ class LayerTracker(_OnFeatures):
         growth = (vectors * (covariance[size:, size:] @ vectors)).sum(0) / values
         factor = float(np.median(growth[values < 0.1])) ** 0.5 if (values < 0.1).any() else 1.0
         center = weights.mean(0)
-        posterior.weights = center + self.like.new_tensor(change) + factor * (weights - center)
+        fit.weights = center + self.like.new_tensor(change) + factor * (weights - center)
 
     def _after_training(self) -> Array:
         """The covariance that this filter would have, had it kept to the fitted weights."""

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgpssm.array_types import Array
+from torchgpssm.backends.interface import TORCH, Backend
 from torchgpssm.data.intervals import timings
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
@@ -90,6 +91,23 @@ class PhysicalMember(Member):
         if self.model.has_noise_function:
             refuse_negative(parts.spread, "noise")
         return parts.map(lambda values: values.unflatten(0, states.shape[:2]))
+
+    def backend_notes(self, backend: Backend) -> list[str]:
+        if backend is TORCH:
+            return []
+        if obstacle := self.draws_filter.likelihood.obstacle:
+            return [f"its equations run in torch, as one {obstacle}"]
+        tape = self.flow.integrator.explicit.tape
+        return [f"its equations are traced to {tape and len(tape.code)} operations a step"]
+
+    def training_errors(self, rows: int) -> tuple[Tensor, Tensor] | None:
+        """A filter would take the experiments for new ones, whose own values it does not know."""
+        if not self.model.of_each:
+            return None
+        likelihood = self.draws_filter.likelihood
+        found = likelihood.run(self.points[:1], integration=likelihood.unbudgeted())
+        errors, variances = (likelihood.tensor(part[:rows, :, 0]) for part in found[:2])
+        return errors.where(self.record.observed[:rows], torch.nan), variances
 
     def prepare_for_graphs(self) -> None:
         cast(_MeanFunction, self.mean_function).prepare()

@@ -137,7 +137,7 @@ def visited_grid(
 
 
 def _inputs(posterior: Posterior) -> Tensor:
-    record = posterior._record().delayed(posterior.model.input_delays)
+    record = posterior.record.delayed(posterior.model.input_delays)
     return record.picked(record.u)
 
 

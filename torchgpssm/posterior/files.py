@@ -7,12 +7,13 @@ from typing import Any
 
 import torch
 
+from torchgpssm.compat.files import posterior_contents
 from torchgpssm.model.base import like_of
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded
 from torchgpssm.physics.model import Physics
-from torchgpssm.physics.result import PhysicalFit
-from torchgpssm.posterior.posterior import SAVED_BUFFERS, SAVED_SETTINGS, Posterior
+from torchgpssm.posterior.contents import restored
+from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.storage import archive, models
 
 Model = GPSSM | Physics
@@ -35,24 +36,11 @@ def load(
     """
     given = [] if model is None else list(model) if isinstance(model, Sequence) else [model]
     source = _Models(given)
-    posterior = _restored(archive.read(path, "posterior"), source)
+    contents = posterior_contents(archive.read(path, "posterior"))
+    posterior = restored(contents, Posterior, source.restored)
     if source.errors:
         raise next(iter(source.errors.values()))
     return posterior.to(device or like_of(given[0] if given else posterior.model).device)
-
-
-def _restored(contents: dict[str, Any], source: "_Models") -> Posterior:
-    saved = contents["members"][0]
-    model, record = source.restored(saved["model"]), archive.restore_record(saved["record"])
-    parts = (saved[name] for name in ("trajectories", "update_rate", "history", "chains"))
-    posterior = Posterior(model, record, *parts, made_by=saved["made_by"])
-    posterior._buffers.update({name: saved[name] for name in SAVED_BUFFERS})
-    vars(posterior).update({name: saved[name] for name in SAVED_SETTINGS})
-    if saved.get("physical"):
-        posterior.physical = PhysicalFit(**saved["physical"])
-    for name in ("others", "long_range"):
-        getattr(posterior, name).extend(_restored(part, source) for part in contents[name])
-    return posterior
 
 
 class _Models:

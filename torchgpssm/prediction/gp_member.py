@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchgpssm.arguments import make_generator
 from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record, column_moments, delayed, join
+from torchgpssm.graphs import GraphGenerator
 from torchgpssm.linalg import evenly_spaced, piece_size, randn, require_finite
 from torchgpssm.model import checks
 from torchgpssm.model.affine import Affine
@@ -70,6 +71,12 @@ class GPMember(Member):
 
     def stepper(self, count: int, generator: torch.Generator) -> Stepper:
         return self.backend.stepper(self.draws, count, generator)
+
+    def stepper_in_graph(self, count: int, seed: int) -> Stepper:
+        return Stepper(self.draws.f, count, GraphGenerator(seed, self.states.device))
+
+    def backend_notes(self, backend: Backend) -> list[str]:
+        return backend.notes(self.markov, self.record, self.states[0])
 
     def first_states(self, count: int, generator: torch.Generator, inputs: Tensor | None) -> Tensor:
         """(count, D) draws of the initial state; of the visited ones if that was only a guess."""

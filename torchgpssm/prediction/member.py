@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal
 
+from torchgpssm.backends.interface import Backend
 from torchgpssm.data.intervals import refuse_time
 from torchgpssm.data.readings import Usual
 from torchgpssm.data.record import Record, column_moments
@@ -148,7 +149,7 @@ class Member(ABC):
 
     @property
     def numbers_a_row(self) -> int:
-        """That its Gaussian filter holds."""
+        """The number of values that its Gaussian filter stores for each row."""
         return self.model.state_dim**2
 
     @property
@@ -159,7 +160,7 @@ class Member(ABC):
     @property
     @abstractmethod
     def draw_count(self) -> int:
-        """Of the draws that paths take in turn."""
+        """The number of draws of the model, which sample paths take in turn."""
 
     @abstractmethod
     def delayed(self, drive: Tensor) -> Tensor:
@@ -191,6 +192,18 @@ class Member(ABC):
         """The mean model's `output_moments` of y, before any `warp`, at z (n, d)."""
         size = self.model.state_dim
         return output_moments(self.markov.likelihood, z[:, :size], z[:, size:])
+
+    def stepper_in_graph(self, count: int, seed: int) -> Paths | None:
+        """A stepper that `torch.compile` can trace whole, if this kind of model has one."""
+        return None
+
+    def backend_notes(self, backend: Backend) -> list[str]:
+        """How its parts run on that back end, as clauses for the summary."""
+        return []
+
+    def training_errors(self, rows: int) -> tuple[Tensor, Tensor] | None:
+        """One-step errors (rows, P) and their variances, if a filter could not find them again."""
+        return None
 
     def prepare_for_graphs(self) -> None:  # noqa: B027
         """Do what `mean_function` cannot do while it is traced."""

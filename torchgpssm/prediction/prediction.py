@@ -246,13 +246,6 @@ class LikelihoodMixture(Prediction):
     def __init__(self, distributions: list[Distribution], places: Tensor) -> None:
         self._distributions, self._places = distributions, places
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if (single := state.pop("_parts", None)) is not None:  # as pickled up to format 3
-            count = (single.batch_shape + single.event_shape)[-2]
-            self._distributions = [single]
-            self._places = torch.arange(count, device=state["_device"])[None]
-        vars(self).update(state)
-
     def _gathered(self, values: Callable[[Distribution], Tensor]) -> Tensor:
         """(..., n, K, ·) from each distribution's (..., n, ·, ·)."""
         whole = torch.cat([values(distribution) for distribution in self._distributions], -2)

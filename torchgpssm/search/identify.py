@@ -23,16 +23,19 @@ from torchgpssm.data.screen import Finding, Screen, Suspects
 from torchgpssm.data.tables import Data
 from torchgpssm.diagnostics.suspects import CLEAR, Judge
 from torchgpssm.errors import warn
+from torchgpssm.fits.base import Origin
 from torchgpssm.model.bounded import Warp
 from torchgpssm.modes import guarded, require_supported
+from torchgpssm.posterior.members import mixture_of
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.posterior.reading import review_training_record
 from torchgpssm.search import members, pooling, propose, timing
 from torchgpssm.search.bands import independent_errors, uneven_noise, widths
 from torchgpssm.search.bounds import find_warp
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.prepare import in_units, with_delays, with_known_inputs
 from torchgpssm.search.progress import Progress
-from torchgpssm.search.report import report
+from torchgpssm.search.report import cautions_for, report
 from torchgpssm.search.seasons import Season
 
 _FEWEST_ROWS = 20
@@ -103,7 +106,8 @@ def identify(
     pool, note = pool_for(as_record(y, u, Expected(like, screen=how, seasonal=True)))
     if note:
         warn(note)
-    return pool._reviewed()
+    review_training_record(pool)
+    return pool
 
 
 def _unexplained(pool_for: Callable[[Record], _Result], suspects: Suspects) -> list[Finding]:
@@ -114,7 +118,7 @@ def _unexplained(pool_for: Callable[[Record], _Result], suspects: Suspects) -> l
     """
 
     def judge(without: list[Finding]) -> Judge:
-        return Judge(pool_for(suspects.record_without(without)).pool._mixture(), "gaussian")
+        return Judge(mixture_of(pool_for(suspects.record_without(without)).pool), "gaussian")
 
     first = judge([])
     outputs = first.unforeseen(suspects)
@@ -167,9 +171,10 @@ def _searched(
 
     pool = pools[0]
     pool.long_range.extend(pools[1:])
-    pool.widths = widths(pool._mixture(), record, choices, search.folds, units)
-    independent = independent_errors(choices[-1], units).min()
-    pool.report = report(search, choices, delays, season, warp, independent)
+    pool.widths = widths(mixture_of(pool), record, choices, search.folds, units)
+    cautions = cautions_for(independent_errors(choices[-1], units).min())
+    pool.origin = Origin("identify", has_season=bool(season and season.periods), cautions=cautions)
+    pool.report = report(search, choices, delays, season, warp, cautions)
     return _Result(pool, uneven_noise(choices[0], search.folds, record.schema, units))
 
 

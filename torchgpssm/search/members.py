@@ -15,6 +15,8 @@ from torchgpssm.blackbox.gauss_newton import Fit, descend
 from torchgpssm.blackbox.system import System
 from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows
+from torchgpssm.fits.base import Origin
+from torchgpssm.fits.gp import DirectFit
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import place_inducing
 from torchgpssm.model.bounded import BoundedLikelihood, Warp
@@ -148,17 +150,10 @@ def as_posterior(
     readout = (parts.readout + changes.readout) / system.scales.clip(1e-12)[:, None] ** 0.5
     model.initial.is_guessed = True
     place_inducing(model, states[:1], record.delayed(delays))
-    posterior = Posterior(
-        model,
-        record,
-        states,
-        None,
-        {name: value[None].cpu() for name, value in model.hyperparameters().items()},
-        made_by="identify",
+    slopes = units.loadings @ changes.output[..., size:-1]
+    result = DirectFit(
         weights=tensor(np.concatenate([changes.linear, readout], -1)),
-        feedthrough_draws=tensor(
-            units.y_scale[:, None] * (units.loadings @ changes.output[..., size:-1]) / units.u_scale
-        ),
+        feedthrough_draws=tensor(units.y_scale[:, None] * slopes / units.u_scale),
     )
-    posterior.filter_method = "gaussian"
-    return posterior
+    history = {name: value[None].cpu() for name, value in model.hyperparameters().items()}
+    return Posterior(model, record, states, result, Origin("identify"), history, "gaussian")

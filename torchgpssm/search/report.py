@@ -5,7 +5,6 @@ from collections import Counter
 
 import torch
 
-from torchgpssm.diagnostics.advice import SEASON, TOO_SHORT
 from torchgpssm.model.bounded import Warp
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.pooling import Choice
@@ -21,7 +20,7 @@ def report(
     delays: tuple[int, ...],
     season: Season | None,
     warp: Warp | None,
-    independent: float,
+    cautions: tuple[str, ...],
 ) -> str:
     """What was found, and a line for each candidate that was chosen."""
     picks = [Counter(choice.candidates) for choice in choices]
@@ -29,7 +28,7 @@ def report(
     lines = [
         f"Tried {search.count} models"
         + (f", with input delays {list(delays)}." if any(delays) else "."),
-        *(f"{SEASON} of {period:.4g} rows." for period in (season.periods if season else ())),
+        *(f"y has a season of {period:.4g} rows." for period in (season.periods if season else ())),
         *[f"y is kept within {warp and torch.stack([warp.low, warp.high], 1).tolist()}."]
         * bool(warp),
         "Held-out error over the spread of y, in short and long forecasts; and places in the pool:",
@@ -43,9 +42,15 @@ def report(
             f"From about step {choices[1].handover}, forecasts come from the second pool, whose "
             "models simulate better."
         )
-    if independent < _FEWEST_INDEPENDENT:
-        lines.append(
-            f"{TOO_SHORT}: it holds about {max(1, int(independent))} independent errors of long "
-            f"forecasts, and they need {_FEWEST_INDEPENDENT}. Record for longer."
-        )
-    return "\n".join(lines)
+    return "\n".join([*lines, *cautions])
+
+
+def cautions_for(independent_errors: float) -> tuple[str, ...]:
+    """What to say of a record that holds so many independent errors of long forecasts."""
+    if not independent_errors < _FEWEST_INDEPENDENT:
+        return ()
+    return (
+        "The record is too short for the bands to be trusted: it holds about "
+        f"{max(1, int(independent_errors))} independent errors of long forecasts, and they need "
+        f"{_FEWEST_INDEPENDENT}. Record for longer.",
+    )

@@ -13,9 +13,8 @@ import torch
 from torchgpssm.data.columns import Columns
 from torchgpssm.data.record import Record, Schema
 from torchgpssm.data.times import Clock, Times
-from torchgpssm.storage import migrations
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _ARRAYS = ("y", "observed", "u", "lengths")
 FilePath = str | os.PathLike[str]
 
@@ -42,7 +41,7 @@ def writable(path: FilePath) -> Path:
 
 
 def read(path: FilePath, kind: str) -> dict[str, Any]:
-    """The contents of a file of this `kind`, on the CPU."""
+    """The contents of a file of this `kind`, on the CPU, in the format of its "version"."""
     with Path(path).open("rb") as file:
         try:
             # torch does not check the archive's checksums, and would load damaged numbers.
@@ -66,7 +65,7 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
             f"{path} holds a {contents['torchgpssm']}, not a {kind}. Read a posterior with "
             "torchgpssm.load, and resume a checkpoint with fit(..., checkpoint=path)."
         )
-    return migrations.brought_up_to_date(contents)
+    return contents
 
 
 def record_contents(record: Record) -> dict[str, Any]:

@@ -6,15 +6,56 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgpssm.compat.physical import physical_fit
+from torchgpssm.fits.base import FitResult, Origin
+from torchgpssm.fits.gp import DirectFit, SampledFit, TrackedFit
 
-def brought_up_to_date(contents: dict[str, Any]) -> dict[str, Any]:
-    """The contents of a file of any version, as the present one would hold them."""
-    if contents["torchgpssm"] != "posterior" or contents["version"] >= 4:
-        return contents
-    return _pool(contents)
+# Up to format 5, these facts show only in how two lines of `identify`'s report begin.
+_SEASON, _TOO_SHORT = "y has a season", "The record is too short for the bands to be trusted"
+
+
+def posterior_contents(contents: dict[str, Any]) -> dict[str, Any]:
+    """The contents of a posterior's file of any format, as the present one would hold them."""
+    if contents["version"] < 4:
+        return _as_in_format_6(_pool(contents))
+    return _as_in_format_6(contents) if contents["version"] < 6 else contents
+
+
+def _as_in_format_6(pool: dict[str, Any]) -> dict[str, Any]:
+    saved = pool["members"][0]
+    result = fit_result(saved)
+    same = ("model", "record", "trajectories", "history", "report", "filter_method")
+    return {
+        **{name: saved[name] for name in (*same, "widths", "handover", "share")},
+        "kind": result.kind,
+        "fit_result": result.arguments(),
+        "origin": origin(saved["made_by"], saved["report"])._asdict(),
+        "pool_weight": saved["_weight"],
+        "others": [_as_in_format_6(other) for other in pool["others"]],
+        "long_range": [_as_in_format_6(later) for later in pool["long_range"]],
+    }
+
+
+def fit_result(saved: dict[str, Any], drawn_on: str | None = None) -> FitResult[Any]:
+    """Up to format 5, the kind of a fit shows only in which of its entries are None."""
+    if saved.get("physical"):
+        return physical_fit(saved["physical"])
+    if saved["weights"] is None:
+        return SampledFit(saved["update_rate"], saved["chains"], drawn_on)
+    if saved["weight_root"] is None:
+        return DirectFit(saved["weights"], saved["feedthrough_draws"])
+    return TrackedFit(
+        saved["weights"], saved["weight_root"], saved["update_rate"], saved["chains"], drawn_on
+    )
+
+
+def origin(made_by: str, report: str) -> Origin:
+    cautions = tuple(line for line in report.splitlines() if line.startswith(_TOO_SHORT))
+    return Origin(made_by, has_season=_SEASON in report, cautions=cautions)
 
 
 def _pool(saved: dict[str, Any]) -> dict[str, Any]:
+    """As in format 4. Before it, the pooled models were further entries of "members"."""
     first, *others = saved["members"]
     first = _member(first) | {
         name: saved[name] for name in ("handover", "share", "widths") if name in saved

@@ -8,12 +8,12 @@ from typing import Any
 _MOVED = {
     "share": "ranks",
     "prediction.posterior": "posterior.posterior",
-    "prediction.pool": "posterior.posterior",
     "prediction.linear": "control.linear",
     "prediction.summary": "diagnostics.summary",
     "prediction.validation": "diagnostics.validation",
     "diagnostics.estimates": "direct.estimates",
-    "posterior.physical": "physics.result",
+    "posterior.physical": "fits.physical",
+    "physics.result": "fits.physical",
     "model.physics": "physics.model",
     "model.unknown": "physics.terms",
     "learning.online.learner": "online.learner",
@@ -47,6 +47,9 @@ def _gone(name: str) -> type[Gone]:
 def register() -> None:
     for old, new in _MOVED.items():
         sys.modules[f"torchgpssm.{old}"] = import_module(f"torchgpssm.{new}")
+    # Up to format 3, a posterior with `others` was of another class.
+    pool = sys.modules["torchgpssm.prediction.pool"] = ModuleType("torchgpssm.prediction.pool")
+    vars(pool)["Pool"] = import_module("torchgpssm.posterior.posterior").Posterior
     for old in _GONE:
         module = sys.modules[f"torchgpssm.{old}"] = ModuleType(f"torchgpssm.{old}")
         vars(module)["__getattr__"] = _gone

@@ -14,11 +14,11 @@ from torchgpssm.direct.curvature import Curvature
 from torchgpssm.direct.draws import MOST_PASSES, draw
 from torchgpssm.direct.scoring import information_at
 from torchgpssm.errors import warn
+from torchgpssm.fits.physical import PhysicalFit
 from torchgpssm.model.smoothing import sample_backwards
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood, as_array
 from torchgpssm.physics.model import Physics
-from torchgpssm.physics.result import PhysicalFit
 from torchgpssm.physics.search import ROUGH, best_optimum
 from torchgpssm.physics.start import require_variances, start_values
 from torchgpssm.physics.unknown import with_unknown_terms

@@ -12,6 +12,8 @@ from gpytorch.kernels import AdditiveKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from torchgpssm.errors import warn
+from torchgpssm.fits.base import FitResult, Origin
+from torchgpssm.fits.gp import DirectFit, SampledFit, TrackedFit
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.bounded import BoundedLikelihood, Warp
 from torchgpssm.model.gpssm import GPSSM
@@ -20,7 +22,8 @@ from torchgpssm.model.likelihoods import GaussianLikelihood
 
 # Up to format 2 a member had a sum of kernels, and from format 3 it has draws of its weights.
 _SUMMED = "model.kernel.kernels.1.base_kernel.features.weight"
-_DRAWS = "feedthrough_draws"
+_WEIGHTS = ("weight_draws", "weights", "fit_result.weights")
+_DRAWS = ("feedthrough_draws", "fit_result.feedthrough_draws")
 
 
 def under(state: dict[str, Any], prefix: str) -> dict[str, Any]:
@@ -29,7 +32,9 @@ def under(state: dict[str, Any], prefix: str) -> dict[str, Any]:
 
 def make_room(state: dict[str, Any], posterior: Any) -> None:
     """Give `posterior` the members that `state` is of, if both are from `identify`."""
-    if posterior.feedthrough_draws is None or not (_SUMMED in state or _DRAWS in state):
+    if not isinstance(posterior.fit_result, DirectFit) or state.keys().isdisjoint(
+        [_SUMMED, *_DRAWS]
+    ):
         return
     if state["y"].shape != posterior.y.shape:
         return
@@ -53,7 +58,7 @@ def _delays(state: dict[str, Any], posterior: Any) -> tuple[int, ...] | None:
     """Up to format 3 they show only in u, which was stored delayed."""
     if "settings" in state:
         return tuple(int(delay) for delay in state["settings"][3:])
-    record, found = posterior._record(), []
+    record, found = posterior.record, []
     old, inputs = state["u"].to(record.u), record.u.shape[1]
     for i, present in enumerate(posterior.model.input_delays):
         fitting = (
@@ -105,26 +110,34 @@ def _model(state: dict[str, Tensor], delays: tuple[int, ...]) -> GPSSM:
 
 def _pool(state: dict[str, Any], new: Any, delays: tuple[int, ...]) -> Any:
     """On the data of `new`, as far as a state dict tells it."""
-    record = new._record()
+    record = new.record
 
     def parts(entries: dict[str, Any], name: str) -> Iterable[dict[str, Any]]:
         return takewhile(bool, (under(entries, f"{name}.{i}.") for i in count()))
 
     def member(entries: dict[str, Any]) -> Any:
-        def room(*names: str) -> Tensor | None:
+        def room(*names: str) -> Any:
             return next(
                 (entries[name].to(record.y, copy=True) for name in names if name in entries), None
             )
 
-        model, rate = (
-            _model(entries, delays).to(record.y),
-            None if _DRAWS in entries else room("update_rate"),
-        )
-        draws = {"weights": room("weights", "weight_draws"), _DRAWS: room(_DRAWS)}
+        result: FitResult[GPSSM]
+        if (feedthrough := room(*_DRAWS)) is None:
+            result = SampledFit(room("update_rate", "fit_result.update_rate"))
+            if (root := room("weight_root", "fit_result.weight_root")) is not None:
+                result = TrackedFit(room(*_WEIGHTS), root, result.update_rate)
+        else:
+            result = DirectFit(room(*_WEIGHTS), feedthrough)
+        model = _model(entries, delays).to(record.y)
         posterior = type(new)(
-            model, record, room("trajectories"), rate, {}, made_by="identify", **draws
+            model,
+            record,
+            room("trajectories"),
+            result,
+            Origin("identify"),
+            filter_method="gaussian",
         )
-        posterior.filter_method, posterior.widths = "gaussian", room("widths")
+        posterior.widths = room("widths")
         posterior.others.extend(map(member, parts(entries, "others")))
         return posterior
 

@@ -1,0 +1,1 @@
+"""All that serves the files, state dicts and pickles of earlier releases."""

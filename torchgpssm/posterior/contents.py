@@ -1,0 +1,54 @@
+"""A posterior as tensors and plain data, and back."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from torchgpssm.compat.physical import PhysicalFitOfFormat4
+from torchgpssm.fits.base import FitResult, Origin
+from torchgpssm.fits.gp import DirectFit, SampledFit, TrackedFit
+from torchgpssm.fits.physical import PhysicalFit
+from torchgpssm.posterior.state import PosteriorState
+from torchgpssm.storage import archive, models
+
+Restored = TypeVar("Restored", bound=PosteriorState)
+
+_KINDS: dict[str, type[FitResult[Any]]] = {
+    result.kind: result
+    for result in (SampledFit, TrackedFit, DirectFit, PhysicalFit, PhysicalFitOfFormat4)
+}
+_ATTRIBUTES = ("history", "report", "filter_method", "widths", "handover", "share", "pool_weight")
+_POOLS = ("others", "long_range")
+
+
+def contents_of(posterior: PosteriorState) -> dict[str, Any]:
+    contents = {
+        "model": models.model_contents(posterior.model),
+        "record": archive.record_contents(posterior.record),
+        "trajectories": posterior.stored_trajectories,
+        "kind": posterior.fit_result.kind,
+        "fit_result": posterior.fit_result.arguments(),
+        "origin": posterior.origin._asdict(),
+    }
+    contents |= {name: getattr(posterior, name) for name in _ATTRIBUTES}
+    for name in _POOLS:
+        parts = cast(list[PosteriorState], getattr(posterior, name))
+        contents[name] = [contents_of(part) for part in parts]
+    return contents
+
+
+def restored(
+    contents: dict[str, Any], build: type[Restored], restore_model: Callable[[dict[str, Any]], Any]
+) -> Restored:
+    posterior = build(
+        model=restore_model(contents["model"]),
+        record=archive.restore_record(contents["record"]),
+        trajectories=contents["trajectories"],
+        fit_result=_KINDS[contents["kind"]](**contents["fit_result"]),
+        origin=Origin(**contents["origin"]),
+    )
+    for name in _ATTRIBUTES:
+        setattr(posterior, name, contents[name])
+    for name in _POOLS:
+        parts = [restored(part, build, restore_model) for part in contents[name]]
+        getattr(posterior, name).extend(parts)
+    return posterior
