@@ -17,7 +17,7 @@ import torchgpssm as tg
 from torchgpssm import systems
 from torchgpssm.blackbox import starts
 from torchgpssm.blackbox.evidence import fit_system
-from torchgpssm.blackbox.filtering import Free, run_filter
+from torchgpssm.blackbox.filtering import FreeWeights, run_filter
 from torchgpssm.blackbox.gauss_newton import covariance_root, misfit, precisions
 from torchgpssm.data.regressions import Rows
 
@@ -90,7 +90,7 @@ def non_centred(bench: Bench, name: str, split: Split, seed: int) -> None:
     rows = Rows(*(part[:known] for part in whole))
     linear = fit_system(starts.without_gain(starts.subspace(rows, y.shape[1] + 1)), rows, 24).system
     fit = fit_system(starts.with_features(linear, rng, 4), rows, 60)
-    free = Free.of(fit.system)
+    free = FreeWeights.of(fit.system)
     prior, best = precisions(fit.system, free), free.pick(fit.system.weights)
     root = covariance_root(run_filter(fit.system, rows, free).normal, fit.persistence, prior)
 

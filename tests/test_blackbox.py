@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from torchgpssm.blackbox import augment, starts
 from torchgpssm.blackbox.draws import state_draws, weight_draws
 from torchgpssm.blackbox.evidence import fit_system, persistence, with_likeliest_noise
-from torchgpssm.blackbox.filtering import Free, log_likelihood, run_filter
+from torchgpssm.blackbox.filtering import FreeWeights, log_likelihood, run_filter
 from torchgpssm.blackbox.gauss_newton import descend
 from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.data.regressions import Rows
@@ -71,7 +71,7 @@ def test_normal_equations_match_finite_differences(order, outputs, units):
     rows, system = rows_of(y.copy(), u.copy(), [60]), network(order, outputs, units)
     # With a known first state the filter's gain is the model's own, and the Jacobian is exact.
     system.initial[1] = 0
-    free = Free.of(system)
+    free = FreeWeights.of(system)
     values, out = free.pick(system.weights), run_filter(system, rows, free)
     steps = 1e-6 * np.eye(len(values))
     ends = [

@@ -51,9 +51,9 @@ def test_that_check_sees_moves_that_ignore_their_own_density(monkeypatch):
     def shrinking(self, points, step, rng):
         return 0.5 * proposals(self, points, step, rng)
 
-    proposals = draws._StudentT.proposals
+    proposals = draws._HeavyProposal.proposals
     monkeypatch.setattr(draws, "_EVEN", 2.0)
-    monkeypatch.setattr(draws._StudentT, "proposals", shrinking)
+    monkeypatch.setattr(draws._HeavyProposal, "proposals", shrinking)
     assert misses(cooling_record(6), range(2))[1] > 0.03
 
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 
-class Share:
+class RankGroup:
     """The whole of the work. `learning.distributed` has the share of one rank among several."""
 
     rank = 0
@@ -26,4 +26,4 @@ class Share:
         return value
 
 
-ALONE = Share()
+ALONE = RankGroup()

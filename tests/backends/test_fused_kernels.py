@@ -21,7 +21,7 @@ from triton_support.problems import (
 import torchgpssm as tg
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.model.base import read_record
-from torchgpssm.ranks import Share
+from torchgpssm.ranks import RankGroup
 
 pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore:The particle filter collapsed")]
 
@@ -101,19 +101,19 @@ def test_the_ranks_gradients_add_up_to_the_whole(device, launches):
         [*model.kernel.parameters(), model.mean.bias],
     )
 
-    class Half(Share):
+    class Half(RankGroup):
         size = 2
 
         def total(self, part):
             prior = backend_of(model).prior(model)
-            return prior.passes(pairs[0], prior.gp.residuals(*pairs), Share()).sums()
+            return prior.passes(pairs[0], prior.gp.residuals(*pairs), RankGroup()).sums()
 
     def gradient(share, rank=0):
         share.rank = rank
         value = backend_of(model).prior(model).log_prob(*pairs, share).sum()
         return torch.cat([slope.flatten() for slope in torch.autograd.grad(value, learned)])
 
-    torch.testing.assert_close(gradient(Half(), 0) + gradient(Half(), 1), gradient(Share()))
+    torch.testing.assert_close(gradient(Half(), 0) + gradient(Half(), 1), gradient(RankGroup()))
 
 
 @pytest.mark.parametrize("kernel", WORK)

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import run_filter
-from torchgpssm.blackbox.gauss_newton import Fit, descend
-from torchgpssm.blackbox.system import System, radius, with_poles_within
+from torchgpssm.blackbox.gauss_newton import FittedBlackBox, descend
+from torchgpssm.blackbox.system import BlackBox, radius, with_poles_within
 from torchgpssm.data.regressions import Rows, lagged, regress
 
 # Where a model has no noise, its GP-SSM has this share of the smallest noise that it does have.
@@ -16,8 +16,8 @@ _FLOOR = 1e-6
 
 
 def _with_blocks(
-    system: System, blocks: list[Array], seen: Array, variance: float | Array
-) -> System:
+    system: BlackBox, blocks: list[Array], seen: Array, variance: float | Array
+) -> BlackBox:
     """A block of states for each output, which adds `seen` · block to it. Nothing new is free."""
     size, grown = system.order, system.grown(states=len(seen) * len(blocks))
     grown.dynamics[size:, size:] = block_diag(*blocks)
@@ -26,7 +26,7 @@ def _with_blocks(
     return grown
 
 
-def with_disturbance(system: System, rows: Rows, lags: int, jointly: bool = False) -> System:
+def with_disturbance(system: BlackBox, rows: Rows, lags: int, jointly: bool = False) -> BlackBox:
     """An ARMA process on each output for what a simulation leaves over.
 
     The rest stays as it is. With `jointly` it is free for a later fit, as in Box and Jenkins.
@@ -43,11 +43,11 @@ def with_disturbance(system: System, rows: Rows, lags: int, jointly: bool = Fals
     free = grown.split(grown.free)
     free.gain[size:] = np.kron(np.eye(outputs), np.ones((lags, 1)))
     free.linear[size:, size : grown.order] = np.kron(np.eye(outputs), eye[:, :1] * np.ones(lags))
-    grown = descend(Fit(grown), rows, 5).system
+    grown = descend(FittedBlackBox(grown), rows, 5).system
     return replace(grown, free=grown.free | jointly & system.grown(lags * outputs).free)
 
 
-def with_drift(system: System, length: int) -> System:
+def with_drift(system: BlackBox, length: int) -> BlackBox:
     """A random walk on each output, in place of modes that are slow against `length` rows.
 
     Those would take the walk's chance course for a trend, and carry it on.
@@ -61,7 +61,7 @@ def with_drift(system: System, length: int) -> System:
     return grown
 
 
-def with_season(system: System, angles: Array, sizes: Array) -> System:
+def with_season(system: BlackBox, angles: Array, sizes: Array) -> BlackBox:
     """Oscillators on each output, whose variances are about `sizes` (K, P).
 
     The filter finds their sizes and phases, which may creep.
@@ -75,7 +75,7 @@ def with_season(system: System, angles: Array, sizes: Array) -> System:
     return grown
 
 
-def with_process_noise(system: System) -> System:
+def with_process_noise(system: BlackBox) -> BlackBox:
     """Noise on every state in place of a gain, so that the filter's gain follows the state."""
     noisy = system.copy()
     variance = np.square(system.parts.gain) @ system.noise
@@ -85,12 +85,12 @@ def with_process_noise(system: System) -> System:
     return noisy
 
 
-def states_needed(system: System) -> int:
+def states_needed(system: BlackBox) -> int:
     """How many states it has once its gain is rewritten as further states."""
     return system.order + len(system.noise) * system.has_gain
 
 
-def without_feedback(system: System) -> System:
+def without_feedback(system: BlackBox) -> BlackBox:
     """The same model with no gain, and independent noise on every state and output.
 
     The errors e become further states, which f sees beside x.

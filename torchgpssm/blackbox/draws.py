@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from torchgpssm.array_types import Array
-from torchgpssm.blackbox.filtering import Free, excerpt, run_filter, take_rows
-from torchgpssm.blackbox.gauss_newton import Fit, covariance_root, misfit, precisions
-from torchgpssm.blackbox.system import System, radius
+from torchgpssm.blackbox.filtering import FreeWeights, excerpt, run_filter, take_rows
+from torchgpssm.blackbox.gauss_newton import FittedBlackBox, covariance_root, misfit, precisions
+from torchgpssm.blackbox.system import BlackBox, radius
 from torchgpssm.data.regressions import Rows
 from torchgpssm.model.smoothing import sample_backwards
 
@@ -16,7 +16,7 @@ _WINDOW_NUMBERS, _OVERLAP = 2**21, 100
 _CHECKED_ROWS = 4000
 
 
-def weight_draws(fit: Fit, rows: Rows, pairs: int, rng: np.random.Generator) -> Array:
+def weight_draws(fit: FittedBlackBox, rows: Rows, pairs: int, rng: np.random.Generator) -> Array:
     """(2 · pairs, ...) changes to the linear part, the readout and dy/du, as opposite pairs.
 
     Gauss-Newton's curvature is flat along changes of coordinates, which leave the model the same
@@ -26,7 +26,7 @@ def weight_draws(fit: Fit, rows: Rows, pairs: int, rng: np.random.Generator) -> 
     mask[: system.order, : system.weights.shape[1] - len(system.noise)] = True
     system.split(mask).output[:, system.order : -1] = True
     system = replace(system, free=system.free & mask)
-    free, changes = Free.of(system), np.zeros((pairs, *system.weights.shape))
+    free, changes = FreeWeights.of(system), np.zeros((pairs, *system.weights.shape))
     prior, values = precisions(system, free), free.pick(system.weights)
     if not len(values):
         return np.concatenate([changes, changes])
@@ -58,7 +58,7 @@ def weight_draws(fit: Fit, rows: Rows, pairs: int, rng: np.random.Generator) -> 
     return np.concatenate([changes, -changes])
 
 
-def state_draws(system: System, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+def state_draws(system: BlackBox, rows: Rows, count: int, rng: np.random.Generator) -> Array:
     """(count, T, D) by the extended Kalman smoother, for process noise on all and no gain."""
     length, window = len(rows.y), max(4 * _OVERLAP, _WINDOW_NUMBERS // system.order**2)
     parts = []
@@ -69,7 +69,7 @@ def state_draws(system: System, rows: Rows, count: int, rng: np.random.Generator
     return np.concatenate(parts).transpose(2, 0, 1)
 
 
-def _draws_of_window(system: System, rows: Rows, count: int, rng: np.random.Generator) -> Array:
+def _draws_of_window(system: BlackBox, rows: Rows, count: int, rng: np.random.Generator) -> Array:
     """(T, D, count)."""
     size, parts = system.order, system.parts
     filtered = run_filter(system, rows, for_smoothing=True).filtered

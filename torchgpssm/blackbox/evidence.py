@@ -7,9 +7,15 @@ import numpy as np
 from scipy import optimize
 
 from torchgpssm.array_types import Array
-from torchgpssm.blackbox.filtering import Free, log_likelihood, run_filter
-from torchgpssm.blackbox.gauss_newton import LEAST_NOISE, Fit, covariance_root, descend, precisions
-from torchgpssm.blackbox.system import System
+from torchgpssm.blackbox.filtering import FreeWeights, log_likelihood, run_filter
+from torchgpssm.blackbox.gauss_newton import (
+    LEAST_NOISE,
+    FittedBlackBox,
+    covariance_root,
+    descend,
+    precisions,
+)
+from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.data.regressions import Rows
 from torchgpssm.data.residuals import persistence
 
@@ -19,9 +25,9 @@ _MOST_CHANGE = 5.0
 
 
 def fit_system(
-    system: System, rows: Rows, iterations: int, tick: Callable[[], object] = bool
-) -> Fit:
-    fit = Fit(system)
+    system: BlackBox, rows: Rows, iterations: int, tick: Callable[[], object] = bool
+) -> FittedBlackBox:
+    fit = FittedBlackBox(system)
     for done in range(_ROUNDS):
         fit = replace(fit, system=with_likeliest_noise(fit.system, rows))
         fit = descend(fit, rows, -(-iterations // _ROUNDS), tick)
@@ -31,10 +37,10 @@ def fit_system(
     return fit
 
 
-def _weighed(fit: Fit, rows: Rows) -> Fit:
+def _weighed(fit: FittedBlackBox, rows: Rows) -> FittedBlackBox:
     """With states of unit size, and the errors' persistence and the kernel's scale renewed."""
     system = _normalised(fit.system, rows)
-    free = Free.of(system)
+    free = FreeWeights.of(system)
     out = run_filter(system, rows, free) if system.units else run_filter(system, rows)
     if not np.isfinite(out.sums).all():
         return fit
@@ -47,10 +53,10 @@ def _weighed(fit: Fit, rows: Rows) -> Fit:
         count = np.nan_to_num(settled @ free.pick(mask)).clip(1e-6)
         low, high = system.scales / _MOST_CHANGE, np.minimum(1, system.scales * _MOST_CHANGE)
         system = replace(system, scales=np.clip(np.sum(system.parts.readout**2) / count, low, high))
-    return Fit(system, lasting, fit.loss)
+    return FittedBlackBox(system, lasting, fit.loss)
 
 
-def _normalised(system: System, rows: Rows) -> System:
+def _normalised(system: BlackBox, rows: Rows) -> BlackBox:
     """So that one prior suits all. States whose dynamics are given keep their units."""
     size = np.sqrt(np.square(run_filter(system, rows).states).mean(0))
     learned = system.free[: system.order].any(1) & (size > 1e-6) & (size < 1e8)
@@ -58,14 +64,14 @@ def _normalised(system: System, rows: Rows) -> System:
     return replace(scaled, initial=system.initial)
 
 
-def with_likeliest_noise(system: System, rows: Rows) -> System:
+def with_likeliest_noise(system: BlackBox, rows: Rows) -> BlackBox:
     """Both noises by the filter's likelihood, if there is process noise; equal ones stay equal."""
     noisy, outputs = system.process_noise > 0, len(system.noise)
     if not noisy.any():
         return system
     levels, level_of = np.unique(system.process_noise[noisy], return_inverse=True)
 
-    def changed(logs: Array) -> System:
+    def changed(logs: Array) -> BlackBox:
         process_noise = np.zeros(system.order)
         process_noise[noisy] = np.exp(logs[outputs:])[level_of]
         return replace(system, noise=np.exp(logs[:outputs]), process_noise=process_noise)

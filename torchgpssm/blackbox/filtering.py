@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgpssm.array_types import Array, Indexes
-from torchgpssm.blackbox.system import System
+from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.compiled import extended_filter
 from torchgpssm.compiled.extended_filter import Network, Output
 from torchgpssm.compiled.threads import spans, with_scratch
@@ -19,33 +19,33 @@ from torchgpssm.data.regressions import Rows
 _PIECES = 4
 
 
-class Free(NamedTuple):
+class FreeWeights(NamedTuple):
     """A system's free weights, in the order of the Jacobian's columns."""
 
     places: Indexes  # (2, N)
     kinds: Indexes  # (4,)
 
     @staticmethod
-    def of(system: System) -> Free:
+    def of(system: BlackBox) -> FreeWeights:
         kind = np.zeros(system.weights.shape)
         parts = system.split(kind)
         parts.linear[:], parts.readout[:], parts.hidden[:], parts.output[:] = 1, 1, 2, 3
         kinds = kind[system.free].astype(np.int64)
         places = np.argwhere(system.free)[np.argsort(kinds, kind="stable")]
-        return Free(places.T.copy(), np.bincount(kinds, minlength=4).cumsum())
+        return FreeWeights(places.T.copy(), np.bincount(kinds, minlength=4).cumsum())
 
     def pick(self, matrix: Array) -> Array:
         """(N,) from a matrix shaped like the weights."""
         return matrix[self.places[0], self.places[1]]
 
-    def put(self, system: System, values: Array) -> System:
+    def put(self, system: BlackBox, values: Array) -> BlackBox:
         """The system with `values` (N,) for its free weights."""
         weights = system.weights.copy()
         weights[self.places[0], self.places[1]] = values
         return replace(system, weights=weights)
 
 
-_NONE_FREE = Free(np.zeros((2, 0), np.int64), np.zeros(4, np.int64))
+_NONE_FREE = FreeWeights(np.zeros((2, 0), np.int64), np.zeros(4, np.int64))
 
 
 def take_rows(rows: Rows, index: Indexes) -> Rows:
@@ -65,7 +65,7 @@ def excerpt(rows: Rows, count: int) -> Rows:
 
 
 def run_filter(
-    system: System, rows: Rows, free: Free = _NONE_FREE, for_smoothing: bool = False
+    system: BlackBox, rows: Rows, free: FreeWeights = _NONE_FREE, for_smoothing: bool = False
 ) -> Output:
     """With the normal equations in the `free` weights."""
     count, (length, outputs), size = free.places.shape[1], rows.y.shape, system.order
@@ -91,6 +91,6 @@ def run_filter(
     return out
 
 
-def log_likelihood(system: System, out: Output) -> float:
+def log_likelihood(system: BlackBox, out: Output) -> float:
     counts, squares, excess = out.sums
     return -0.5 * float(counts @ np.log(2 * np.pi * system.noise) + squares.sum() + excess.sum())

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchgpssm.array_types import Array
-from torchgpssm.blackbox.filtering import Free, run_filter
-from torchgpssm.blackbox.system import System, radius, with_poles_within
+from torchgpssm.blackbox.filtering import FreeWeights, run_filter
+from torchgpssm.blackbox.system import BlackBox, radius, with_poles_within
 from torchgpssm.compiled import normal_equations
 from torchgpssm.compiled.extended_filter import Output
 from torchgpssm.data.regressions import Rows
@@ -23,7 +23,7 @@ _NEGLIGIBLE = 0.05
 
 
 @dataclass(frozen=True)
-class Fit:
+class FittedBlackBox:
     """A system, and how it was fitted.
 
     Attributes:
@@ -32,12 +32,12 @@ class Fit:
         loss: the negative log posterior, up to a constant; infinite if the filter diverged.
     """
 
-    system: System
+    system: BlackBox
     persistence: float = 1.0
     loss: float = np.inf
 
 
-def precisions(system: System, free: Free) -> Array:
+def precisions(system: BlackBox, free: FreeWeights) -> Array:
     """(N,) of the prior on the free weights."""
     matrix = np.full(system.weights.shape, _AFFINE)
     parts = system.split(matrix)
@@ -62,7 +62,7 @@ def covariance_root(normal: Array, persistence: float, ridge: Array) -> Array:
     return root
 
 
-def misfit(system: System, out: Output) -> float:
+def misfit(system: BlackBox, out: Output) -> float:
     """The negative log-likelihood up to a constant, were the noise rescaled to the errors."""
     # On a few outputs, plain floats are several times as fast as NumPy.
     total = 0.0
@@ -75,7 +75,7 @@ def misfit(system: System, out: Output) -> float:
     return total / 2
 
 
-def _rescaled(system: System, out: Output) -> System:
+def _rescaled(system: BlackBox, out: Output) -> BlackBox:
     factors = [
         min(max((squares / count if count else 1) + LEAST_NOISE / noise, 1e-4), 1e4)
         for noise, count, squares, _ in zip(system.noise.tolist(), *out.sums.tolist(), strict=True)
@@ -84,7 +84,7 @@ def _rescaled(system: System, out: Output) -> System:
     return replace(system, noise=system.noise * factors, process_noise=process_noise)
 
 
-def kept_stable(system: System, like: System) -> System | None:
+def kept_stable(system: BlackBox, like: BlackBox) -> BlackBox | None:
     """With stable poles, or None if its structure forbids; unless `like` grows as well.
 
     The filter would hide a growing mode, which a forecast then meets.
@@ -98,20 +98,22 @@ def kept_stable(system: System, like: System) -> System | None:
     return system if radius(dynamics) <= 1 + 1e-6 else None
 
 
-def descend(fit: Fit, rows: Rows, iterations: int, tick: Callable[[], object] = bool) -> Fit:
+def descend(
+    fit: FittedBlackBox, rows: Rows, iterations: int, tick: Callable[[], object] = bool
+) -> FittedBlackBox:
     """Levenberg-Marquardt under a fixed prior. A step must improve the whole likelihood.
 
     `tick` is called before each step.
     """
-    system, persistence, free = fit.system, fit.persistence, Free.of(fit.system)
+    system, persistence, free = fit.system, fit.persistence, FreeWeights.of(fit.system)
     prior, damping = precisions(system, free), 1e-4
 
-    def loss_of(system: System, out: Output) -> float:
+    def loss_of(system: BlackBox, out: Output) -> float:
         return misfit(system, out) / persistence + float(prior @ free.pick(system.weights) ** 2) / 2
 
     out = run_filter(system, rows)
     if not np.isfinite(loss := loss_of(system, out)):
-        return Fit(system, persistence)
+        return FittedBlackBox(system, persistence)
     system = _rescaled(system, out)
     for _ in range(iterations if len(prior) else 0):
         tick()
@@ -133,4 +135,4 @@ def descend(fit: Fit, rows: Rows, iterations: int, tick: Callable[[], object] = 
         if gain < _NEGLIGIBLE and (damping < 1e-6 or gain < 0.5 * promised):
             break
         damping *= 0.15 if gain > 0.6 * promised else 0.5 if gain > 0.25 * promised else 2
-    return Fit(system, persistence, loss)
+    return FittedBlackBox(system, persistence, loss)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import run_filter, take_rows
-from torchgpssm.blackbox.system import System
+from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.compiled import free_runs
 from torchgpssm.compiled.threads import spans
 from torchgpssm.compiled.vectors import padded
@@ -47,7 +47,7 @@ class Folds:
         later = (np.nan * rows.y, np.take_along_axis(rows.u, index, 0), np.zeros(count, bool))
         self.continuation = Rows._make(map(np.concatenate, zip(rows, later, strict=True)))
 
-    def errors(self, system: System, fold: int) -> Array:
+    def errors(self, system: BlackBox, fold: int) -> Array:
         """(rows of that stretch, P, LENGTHS); zero where not scored."""
         start, stop = self.stretches[fold]
         rows = take_rows(self.rows, np.arange(stop))
@@ -55,7 +55,7 @@ class Folds:
         errors = np.nan_to_num(rows.y[start:, :, None]) - predicted[start:]
         return errors * self.scored[start:stop, :, None]
 
-    def forecast(self, system: System) -> Array:
+    def forecast(self, system: BlackBox) -> Array:
         """(T, P) of the continuation's second half."""
         count = len(self.rows.y)
         last = run_filter(system, take_rows(self.continuation, np.arange(count + 1))).states[-1:]
@@ -65,7 +65,7 @@ class Folds:
         ]
 
 
-def _free_runs(system: System, u: Array, states: Array, horizons: Array) -> Array:
+def _free_runs(system: BlackBox, u: Array, states: Array, horizons: Array) -> Array:
     weights, u, count = system.weights.copy(), np.ascontiguousarray(u), horizons.shape[1]
     horizons = np.pad(horizons, ((0, 0), (0, padded(count) - count)), "edge")
     out = np.empty((len(u), len(system.noise), padded(count)))

@@ -8,14 +8,14 @@ from torchgpssm.blackbox import starts
 from torchgpssm.blackbox.augment import with_process_noise
 from torchgpssm.blackbox.evidence import fit_system
 from torchgpssm.blackbox.filtering import excerpt, log_likelihood, run_filter
-from torchgpssm.blackbox.system import System
+from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.data.regressions import Rows
 
 _FITTED_ROWS, _UNITS, _WIENER_TRIES = 2000, 6, 3
 
 
 @np.errstate(all="ignore")
-def output_basis_fit(rows: Rows, order: int, rng: np.random.Generator) -> System | None:
+def output_basis_fit(rows: Rows, order: int, rng: np.random.Generator) -> BlackBox | None:
     """With noise on every state and no gain; None if no fit stays finite."""
     rows, outputs, options = excerpt(rows, _FITTED_ROWS), rows.y.shape[1], []
     try:
@@ -37,7 +37,7 @@ def output_basis_fit(rows: Rows, order: int, rng: np.random.Generator) -> System
 
 
 @np.errstate(all="ignore")
-def wiener_fit(rows: Rows, filters: int, rng: np.random.Generator) -> System | None:
+def wiener_fit(rows: Rows, filters: int, rng: np.random.Generator) -> BlackBox | None:
     """Its states are y and then so many linear `filters` of u, with noise on each and no gain.
 
     A linear fit sees nothing behind a sensor that loses the sign, and this one does.
@@ -53,7 +53,7 @@ def wiener_fit(rows: Rows, filters: int, rng: np.random.Generator) -> System | N
     return with_process_noise(best.system).transformed(order) if np.isfinite(best.loss) else None
 
 
-def _in_output_basis(system: System, rows: Rows) -> System:
+def _in_output_basis(system: BlackBox, rows: Rows) -> BlackBox:
     """In states that are y, and then what each further step of y adds to those, at unit size.
 
     Any start thus leads to about the same coordinates, and the states are uncorrelated.

@@ -6,27 +6,27 @@ import numpy as np
 from scipy import signal
 
 from torchgpssm.array_types import Array
-from torchgpssm.blackbox.system import Parts, System, radius, with_poles_within
+from torchgpssm.blackbox.system import BlackBox, Parts, radius, with_poles_within
 from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress
 
 # Above this order the dynamics are kept in modal form, so that the weights grow only linearly.
 _DENSE_ORDER = 8
 
 
-def linear_system(linear: Array, output: Array, gain: Array | None = None) -> System:
+def linear_system(linear: Array, output: Array, gain: Array | None = None) -> BlackBox:
     size = len(linear)
     gain = np.zeros((size, len(output))) if gain is None else gain
-    return System.of(Parts(linear, linear[:, :0], gain, linear[:0], output))
+    return BlackBox.of(Parts(linear, linear[:, :0], gain, linear[:0], output))
 
 
-def constant(rows: Rows) -> System:
+def constant(rows: Rows) -> BlackBox:
     """The mean of y, with one state that does nothing."""
     output = np.zeros((rows.y.shape[1], rows.u.shape[1] + 2))
     output[:, -1] = 1e-6
     return linear_system(0 * output[:1], output)
 
 
-def subspace(rows: Rows, order: int, stable: bool = True) -> System:
+def subspace(rows: Rows, order: int, stable: bool = True) -> BlackBox:
     """Its states are what the past says about the future."""
     y, (length, outputs) = filled(rows.y), rows.y.shape
     usual = min(12, length // (8 * (outputs + rows.u.shape[1])), length // (4 * rows.first.sum()))
@@ -58,7 +58,7 @@ def subspace(rows: Rows, order: int, stable: bool = True) -> System:
     return system if order <= _DENSE_ORDER else _modal(system)
 
 
-def _modal(system: System) -> System:
+def _modal(system: BlackBox) -> BlackBox:
     """Block-diagonal dynamics. Real poles go in pairs, which may then turn complex."""
     poles, vectors = np.linalg.eig(system.dynamics)
     rising, real = np.flatnonzero(poles.imag > 0), np.flatnonzero(poles.imag == 0)
@@ -72,14 +72,14 @@ def _modal(system: System) -> System:
     return modal
 
 
-def without_gain(system: System) -> System:
+def without_gain(system: BlackBox) -> BlackBox:
     """To be fitted to the error of simulation."""
     system = system.copy()
     system.parts.gain[:] = system.split(system.free).gain[:] = 0
     return system
 
 
-def with_short_memory(system: System, memory: float) -> System:
+def with_short_memory(system: BlackBox, memory: float) -> BlackBox:
     """Its poles moved to time constants of `memory` rows, and held there."""
     system = system.copy()
     system.dynamics[:] = with_poles_within(system.dynamics, math.exp(-1 / memory))
@@ -88,8 +88,8 @@ def with_short_memory(system: System, memory: float) -> System:
 
 
 def with_features(
-    system: System, rng: np.random.Generator, units: int, inputs_only: bool = False
-) -> System:
+    system: BlackBox, rng: np.random.Generator, units: int, inputs_only: bool = False
+) -> BlackBox:
     """Random features of almost no effect; `inputs_only` gives Hammerstein's structure."""
     size, system = system.order, system.grown(units=units)
     parts, free = system.parts, system.split(system.free)
@@ -103,7 +103,7 @@ def with_features(
     return system
 
 
-def with_states(system: System, rng: np.random.Generator) -> System:
+def with_states(system: BlackBox, rng: np.random.Generator) -> BlackBox:
     """A further damped oscillation, driven at random by the rest, which nothing feels as yet."""
     size, system = system.order, system.grown(states=2)
     parts, free, new = system.parts, system.split(system.free), slice(size, size + 2)
@@ -118,7 +118,7 @@ def with_states(system: System, rng: np.random.Generator) -> System:
     return system
 
 
-def narx(rows: Rows, rng: np.random.Generator, lags: int, units: int) -> System:
+def narx(rows: Rows, rng: np.random.Generator, lags: int, units: int) -> BlackBox:
     """A regression of y on its own last values, which the gain copies into the states.
 
     Where the dynamics are strongly nonlinear, a linear fit's filter ignores y and leads nowhere.
@@ -138,7 +138,7 @@ def narx(rows: Rows, rng: np.random.Generator, lags: int, units: int) -> System:
     readout = np.pad(top[:, -units:], ((0, order - outputs), (0, 0)))
     parts = Parts(linear, readout, eye[:order, :outputs], options[best], eye[:outputs])
     free = Parts(np.ones_like(linear), readout, 1 + parts.gain, parts.hidden, 0 * parts.output)
-    return System.of(parts, free)
+    return BlackBox.of(parts, free)
 
 
 def _fitted(design: Array, target: Array, ridge: float = 1e-3) -> tuple[Array, float]:
@@ -176,7 +176,7 @@ def _whitened(linear: Array, x: Array) -> tuple[Array, Array]:
     return basis @ np.hstack(parts), x @ basis.T
 
 
-def best_filter(rows: Rows, rng: np.random.Generator, order: int, memory: float) -> System:
+def best_filter(rows: Rows, rng: np.random.Generator, order: int, memory: float) -> BlackBox:
     """The best of many random filters of u with time constants up to `memory` rows, held there."""
     y, options = filled(rows.y), [_random_filter(rows, order, memory, rng) for _ in range(40)]
     linear, x = _whitened(*min(options, key=lambda option: _fitted(drive(rows, option[1]), y)[1]))
@@ -184,7 +184,7 @@ def best_filter(rows: Rows, rng: np.random.Generator, order: int, memory: float)
     return with_short_memory(system, memory)
 
 
-def wiener(rows: Rows, rng: np.random.Generator, order: int, units: int) -> System:
+def wiener(rows: Rows, rng: np.random.Generator, order: int, units: int) -> BlackBox:
     """Linear filters of u, read out through features into one more state for each output.
 
     A linear fit says nothing about the dynamics behind an even nonlinearity. So many random
@@ -220,4 +220,4 @@ def wiener(rows: Rows, rng: np.random.Generator, order: int, units: int) -> Syst
         widened(hidden),
         output,
     )
-    return System.of(parts, parts._replace(output=0 * output))
+    return BlackBox.of(parts, parts._replace(output=0 * output))

@@ -30,7 +30,7 @@ class Parts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class System:
+class BlackBox:
     """For data of about unit size. Structures differ only in which weights are `free`."""
 
     weights: Array  # (D + H + P, D + U + 1 + H + P)
@@ -41,13 +41,13 @@ class System:
     scales: Array  # (D,) the kernel's: the prior variance of each state's readout
 
     @staticmethod
-    def of(parts: Parts, free: Parts | None = None) -> System:
+    def of(parts: Parts, free: Parts | None = None) -> BlackBox:
         """Unless `free` says otherwise, the weights that are not zero are free."""
         weights, size = _joined(parts), len(parts.linear)
         mask = (weights if free is None else _joined(free)) != 0
         initial = np.stack([np.zeros(size), np.ones(size)])
         noise = np.full(len(parts.output), 0.1)
-        return System(weights, mask, np.zeros(size), noise, initial, np.full(size, _FIRST_SCALE))
+        return BlackBox(weights, mask, np.zeros(size), noise, initial, np.full(size, _FIRST_SCALE))
 
     @property
     def order(self) -> int:
@@ -82,11 +82,11 @@ class System:
             matrix[..., last:, :width],
         )
 
-    def copy(self) -> System:
+    def copy(self) -> BlackBox:
         """One whose arrays may be changed."""
-        return System(*(array.copy() for array in vars(self).values()))
+        return BlackBox(*(array.copy() for array in vars(self).values()))
 
-    def grown(self, states: int = 0, units: int = 0) -> System:
+    def grown(self, states: int = 0, units: int = 0) -> BlackBox:
         """With further states and hidden units, whose weights are zero and not free."""
         size, (rows, columns), outputs = self.order, self.weights.shape, len(self.noise)
         places = [np.arange(count) for count in (rows, columns)]
@@ -97,7 +97,7 @@ class System:
         weights = np.zeros((rows + states + units, columns + states + units))
         free = np.zeros(weights.shape, bool)
         weights[kept], free[kept] = self.weights, self.free
-        return System(
+        return BlackBox(
             weights,
             free,
             np.append(self.process_noise, np.zeros(states)),
@@ -106,7 +106,7 @@ class System:
             np.append(self.scales, np.full(states, _FIRST_SCALE)),
         )
 
-    def transformed(self, basis: Array) -> System:
+    def transformed(self, basis: Array) -> BlackBox:
         """The same model with the states basis · x; its variances follow a diagonal basis only."""
         weights, size, squares = self.weights.copy(), self.order, basis**2
         weights[:size] = basis @ weights[:size]

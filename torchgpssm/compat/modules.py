@@ -1,4 +1,4 @@
-"""Pickles name each class by its module, so modules that have moved keep their old names."""
+"""Pickles name each class by its module, so what has moved keeps its old name."""
 
 import sys
 from importlib import import_module
@@ -19,6 +19,11 @@ _MOVED = {
     "learning.online.learner": "online.learner",
     "learning.online.tracker": "online.tracker",
     "learning.online.gaussian": "online.gaussian",
+}
+# By module, the old names of classes that it still holds.
+_RENAMED = {
+    "ranks": {"Share": "RankGroup"},
+    "direct.information": {"Covariance": "InverseInformation"},
 }
 # Pickled `Estimates` of format 4 hold the workings of their fit, of which only arrays are read.
 _GONE = [
@@ -45,6 +50,9 @@ def _gone(name: str) -> type[Gone]:
 
 
 def register() -> None:
+    for name, classes in _RENAMED.items():
+        members = vars(import_module(f"torchgpssm.{name}"))
+        members.update({old: members[new] for old, new in classes.items()})
     for old, new in _MOVED.items():
         sys.modules[f"torchgpssm.{old}"] = import_module(f"torchgpssm.{new}")
     # Up to format 3, a posterior with `others` was of another class.

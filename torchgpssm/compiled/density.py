@@ -19,7 +19,7 @@ from torchgpssm.compiled.matrices import (
     multiply,
     solve_lower,
 )
-from torchgpssm.compiled.transition import Basis, Features, find_features, new_features
+from torchgpssm.compiled.transition import Features, PackedBasis, find_features, new_features
 from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, load, padded, store, total
 
 
@@ -30,7 +30,7 @@ class Transitions(NamedTuple):
     residuals: Array  # (S, n, D): the next states less the mean
 
 
-class Scratch(NamedTuple):
+class DensityScratch(NamedTuple):
     residuals: Array  # (D, TILE)
     counted: Array  # (1, TILE): 1, or 0 in a lane that only fills its vector
     inverse: Array  # (B, B, TILE): Λ⁻¹, and later the gradient in Λ
@@ -40,7 +40,7 @@ class Scratch(NamedTuple):
     small: Array  # (2·B·B, TILE)
 
 
-class Slopes(NamedTuple):
+class DensitySlopes(NamedTuple):
     """Gradients of one trajectory's log-density, summed over its transitions."""
 
     kernel: Kernel  # through k(points, z) and k(z, z), and not through the points' own matrix
@@ -48,9 +48,9 @@ class Slopes(NamedTuple):
     curvature: Array  # (G, M·B, M·B in whole vectors): the lower half of Σ φ (∂/∂Λ) φᵀ
 
 
-def new_scratch(sizes: Sizes) -> tuple[Features, Scratch]:
+def new_scratch(sizes: Sizes) -> tuple[Features, DensityScratch]:
     groups, outputs, size = sizes.groups, sizes.outputs, sizes.points * sizes.outputs
-    return new_features(sizes), Scratch(
+    return new_features(sizes), DensityScratch(
         aligned(groups * outputs, TILE),
         aligned(1, TILE),
         aligned(outputs, outputs, TILE),
@@ -63,13 +63,13 @@ def new_scratch(sizes: Sizes) -> tuple[Features, Scratch]:
 
 @Loop
 def add_sums(
-    basis: Basis,
+    basis: PackedBasis,
     data: Transitions,
     start: int,
     stop: int,
     out: Array,
     features: Features,
-    scratch: Scratch,
+    scratch: DensityScratch,
 ) -> None:
     """Add transitions start:stop to the lower halves of out (S, G, M·B + 1, the same in vectors).
 
@@ -94,7 +94,7 @@ def add_sums(
 
 @Loop
 def add_slopes(
-    basis: Basis,
+    basis: PackedBasis,
     data: Transitions,
     s: int,
     start: int,
@@ -102,10 +102,10 @@ def add_slopes(
     mean: Array,
     covariance: Array,
     unwhitener: Array,
-    out: Slopes,
+    out: DensitySlopes,
     in_residuals: Array,
     features: Features,
-    scratch: Scratch,
+    scratch: DensityScratch,
 ) -> None:
     """Add the gradient from transitions start:stop of trajectory s, and fill in_residuals (n, D).
 
@@ -149,7 +149,7 @@ def add_slopes(
 
 @helper
 def _fill(
-    data: Transitions, s: int, first: int, count: int, features: Features, scratch: Scratch
+    data: Transitions, s: int, first: int, count: int, features: Features, scratch: DensityScratch
 ) -> int:
     fill_tile(data.residuals[s], first, count, scratch.residuals)
     for lane in range(TILE):
@@ -158,7 +158,9 @@ def _fill(
 
 
 @helper
-def _invert_noise(basis: Basis, g: int, lanes: int, features: Features, scratch: Scratch) -> float:
+def _invert_noise(
+    basis: PackedBasis, g: int, lanes: int, features: Features, scratch: DensityScratch
+) -> float:
     """Put Λ⁻¹ in `scratch.inverse`, zero in the lanes not counted, and give Σ log det Λ."""
     outputs, log_det = basis.noise.shape[-1], full(0.0)
     factor, roots = scratch.small, scratch.small[outputs * outputs :]
@@ -196,7 +198,7 @@ def _times_blocks(values: Array, rows: int, blocks: Array, lanes: int, out: Arra
 
 
 @helper
-def _add_outer(values: Array, rows: int, columns: int, scratch: Scratch, out: Array) -> None:
+def _add_outer(values: Array, rows: int, columns: int, scratch: DensityScratch, out: Array) -> None:
     """out += scratch.weighted @ valuesᵀ, which is symmetric."""
     for i in range(rows):
         for j in range(columns):
@@ -206,7 +208,7 @@ def _add_outer(values: Array, rows: int, columns: int, scratch: Scratch, out: Ar
 
 @inlined
 def _slope_in_noise(
-    mean: Array, g: int, size: int, lanes: int, lane: int, scratch: Scratch
+    mean: Array, g: int, size: int, lanes: int, lane: int, scratch: DensityScratch
 ) -> None:
     """∂/∂Λ = (α αᵀ + Λ⁻¹ φᵀ cov(w) φ Λ⁻¹ − Λ⁻¹) / 2, in place of Λ⁻¹; and α in place of r."""
     outputs, alphas = len(scratch.inverse), scratch.small

@@ -10,7 +10,7 @@ from torchgpssm.compiled import transition
 from torchgpssm.compiled.jit import Loop, helper
 from torchgpssm.compiled.kernels import Sizes
 from torchgpssm.compiled.proposals import Measurements
-from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict
+from torchgpssm.compiled.transition import Gaussians, PackedTransition, new_step, predict
 from torchgpssm.compiled.vectors import WIDTH, full, load, total
 
 
@@ -19,7 +19,7 @@ class Moments(NamedTuple):
     covariance: Array  # (T, D, D)
 
 
-class Track(NamedTuple):
+class GaussianTrack(NamedTuple):
     predicted: Moments
     filtered: Moments
     log_likelihood: Array  # (T,)
@@ -27,27 +27,29 @@ class Track(NamedTuple):
     user_mean: Array  # the same shape, that the caller adds to f there; or empty
 
 
-class Scratch(NamedTuple):
-    transition: transition.Scratch
+class GaussianScratch(NamedTuple):
+    transition: transition.TransitionScratch
     step: Gaussians
     root: Array  # (D, D)
     gain: Array  # (2, D)
 
 
-def new_scratch(sizes: Sizes, processes: int) -> Scratch:
+def new_scratch(sizes: Sizes, processes: int) -> GaussianScratch:
     size = sizes.groups * sizes.outputs
     step = new_step(sizes, 2 * size * processes)
-    return Scratch(transition.new_scratch(sizes), step, np.zeros((size, size)), np.zeros((2, size)))
+    return GaussianScratch(
+        transition.new_scratch(sizes), step, np.zeros((size, size)), np.zeros((2, size))
+    )
 
 
 @Loop
 def advance(
-    model: Transition,
+    model: PackedTransition,
     u: Array,
     measurements: Measurements,
     rows: tuple[int, int],
-    track: Track,
-    scratch: Scratch,
+    track: GaussianTrack,
+    scratch: GaussianScratch,
 ) -> None:
     """Filter a range of rows, given u (T, U). Row 0 must have its prediction already."""
     processes, (predicted, filtered, _, points, user_mean) = len(model.weights), track

@@ -24,7 +24,7 @@ class History(NamedTuple):
     white: Array  # (P, G, R), the futures' whitened residuals
 
 
-class Step(NamedTuple):
+class NewPair(NamedTuple):
     """One pair under each particle. The first three come as the prior's and leave conditioned."""
 
     mean: Array  # (P, G, B)
@@ -37,7 +37,7 @@ class Step(NamedTuple):
 
 
 @Loop
-def predict(history: History, step: Step, done: int, span: tuple[int, int], link: Array) -> None:
+def predict(history: History, step: NewPair, done: int, span: tuple[int, int], link: Array) -> None:
     """Condition pair number `done` on the past, and the future on it, for a range of particles."""
     _, groups, outputs = step.mean.shape
     size = (history.lineage.shape[1] - done - 1) * outputs
@@ -71,7 +71,7 @@ def _add_row(factor: float, rows: Array, i: int, out: Array, j: int, start: int,
 
 @helper
 def _condition_on_past(
-    history: History, step: Step, done: int, p: int, g: int, link: Array
+    history: History, step: NewPair, done: int, p: int, g: int, link: Array
 ) -> None:
     """Give the pair its Gaussian, and the particle its new rows of the past."""
     count, _, outputs = step.mean.shape
@@ -116,7 +116,7 @@ def _downdate(pull: Array, b: int, size: int, update: Array) -> float:
 
 
 @inlined
-def _whiten(step: Step, p: int, g: int, x: Array, out: Array) -> None:
+def _whiten(step: NewPair, p: int, g: int, x: Array, out: Array) -> None:
     """Fill out[0, :B] with the innovation of the states x (D,) under particle p."""
     outputs, root = step.mean.shape[-1], step.root[p, g]
     for b in range(outputs):
@@ -125,7 +125,7 @@ def _whiten(step: Step, p: int, g: int, x: Array, out: Array) -> None:
 
 
 @Loop
-def log_future(step: Step, reference: Array, size: int, room: Array, out: Array) -> None:
+def log_future(step: NewPair, reference: Array, size: int, room: Array, out: Array) -> None:
     """Fill out (P,) for each chain's next state `reference` (C, D), and `size` rows of future."""
     count, groups, outputs = step.mean.shape
     for p in range(count):
@@ -148,7 +148,7 @@ def _follow(pull: Array, innovation: Array, size: int, out: Array, row: int) -> 
 
 @Loop
 def append(
-    history: History, step: Step, done: int, parents: Indexes, x: Array, room: Array
+    history: History, step: NewPair, done: int, parents: Indexes, x: Array, room: Array
 ) -> None:
     """Complete pair `done` with the states x (P, D), whose `parents` (P,) began it.
 
@@ -167,7 +167,7 @@ def append(
 
 @Loop
 def update_futures(
-    history: History, step: Step, size: int, parents: Indexes, half: int, running: Array
+    history: History, step: NewPair, size: int, parents: Indexes, half: int, running: Array
 ) -> None:
     """Write the future of each of the distinct `parents` to its place in a `half` of the slots."""
     count, groups, outputs = step.mean.shape

@@ -20,7 +20,7 @@ from torchgpssm.compiled.proposals import (
     weigh,
 )
 from torchgpssm.compiled.resampling import accumulate, systematic
-from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict
+from torchgpssm.compiled.transition import Gaussians, PackedTransition, new_step, predict
 from torchgpssm.compiled.vectors import aligned, padded
 
 
@@ -33,7 +33,7 @@ class Stretch(NamedTuple):
     uniforms: Array  # (n,)
 
 
-class Track(NamedTuple):
+class ParticleTrack(NamedTuple):
     """What is kept of those rows: every `stride`-th particle, K in all."""
 
     mean: (
@@ -45,7 +45,7 @@ class Track(NamedTuple):
     survival: Array  # (n,)
 
 
-class Particles(NamedTuple):
+class FilterParticles(NamedTuple):
     x: Array  # (N, D)
     user_mean: Array  # (N, D) that the caller adds to f at x, or empty
     log_weights: Array  # (1, N in whole vectors)
@@ -53,15 +53,15 @@ class Particles(NamedTuple):
     before: Array  # (N, D), x before resampling
 
 
-class Scratch(NamedTuple):
-    transition: transition.Scratch
+class FilterScratch(NamedTuple):
+    transition: transition.TransitionScratch
     step: Gaussians
     offspring: Offspring
     algebra: Algebra
 
 
-def new_particles(count: int, size: int, user_mean: bool) -> Particles:
-    return Particles(
+def new_particles(count: int, size: int, user_mean: bool) -> FilterParticles:
+    return FilterParticles(
         np.zeros((count, size)),
         np.zeros((count * user_mean, size)),
         aligned(1, padded(count)),
@@ -70,24 +70,24 @@ def new_particles(count: int, size: int, user_mean: bool) -> Particles:
     )
 
 
-def new_scratch(sizes: Sizes, particles: int) -> Scratch:
+def new_scratch(sizes: Sizes, particles: int) -> FilterScratch:
     size = sizes.groups * sizes.outputs
     step = new_step(sizes, particles)
-    return Scratch(
+    return FilterScratch(
         transition.new_scratch(sizes), step, new_offspring(size, particles), new_algebra(size)
     )
 
 
 @Loop
 def advance(
-    model: Transition,
+    model: PackedTransition,
     initial: Gaussians,
     stretch: Stretch,
     rows: tuple[int, int],
     stride: int,
-    particles: Particles,
-    track: Track,
-    scratch: Scratch,
+    particles: FilterParticles,
+    track: ParticleTrack,
+    scratch: FilterScratch,
 ) -> None:
     """Filter a range of rows; the first is drawn from `initial` unless that has no lanes.
 
@@ -127,13 +127,17 @@ def advance(
 
 
 @Loop
-def resample(uniform: float, t: int, stride: int, particles: Particles, track: Track) -> None:
+def resample(
+    uniform: float, t: int, stride: int, particles: FilterParticles, track: ParticleTrack
+) -> None:
     """Finish row t, whose proposals the caller has weighed."""
     _resample(uniform, t, stride, particles, track)
 
 
 @helper
-def _resample(uniform: float, t: int, stride: int, particles: Particles, track: Track) -> None:
+def _resample(
+    uniform: float, t: int, stride: int, particles: FilterParticles, track: ParticleTrack
+) -> None:
     _choose(uniform, t, particles, track)
     for c in range(particles.x.shape[1]):
         for i in range(len(particles.x)):
@@ -142,7 +146,7 @@ def _resample(uniform: float, t: int, stride: int, particles: Particles, track: 
 
 
 @helper
-def _choose(uniform: float, t: int, particles: Particles, track: Track) -> None:
+def _choose(uniform: float, t: int, particles: FilterParticles, track: ParticleTrack) -> None:
     count = len(particles.x)
     peak, squares = accumulate(particles.log_weights, count)
     mean = particles.log_weights[0, count - 1] / count

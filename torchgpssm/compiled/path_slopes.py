@@ -6,11 +6,11 @@ from torchgpssm.array_types import Array
 from torchgpssm.compiled.jit import Loop, helper
 from torchgpssm.compiled.kernels import TILE, Sizes, add_slopes, fill_tile
 from torchgpssm.compiled.matrices import UPPER, cholesky, multiply
-from torchgpssm.compiled.paths import Paths, fill_points
+from torchgpssm.compiled.paths import PathArrays, fill_points
 from torchgpssm.compiled.transition import (
-    Basis,
     Features,
-    Transition,
+    PackedBasis,
+    PackedTransition,
     find_features,
     layer_features,
     new_features,
@@ -18,14 +18,14 @@ from torchgpssm.compiled.transition import (
 from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, load, store
 
 
-class Slopes(NamedTuple):
+class PathSlopes(NamedTuple):
     states: Array  # (n + 1, J, D) the gradient in each; what the later ones pass back is added
     u: Array  # (n, J, U), to fill
     user_mean: Array  # (n, J, D, d) the Jacobians of a mean that the caller added; or empty
     unwhitener: Array  # (K, M·B, M·B), the whitener's transpose
 
 
-class Scratch(NamedTuple):
+class SlopeScratch(NamedTuple):
     features: Features
     weights: Array  # (G, M·B, TILE)
     in_x: Array  # (D, TILE), the gradient in the next state
@@ -36,13 +36,13 @@ class Scratch(NamedTuple):
     spare: Array  # (B, B)
 
 
-def new_scratch(sizes: Sizes) -> Scratch:
+def new_scratch(sizes: Sizes) -> SlopeScratch:
     size, states, outputs = (
         sizes.points * sizes.outputs,
         sizes.groups * sizes.outputs,
         sizes.outputs,
     )
-    return Scratch(
+    return SlopeScratch(
         new_features(sizes),
         aligned(sizes.groups, size, TILE),
         aligned(states, TILE),
@@ -56,7 +56,11 @@ def new_scratch(sizes: Sizes) -> Scratch:
 
 @Loop
 def backward(
-    model: Transition, paths: Paths, slopes: Slopes, span: tuple[int, int], room: Scratch
+    model: PackedTransition,
+    paths: PathArrays,
+    slopes: PathSlopes,
+    span: tuple[int, int],
+    room: SlopeScratch,
 ) -> None:
     """Take a range of the paths back through all the steps."""
     size, in_z = paths.states.shape[-1], room.in_z
@@ -93,7 +97,7 @@ def backward(
 
 
 @helper
-def _through_layer(layer: Array, lanes: int, room: Scratch) -> None:
+def _through_layer(layer: Array, lanes: int, room: SlopeScratch) -> None:
     phi, width = room.features.values, len(room.in_z)
     layer_features(layer, room.features.tile.z, lanes, phi, room.features.rest)
     for lane in range(0, lanes, WIDTH):
@@ -110,7 +114,9 @@ def _through_layer(layer: Array, lanes: int, room: Scratch) -> None:
 
 
 @helper
-def _through_kernel(basis: Basis, unwhitener: Array, g: int, lanes: int, room: Scratch) -> None:
+def _through_kernel(
+    basis: PackedBasis, unwhitener: Array, g: int, lanes: int, room: SlopeScratch
+) -> None:
     """Group g's mean is wᵀφ, and its covariance k(z, z) − φᵀφ + Q."""
     features, outputs, size = room.features, len(room.spare), len(room.in_features)
     which, tile, in_square = min(g, len(unwhitener) - 1), room.features.tile, room.stacks[2]
@@ -131,7 +137,7 @@ def _through_kernel(basis: Basis, unwhitener: Array, g: int, lanes: int, room: S
 
 
 @helper
-def _through_root(noise: Array, first: int, lane: int, room: Scratch) -> None:
+def _through_root(noise: Array, first: int, lane: int, room: SlopeScratch) -> None:
     """The gradient in Σ = L Lᵀ of g · L ε is L⁻ᵀ P L⁻¹, with P the lower half of (Lᵀ g) εᵀ."""
     size, root, inverse, out = len(noise), room.stacks[0], room.stacks[1], room.stacks[2]
     for k in range(size * size):

@@ -7,11 +7,11 @@ from torchgpssm.compiled import transition
 from torchgpssm.compiled.jit import Loop, inlined
 from torchgpssm.compiled.kernels import TILE, Sizes, fill_tile
 from torchgpssm.compiled.proposals import Algebra, deviate, new_algebra
-from torchgpssm.compiled.transition import Transition, predict_tile
+from torchgpssm.compiled.transition import PackedTransition, predict_tile
 from torchgpssm.compiled.vectors import WIDTH, aligned, full, store
 
 
-class Paths(NamedTuple):
+class PathArrays(NamedTuple):
     """J paths over n steps."""
 
     states: Array  # (n + 1, J, D), of which row 0 is given
@@ -21,19 +21,19 @@ class Paths(NamedTuple):
     user_mean: Array  # (J, D) that the caller adds to f, a step at a time; or empty
 
 
-class Scratch(NamedTuple):
-    transition: transition.Scratch
+class PathScratch(NamedTuple):
+    transition: transition.TransitionScratch
     algebra: Algebra
     deviation: Array  # (D, TILE)
 
 
-def new_scratch(sizes: Sizes) -> Scratch:
+def new_scratch(sizes: Sizes) -> PathScratch:
     size = sizes.groups * sizes.outputs
-    return Scratch(transition.new_scratch(sizes), new_algebra(size), aligned(size, TILE))
+    return PathScratch(transition.new_scratch(sizes), new_algebra(size), aligned(size, TILE))
 
 
 @inlined
-def fill_points(paths: Paths, t: int, first: int, count: int, z: Array) -> int:
+def fill_points(paths: PathArrays, t: int, first: int, count: int, z: Array) -> int:
     """[x, u] of `count` paths at step t, as a tile; gives its lanes."""
     lanes, size = fill_tile(paths.states[t], first, count, z), paths.states.shape[-1]
     if paths.u.shape[1] > 1:
@@ -46,7 +46,11 @@ def fill_points(paths: Paths, t: int, first: int, count: int, z: Array) -> int:
 
 @Loop
 def advance(
-    model: Transition, paths: Paths, span: tuple[int, int], steps: tuple[int, int], scratch: Scratch
+    model: PackedTransition,
+    paths: PathArrays,
+    span: tuple[int, int],
+    steps: tuple[int, int],
+    scratch: PathScratch,
 ) -> None:
     """Take a range of the paths through a range of the steps."""
     size, room, deviation = paths.states.shape[-1], scratch.transition, scratch.deviation

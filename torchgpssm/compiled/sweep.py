@@ -23,7 +23,7 @@ from torchgpssm.compiled.proposals import (
     weigh,
 )
 from torchgpssm.compiled.resampling import accumulate, multinomial, pick
-from torchgpssm.compiled.transition import Gaussians, Transition, new_step, predict
+from torchgpssm.compiled.transition import Gaussians, PackedTransition, new_step, predict
 from torchgpssm.compiled.vectors import aligned, padded
 
 # Blocks go through their steps in groups of about this many particles, which stay in the cache.
@@ -40,7 +40,7 @@ class Blocks(NamedTuple):
     white: Draws  # (L − 1, C, B, N·D)
 
 
-class Particles(NamedTuple):
+class SweepParticles(NamedTuple):
     states: Array  # (L − 1, C, B·N, D), at steps 1 to L − 1
     ancestors: Indexes  # (L − 1, C, B, N)
     log_weights: Array  # (C, B, N) of the newest states
@@ -48,8 +48,8 @@ class Particles(NamedTuple):
     paths: Array  # (C, B, L, D) zeros, to which the result is added
 
 
-class Scratch(NamedTuple):
-    transition: transition.Scratch
+class SweepScratch(NamedTuple):
+    transition: transition.TransitionScratch
     step: Gaussians
     offspring: Offspring
     algebra: Algebra
@@ -58,9 +58,9 @@ class Scratch(NamedTuple):
     spare: Array  # (1, N)
 
 
-def new_scratch(sizes: Sizes, particles: int) -> Scratch:
+def new_scratch(sizes: Sizes, particles: int) -> SweepScratch:
     size = sizes.groups * sizes.outputs
-    return Scratch(
+    return SweepScratch(
         transition.new_scratch(sizes),
         new_step(sizes, max(particles, _GROUP)),
         new_offspring(size, particles),
@@ -71,12 +71,12 @@ def new_scratch(sizes: Sizes, particles: int) -> Scratch:
 
 @Loop
 def advance(
-    model: Transition,
+    model: PackedTransition,
     blocks: Blocks,
-    particles: Particles,
+    particles: SweepParticles,
     units: tuple[int, int],
     steps: tuple[int, int],
-    scratch: Scratch,
+    scratch: SweepScratch,
 ) -> None:
     """Take a range of units through a range of the steps 1 to L. The last fills in their paths."""
     length, _, width, count = blocks.uniforms.shape
@@ -108,14 +108,14 @@ def advance(
 
 @helper
 def _predict(
-    model: Transition,
+    model: PackedTransition,
     blocks: Blocks,
-    particles: Particles,
+    particles: SweepParticles,
     t: int,
     chain: int,
     low: int,
     high: int,
-    scratch: Scratch,
+    scratch: SweepScratch,
 ) -> None:
     """Fill `scratch.step` for blocks low:high. At step 1 a block's particles have one parent."""
     count, step = blocks.uniforms.shape[-1], scratch.step
@@ -135,13 +135,13 @@ def _predict(
 @inlined
 def _step(
     blocks: Blocks,
-    particles: Particles,
+    particles: SweepParticles,
     t: int,
     chain: int,
     block: int,
     step: Gaussians,
     first: int,
-    scratch: Scratch,
+    scratch: SweepScratch,
 ) -> None:
     """Resample and move one block, with the reference's ancestor weights summed in `future`."""
     _, _, width, count = blocks.uniforms.shape
@@ -172,7 +172,7 @@ def _step(
 
 
 @inlined
-def _trace_back(held: Array, particles: Particles, chain: int, block: int, last: int) -> None:
+def _trace_back(held: Array, particles: SweepParticles, chain: int, block: int, last: int) -> None:
     path, count = particles.paths[chain, block], particles.ancestors.shape[-1]
     for t in range(len(path) - 1, 0, -1):
         for c in range(len(held)):

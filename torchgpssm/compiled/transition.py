@@ -14,7 +14,7 @@ from torchgpssm.compiled.tape import Tape, new_registers, run
 from torchgpssm.compiled.vectors import WIDTH, aligned, entry, full, if_below, load, padded, store
 
 
-class Basis(NamedTuple):
+class PackedBasis(NamedTuple):
     """Features φ(z) = whitener · k(points, z); one set for all processes, or one for each."""
 
     kernel: Kernel
@@ -26,10 +26,10 @@ class Basis(NamedTuple):
     layer: Array  # (H + 2, d + 1)
 
 
-class Transition(NamedTuple):
+class PackedTransition(NamedTuple):
     """S processes f(z) = matrix · (z − center) + offset + mean(z) + wᵀφ(z) + what φ leaves out."""
 
-    basis: Basis
+    basis: PackedBasis
     matrix: Array  # (D, d)
     center: Array  # (d,)
     offset: Array  # (D,)
@@ -51,7 +51,7 @@ class Features(NamedTuple):
     rest: Array  # (B·B, TILE), k(z, z) − φᵀφ
 
 
-class Scratch(NamedTuple):
+class TransitionScratch(NamedTuple):
     features: Features
     weights: Array  # (G, M·B, TILE), each lane's own
     from_weights: Array  # (M·B, B·TILE)
@@ -74,9 +74,9 @@ def new_step(sizes: Sizes, count: int) -> Gaussians:
     return new_gaussians(sizes.groups * sizes.outputs, sizes.outputs, count)
 
 
-def new_scratch(sizes: Sizes) -> Scratch:
+def new_scratch(sizes: Sizes) -> TransitionScratch:
     size = sizes.points * sizes.outputs
-    return Scratch(
+    return TransitionScratch(
         new_features(sizes),
         aligned(sizes.groups, size, TILE),
         aligned(size, sizes.outputs * TILE),
@@ -85,17 +85,17 @@ def new_scratch(sizes: Sizes) -> Scratch:
     )
 
 
-def sizes_of(basis: Basis, *tapes: Tape) -> Sizes:
+def sizes_of(basis: PackedBasis, *tapes: Tape) -> Sizes:
     sizes = Sizes.of(basis.kernel, basis.points.shape[1], len(basis.noise))
     return sizes._replace(registers=max((tape.registers for tape in tapes), default=0))
 
 
-def step_cost(model: Transition, *tapes: Tape) -> int:
+def step_cost(model: PackedTransition, *tapes: Tape) -> int:
     """About the multiply-adds for one particle's step."""
     return features_cost(model.basis) + 8 * sum(len(tape.code) for tape in (model.mean, *tapes))
 
 
-def features_cost(basis: Basis) -> int:
+def features_cost(basis: PackedBasis) -> int:
     """About the multiply-adds for one input."""
     (groups, outputs, _), size = basis.noise.shape, basis.whitener.shape[-1]
     if len(basis.layer):
@@ -106,7 +106,7 @@ def features_cost(basis: Basis) -> int:
 
 @inlined
 def find_features(
-    basis: Basis, s: int, g: int, lanes: int, features: Features, with_slopes: bool
+    basis: PackedBasis, s: int, g: int, lanes: int, features: Features, with_slopes: bool
 ) -> None:
     """Fill `features` from its tile's z, for process s and group g. Take the groups in order."""
     kernels, outputs, size = (
@@ -146,7 +146,7 @@ def layer_features(layer: Array, z: Array, lanes: int, phi: Array, rest: Array) 
 
 
 @inlined
-def predict_tile(model: Transition, s: int, lanes: int, scratch: Scratch) -> None:
+def predict_tile(model: PackedTransition, s: int, lanes: int, scratch: TransitionScratch) -> None:
     """Fill `scratch.step` from the tile's z and `scratch.weights`, for process s."""
     (groups, outputs, _), size = model.basis.noise.shape, model.weights.shape[-1]
     features, from_weights, uncertain = scratch.features, scratch.from_weights, len(model.root) > 0
@@ -195,14 +195,14 @@ def _add_traced(tape: Tape, z: Array, lanes: int, registers: Array, step: Gaussi
 
 @helper
 def predict(
-    model: Transition,
+    model: PackedTransition,
     s: int,
     x: Array,
     u: Array,
     user_mean: Array,
     first: int,
     stride: int,
-    scratch: Scratch,
+    scratch: TransitionScratch,
     out: Gaussians,
 ) -> None:
     """Fill lanes first::stride of `out` from those rows of x (n, D), under process s.

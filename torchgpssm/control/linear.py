@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgpssm.array_types import Array
 from torchgpssm.control import state_space
 from torchgpssm.control.operating import Operating, mean_output, settles
-from torchgpssm.control.state_space import Innovations
+from torchgpssm.control.state_space import InnovationsForm
 from torchgpssm.data.arrays import as_tensor, refuse
 from torchgpssm.data.record import join, numbered
 from torchgpssm.data.tables import Data
@@ -136,7 +136,7 @@ def _labels(names: tuple[str, ...]) -> list[str]:
     return found
 
 
-def _innovations(point: Operating, u0: Tensor) -> Innovations:
+def _innovations(point: Operating, u0: Tensor) -> InnovationsForm:
     """Of the model's mean. Here y sees the states that hold its noise, too."""
     member, x = point.member, point.x[:1]
     likelihood, rows = member.markov.likelihood, len(member.record)
@@ -152,4 +152,4 @@ def _innovations(point: Operating, u0: Tensor) -> Innovations:
     A, B, D = (as_array(part[0]) for part in (point.A, point.B, point.D))
     if member.black_box:
         A = state_space.with_damped_disturbances(A, B, rows)
-    return Innovations(A, B, C, D, *state_space.kalman(A, C, Q, R, 0 * C.T))
+    return InnovationsForm(A, B, C, D, *state_space.kalman(A, C, Q, R, 0 * C.T))

@@ -8,7 +8,7 @@ from scipy import linalg
 from torchgpssm.array_types import Array
 
 
-class Innovations(NamedTuple):
+class InnovationsForm(NamedTuple):
     """x' = A x + B u + K e and y = C x + D u + e, with e ~ N(0, noise)."""
 
     A: Array
@@ -53,21 +53,21 @@ def with_damped_disturbances(A: Array, B: Array, rows: int) -> Array:
     return A * np.where(reached, 1, 1 - 1 / rows)[:, None]
 
 
-def averaged(systems: list[Innovations], weights: list[float]) -> Innovations:
+def averaged(systems: list[InnovationsForm], weights: list[float]) -> InnovationsForm:
     """The system whose responses to u and to e are the means of theirs."""
     A, B, C, D, K, noise = zip(*systems, strict=True)
     outputs = np.hstack(
         [weight / sum(weights) * matrix for weight, matrix in zip(weights, C, strict=True)]
     )
     feedthrough, errors = (np.average(parts, 0, weights) for parts in (D, noise))
-    return Innovations(
+    return InnovationsForm(
         linalg.block_diag(*A), np.vstack(B), outputs, feedthrough, np.vstack(K), errors
     )
 
 
 def reduced(
-    system: Innovations, u_scale: Array, y_scale: Array, rows: int, tolerance: float
-) -> Innovations:
+    system: InnovationsForm, u_scale: Array, y_scale: Array, rows: int, tolerance: float
+) -> InnovationsForm:
     """The fewest balanced states whose response to u is within `tolerance` at every frequency.
 
     Where a response has fallen far below its usual size, the tolerance is of that size.
@@ -98,7 +98,7 @@ def reduced(
         (n for n in range(1, most) if (np.abs(response(n) - whole) <= allowed).all()), most
     )
     A, B, C, K = A[:order, :order], B[:order], C[:, :order], K[:order]
-    return Innovations(A, B, C, D, *kalman(A, C, K @ noise @ K.T, noise, K @ noise))
+    return InnovationsForm(A, B, C, D, *kalman(A, C, K @ noise @ K.T, noise, K @ noise))
 
 
 def _gramian_root(A: Array, B: Array) -> Array:
@@ -110,7 +110,7 @@ def _gramian_root(A: Array, B: Array) -> Array:
     return B
 
 
-def with_dead_times(system: Innovations, delays: tuple[int, ...]) -> Innovations:
+def with_dead_times(system: InnovationsForm, delays: tuple[int, ...]) -> InnovationsForm:
     """Each delayed input passes through a chain of further states."""
     size, extra = len(system.A), sum(delays)
     A, C = np.pad(system.A, (0, extra)), np.pad(system.C, ((0, 0), (0, extra)))
@@ -122,4 +122,4 @@ def with_dead_times(system: Innovations, delays: tuple[int, ...]) -> Innovations
             A[first + 1 : last + 1, first:last] = np.eye(delay - 1)
             B[:, i], D[:, i] = np.arange(size + extra) == first, 0
             first += delay
-    return Innovations(A, B, C, D, np.pad(system.K, ((0, extra), (0, 0))), system.noise)
+    return InnovationsForm(A, B, C, D, np.pad(system.K, ((0, extra), (0, 0))), system.noise)

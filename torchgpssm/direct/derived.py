@@ -31,7 +31,9 @@ def derived(
     def at(points: Array) -> Array:
         values = curvature.variables.bounds.values(points)[:, named]
         rows = np.hstack([values, np.tile([*fixed.values()], (len(points), 1))])
-        return np.array([_number(function(_Values(places, row))) for row in torch.from_numpy(rows)])
+        return np.array(
+            [_number(function(_NamedValues(places, row))) for row in torch.from_numpy(rows)]
+        )
 
     points = optimum + draws.deviations
     value, drawn = at(optimum[None])[0], at(points)
@@ -105,7 +107,7 @@ class _Places:
         return places
 
 
-class _Values:
+class _NamedValues:
     """The `p` of the user's function."""
 
     def __init__(self, places: _Places, values: Tensor) -> None:

@@ -87,7 +87,7 @@ def draw(curvature: Curvature, rng: np.random.Generator, passes: int = MOST_PASS
     return Draws(points - optimum, is_open, log_evidence, () if is_settled else (note,))
 
 
-class _StudentT(NamedTuple):
+class _HeavyProposal(NamedTuple):
     """Standard but for its first k coordinates, which have a `center` (k,) and a `root` (k, k)."""
 
     center: Array
@@ -95,7 +95,7 @@ class _StudentT(NamedTuple):
     degrees: float
 
     @staticmethod
-    def like(particles: Array) -> "_StudentT":
+    def like(particles: Array) -> "_HeavyProposal":
         """Wider and heavier-tailed than they are, so that moves reach what they have missed."""
         first = particles[:, :_FITTED]
         spread, size = np.atleast_2d(np.cov(first.T)), first.shape[1]
@@ -103,7 +103,7 @@ class _StudentT(NamedTuple):
         share = 3 * size / len(first)
         spread = (1 - share) * spread + np.diag(share * spread.diagonal() + 1e-12)
         root = np.linalg.cholesky((1 + size**-0.5) * spread)
-        return _StudentT(first.mean(0), root, 3.0 + particles.shape[1] - size)
+        return _HeavyProposal(first.mean(0), root, 3.0 + particles.shape[1] - size)
 
     def standardised(self, points: Array) -> Array:
         size = len(self.center)
@@ -135,7 +135,7 @@ def _sample(
 ) -> tuple[Array, float, bool]:
     """(`DRAWS`, size) from a density near the standard normal's, and the log of its integral."""
     # With fewer degrees than dimensions, most particles would lie at the wrong radius.
-    first = _StudentT(np.zeros(0), np.zeros((0, 0)), size + 4.0)
+    first = _HeavyProposal(np.zeros(0), np.zeros((0, 0)), size + 4.0)
     x = _first_particles(size, first.degrees, rng)
     gaps = log_density(x) - first.log_density(x)
     if not np.isfinite(gaps).any():
@@ -153,7 +153,7 @@ def _sample(
 
 def _tempered(
     log_density: Callable[[Array], Array],
-    first: _StudentT,
+    first: _HeavyProposal,
     x: Array,
     gaps: Array,
     rng: np.random.Generator,
@@ -193,7 +193,7 @@ def _proposed(x: Array, step: float, rng: np.random.Generator) -> tuple[Array, A
     """
     halves, tried, ratios = np.split(x, 2), [], []
     for half, other in zip(halves, halves[::-1], strict=True):
-        reference = _StudentT.like(other)
+        reference = _HeavyProposal.like(other)
         tried.append(reference.proposals(half, step, rng))
         ratios.append(reference.log_density(half) - reference.log_density(tried[-1]))
     return np.vstack(tried), np.concatenate(ratios)

@@ -87,7 +87,7 @@ class Information(NamedTuple):
         by_experiment = solved[..., size:] - solved[..., :size] @ found[..., None, :, :]
         return _joined(found[..., 0], by_experiment[..., 0])
 
-    def inverse(self, kept: Flags | None = None) -> Covariance:
+    def inverse(self, kept: Flags | None = None) -> InverseInformation:
         """Of the variables that are `kept`, and zero elsewhere. A flat direction is huge."""
         kept = np.ones(len(self.diagonal()), bool) if kept is None else kept
         units = np.where(kept, np.abs(self.diagonal()).clip(1e-100) ** -0.5, 0.0)
@@ -95,14 +95,14 @@ class Information(NamedTuple):
         local = _inverse(scaled.local[..., size:])
         gain = -local @ scaled.local[..., :size]
         taken = (scaled.local[..., :size].swapaxes(1, 2) @ gain).sum(0)
-        return Covariance(units, _inverse(scaled.shared + taken), gain, local)
+        return InverseInformation(units, _inverse(scaled.shared + taken), gain, local)
 
     def _split(self, values: Array) -> tuple[Array, Array]:
         size, shape = self.shared.shape[-1], (*values.shape[:-1], *self.local.shape[-3:-1])
         return values[..., :size], values[..., size:].reshape(shape)
 
 
-class Covariance(NamedTuple):
+class InverseInformation(NamedTuple):
     """In `units` (p,): of the shared variables, and of each experiment's given those."""
 
     units: Array

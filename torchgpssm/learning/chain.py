@@ -13,7 +13,7 @@ from torchgpssm.linalg import randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
 from torchgpssm.model.joint import Prior
-from torchgpssm.ranks import Share
+from torchgpssm.ranks import RankGroup
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
 from torchgpssm.samplers.blocks import sweep_blocks
@@ -44,7 +44,7 @@ class Chain:
         record: Record,
         sampler: Sampler | None,
         particles: int | None,
-        share: Share,
+        share: RankGroup,
     ) -> None:
         if sampler is not None and not isinstance(sampler, Sampler):
             raise TypeError(f"sampler must be PGAS(...), BlockPGAS(...) or None, got {sampler!r}.")

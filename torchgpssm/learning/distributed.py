@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchgpssm.model.base import like_of
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 
 
-class RankShare(Share):
+class RankShare(RankGroup):
     """This process's share in the default process group."""
 
     def __init__(self, device: torch.device) -> None:
@@ -32,7 +32,7 @@ class RankShare(Share):
         return first.to(value.device)
 
 
-def find_share(model: GPSSM, distributed: bool | None) -> Share:
+def find_share(model: GPSSM, distributed: bool | None) -> RankGroup:
     """Join the other ranks if asked to, or by default if there are any."""
     present = dist.is_available() and (dist.is_initialized() or dist.is_torchelastic_launched())
     if distributed and not present:
@@ -56,7 +56,7 @@ def find_share(model: GPSSM, distributed: bool | None) -> Share:
     return RankShare(device)
 
 
-def require_same(share: Share, task: str, device: torch.device) -> None:
+def require_same(share: RankGroup, task: str, device: torch.device) -> None:
     """Fail on every rank if any was given another task."""
     mine = torch.tensor(list(hashlib.sha256(task.encode()).digest()), device=device)
     if share.total((share.agree(mine) != mine).sum()) > 0:

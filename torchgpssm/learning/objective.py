@@ -25,6 +25,13 @@ def bind_loss(q: RunningQ, model: GPSSM, data: Complete, backend: Backend) -> Ca
     return lambda: -sum(map(data.share.once, priors()), value())
 
 
+def loss_of_states(chain: Chain, sample: Tensor | None = None) -> Callable[[], Tensor]:
+    """The loss of the chain's present states alone, on all the rows or on a `sample` of them."""
+    q = RunningQ().updated(chain.x, 1)
+    data = q.complete(chain.record, chain.share, sample)
+    return bind_loss(q, chain.model, data, backend_of(chain.model))
+
+
 def m_step_objective(
     q: RunningQ, chain: Chain, whole: Gradients, generator: torch.Generator
 ) -> Callable[[], Tensor]:

@@ -18,19 +18,17 @@ from torchgpssm.data.arrays import as_fresh_values
 from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.learning.chain import Chain
-from torchgpssm.learning.coordinates import coordinates_of
 from torchgpssm.learning.distributed import find_share, require_same
+from torchgpssm.learning.m_step import LBFGS_ITERATIONS, maximise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients, RunningQ
 from torchgpssm.learning.sampling import draw_posterior
-from torchgpssm.learning.starts.settling import keep_noise_resolvable, with_more_noise
+from torchgpssm.learning.starts.settling import with_more_noise
 from torchgpssm.learning.starts.start import start_chain
 from torchgpssm.model.base import gp_of, like_of, training_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.followers import release_followers
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.lbfgs import minimise
-from torchgpssm.model.observation import learns_varying_noise
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
@@ -82,7 +80,7 @@ class PSAEM:
         burn_in: int = 100,
         step_exponent: float = 0.7,
         max_trajectories: int | None = 2,
-        lbfgs_iterations: int = 3,
+        lbfgs_iterations: int = LBFGS_ITERATIONS,
         distributed: bool | None = None,
         state: dict[str, Any] | None = None,
     ) -> None:
@@ -155,16 +153,8 @@ class PSAEM:
         return gradients
 
     def _maximise(self, gradients: Gradients) -> None:
-        chain, iterations = self._chain, self.lbfgs_iterations
-        self._objective = m_step_objective(self._q, chain, gradients, self._generator)
-        coordinates = coordinates_of(self.model, chain.record, chain.x[0])
-        curvature = minimise(self.loss, coordinates, iterations, self._share, self._curvature)
-        # Newton's steps would shrink such a noise wherever one trajectory happens to be near y.
-        is_flexible = learns_varying_noise(
-            self.model.likelihood, self.model.state_dim, chain.record
-        )
-        self._curvature = None if is_flexible else curvature
-        keep_noise_resolvable(chain)
+        self._objective = m_step_objective(self._q, self._chain, gradients, self._generator)
+        self._curvature = maximise(self._chain, self.loss, self.lbfgs_iterations, self._curvature)
 
     def step_size(self, iteration: int) -> float:
         """The paper's γ at an iteration, counted from 1."""

@@ -14,7 +14,7 @@ from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.joint import Complete, bind_log_joint, complete_data
-from torchgpssm.ranks import Share
+from torchgpssm.ranks import RankGroup
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class RunningQ:
         slopes = {name: gradient[name] + self._slope(name, anchors[name]) for name in gradient}
         return replace(self, slopes=slopes, anchors=anchors)
 
-    def complete(self, record: Record, share: Share, sample: Tensor | None = None) -> Complete:
+    def complete(self, record: Record, share: RankGroup, sample: Tensor | None = None) -> Complete:
         """The trajectories with their data, on all the rows or on a `sample` of them."""
         return complete_data(torch.stack(self.trajectories), record, share, sample)
 

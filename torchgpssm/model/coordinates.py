@@ -13,7 +13,7 @@ from scipy.special import expit
 from torch import Tensor, nn
 
 from torchgpssm.array_types import Array
-from torchgpssm.ranks import Share
+from torchgpssm.ranks import RankGroup
 
 KERNEL_UNIT = 0.3
 # Below this a softplus is the exponential, to rounding.
@@ -78,7 +78,7 @@ class Coordinates:
             parameter.copy_(start)
 
     @np.errstate(all="ignore")
-    def gradient(self, value: Tensor, share: Share) -> Array:
+    def gradient(self, value: Tensor, share: RankGroup) -> Array:
         """The gradient of `value`, computed from the parameters, in these coordinates."""
         if value.requires_grad:
             slopes = torch.autograd.grad(value, self.parameters, materialize_grads=True)

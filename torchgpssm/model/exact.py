@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgpssm.linalg import cholesky, gaussian_log_density, invert_lower
 from torchgpssm.model.gp import GP
 from torchgpssm.model.regression import Basis, Regression
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 
 
 class ExactPrior:
@@ -18,7 +18,7 @@ class ExactPrior:
         self.gp = gp
 
     def log_prob(
-        self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
+        self, z: Tensor, following: Tensor, share: RankGroup = ALONE, weight: float = 1.0
     ) -> Tensor:
         """(...) the product of the paper's one-step densities, as one Gaussian density.
 
@@ -27,7 +27,7 @@ class ExactPrior:
         residual = self.gp.group(self.gp.residuals(z, following))
         return gaussian_log_density(self._gram(z), residual).sum(-1)
 
-    def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
+    def condition(self, z: Tensor, following: Tensor, share: RankGroup = ALONE) -> Regression:
         """f given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
         whitener = invert_lower(cholesky(self._gram(z)))
         residual = self.gp.group(self.gp.residuals(z, following)).double()

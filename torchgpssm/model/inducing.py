@@ -7,10 +7,10 @@ from torchgpssm.arguments import whole_number
 from torchgpssm.data.arrays import as_points
 from torchgpssm.data.record import column_moments
 from torchgpssm.data.tables import Data
-from torchgpssm.model.noise import Unset
+from torchgpssm.model.noise import DataInitialised
 
 
-class InducingPoints(Unset):
+class InducingPoints(DataInitialised):
     """Points (M, d) that stay where the user put them, or a count that follows the states."""
 
     points: Tensor

@@ -15,7 +15,7 @@ from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 
 _SUMMED_AT_ONCE = 8192
 
@@ -26,12 +26,12 @@ class Complete(NamedTuple):
     measured: tuple[Tensor, Tensor, Tensor, Tensor]  # x, u, y and observed: this process's rows
     first: Tensor  # (..., experiments, D), this process's first states
     pairs: tuple[Tensor, Tensor]  # z and the next states, of all processes
-    share: Share
+    share: RankGroup
     weights: tuple[float, float]  # how many rows, and how many transitions, each stands for
 
 
 def complete_data(
-    x: Tensor, record: Record, share: Share = ALONE, sample: Tensor | None = None
+    x: Tensor, record: Record, share: RankGroup = ALONE, sample: Tensor | None = None
 ) -> Complete:
     """For states x (..., T, D); `sample` (n,) picks rows by their place in [0, 1)."""
     rows: slice | Tensor = slice(*share.span(len(record)))

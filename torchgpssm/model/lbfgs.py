@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgpssm.array_types import Array
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.coordinates import Coordinates
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 
 # With more parameters than this, a few evaluations tell too little of their curvature to keep it.
 _MOST_PARAMETERS = 100
@@ -33,7 +33,7 @@ def minimise(
     loss: Callable[[], Tensor],
     coordinates: Coordinates,
     iterations: int,
-    share: Share = ALONE,
+    share: RankGroup = ALONE,
     root: Tensor | None = None,
 ) -> Tensor | None:
     """Leave the parameters at the best finite point met, or untouched if an error escapes.

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgpssm.model.noise import Unset
+from torchgpssm.model.noise import DataInitialised
 
 
-class Level(Unset):
+class Level(DataInitialised):
     """A constant for each state, which is not learned.
 
     It is zero, unless a fit's first states lie over half their spread from that: then their mean.

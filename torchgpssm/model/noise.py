@@ -9,7 +9,7 @@ from torchgpssm.linalg import identity, product
 from torchgpssm.model.normal import Normal
 
 
-class Unset(nn.Module):
+class DataInitialised(nn.Module):
     """A module whose value may be left open until there is data to choose it from.
 
     The flag is saved with the state, but is no buffer, so reading it never waits for a GPU.
@@ -24,7 +24,7 @@ class Unset(nn.Module):
         self.is_set = bool(state)
 
 
-class Covariance(Unset):
+class Covariance(DataInitialised):
     """Variances (size,), or a matrix (size, size) if `full`, on a scale-free parametrisation.
 
     The value is `floor` plus L Lᵀ, with L = diag(exp(log_variance / 2)) (I + lower). The floor
@@ -93,7 +93,7 @@ class Covariance(Unset):
         return square
 
 
-class InitialState(Unset):
+class InitialState(DataInitialised):
     """The Gaussian of each experiment's first state. It is learned only on request.
 
     Attributes:

@@ -18,7 +18,7 @@ from torchgpssm.linalg import (
 )
 from torchgpssm.model.gp import GP
 from torchgpssm.model.regression import Basis, Regression
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 
 # Added to K_ZZ, relative to its mean diagonal.
 JITTER = {torch.float64: 1e-8, torch.float32: 1e-6}
@@ -66,7 +66,7 @@ class SparsePrior:
         self.basis = Basis(gp, points, whitener)
 
     def log_prob(
-        self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
+        self, z: Tensor, following: Tensor, share: RankGroup = ALONE, weight: float = 1.0
     ) -> Tensor:
         """(...) log-density of the next states with w marginalised, in float64.
 
@@ -74,11 +74,13 @@ class SparsePrior:
         """
         return self._solve(z, following, share, weight).log_density()
 
-    def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
+    def condition(self, z: Tensor, following: Tensor, share: RankGroup = ALONE) -> Regression:
         """w given each of S trajectories' transitions, z (S, n, d) and following (S, n, D)."""
         return Regression(self.basis, *self._solve(z, following, share, 1.0).moments())
 
-    def _solve(self, z: Tensor, following: Tensor, share: Share, weight: float) -> WeightsFactor:
+    def _solve(
+        self, z: Tensor, following: Tensor, share: RankGroup, weight: float
+    ) -> WeightsFactor:
         start, stop = share.span(z.shape[-2])
         z, following = z[..., start:stop, :], following[..., start:stop, :]
         size = self.basis.whitener.shape[-1]

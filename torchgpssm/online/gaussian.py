@@ -77,7 +77,7 @@ def sigma_points(gaussian: Gaussian, entries: int, spread: float) -> SigmaPoints
     return SigmaPoints(mean + offsets @ root.T, root, shares, slopes, offsets)
 
 
-class Step(NamedTuple):
+class StepMoments(NamedTuple):
     """At K sigma points."""
 
     following: Array  # (K, D), but for the linear weights
@@ -85,7 +85,7 @@ class Step(NamedTuple):
     features: Array | None = None  # (K, D, linear weights)
 
 
-def moved(gaussian: Gaussian, at: SigmaPoints, step: Step) -> Gaussian:
+def moved(gaussian: Gaussian, at: SigmaPoints, step: StepMoments) -> Gaussian:
     (following, noise, features), (mean, covariance) = step, map(np.copy, gaussian)
     size, entries = following.shape[1], at.root.shape[1]
     noise = noise[0] if len(noise) == 1 else (noise.T @ at.shares)

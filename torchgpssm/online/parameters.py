@@ -15,7 +15,7 @@ from torchgpssm.direct.information import Information
 from torchgpssm.fits.physical import PhysicalFit
 from torchgpssm.host import as_array
 from torchgpssm.online import gaussian as steps
-from torchgpssm.online.gaussian import Gaussian, Step, with_eigenvalues
+from torchgpssm.online.gaussian import Gaussian, StepMoments, with_eigenvalues
 from torchgpssm.online.tracker import Belief, Tracker
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.physics.member import PhysicalMember
@@ -77,7 +77,7 @@ class PhysicalTracker(Tracker):
         is_noisy = self.member.model.has_process_noise
         moved = self.member.flow.moved(*self._given(at.points, inputs), is_noisy)
         noise = as_array(moved.noise[:1]) if is_noisy else np.zeros((1, self.size, self.size))
-        belief.gaussian = steps.moved(belief.gaussian, at, Step(as_array(moved.x), noise))
+        belief.gaussian = steps.moved(belief.gaussian, at, StepMoments(as_array(moved.x), noise))
 
     def moments(self, points: Array, u: Array) -> Array:
         return as_array(self.member.moments(*self._given(points, u[: self.member.model.input_dim])))

@@ -19,7 +19,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.regression import Basis, LayerBasis
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.online import gaussian as steps
-from torchgpssm.online.gaussian import Expectation, Gaussian, Step, with_eigenvalues
+from torchgpssm.online.gaussian import Expectation, Gaussian, StepMoments, with_eigenvalues
 from torchgpssm.online.tracker import Belief, Tracker
 from torchgpssm.posterior.state import PosteriorState
 from torchgpssm.prediction.gp_member import GPMember
@@ -76,14 +76,14 @@ class _OnFeatures(Tracker):
         )
         self._targets = self.groups * gp.outputs + outputs, np.arange(len(self.groups))
 
-    def step(self, z: Array) -> Step:
+    def step(self, z: Array) -> StepMoments:
         size, values = self.size, self._parts(z)
         features, noise = np.zeros((len(z), size, len(self.groups))), values[:, size : self._first]
         features[:, *self._targets] = values[:, self._sources] * self.units
         noise = (
             noise.reshape(-1, size, size) if self.gp.coupled else noise[..., None] * np.eye(size)
         )
-        return Step(values[:, :size], noise, features)
+        return StepMoments(values[:, :size], noise, features)
 
     def move(self, belief: Belief, inputs: Array) -> None:
         at = steps.sigma_points(belief.gaussian, self.size, self.spread)

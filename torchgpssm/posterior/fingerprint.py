@@ -24,13 +24,13 @@ class Fingerprint:
 
     def __init__(self, module: nn.Module, others: Iterable[object], data: Iterable[Tensor]) -> None:
         self._plain: list[Any] = []
-        self._kept: list[object] = []  # so that no other object can take their ids
+        self._held_alive: list[object] = []  # so that no other object can take their ids
         self._tensors: dict[torch.device, list[Tensor]] = {}
         self._add_module(module)
         for value in others:
             self._add(value, 0)
         for tensor in data:
-            self._kept.append(tensor)
+            self._held_alive.append(tensor)
             self._plain += (id(tensor), tensor.shape, tensor.is_inference() or tensor._version)
             self._add(tensor[tuple(slice(None, None, 1 + n // _SAMPLED) for n in tensor.shape)], 0)
         # One vector for each device, which a single wait compares.
@@ -65,7 +65,7 @@ class Fingerprint:
             for item in value.items() if isinstance(value, dict) else value:
                 self._add(item, depth + 1)
         else:
-            self._kept.append(value)
+            self._held_alive.append(value)
             self._plain.append(id(value))
             if depth == 0 and not callable(value):
                 self._add(getattr(value, "__dict__", None), 1)

@@ -12,7 +12,7 @@ from torchgpssm.fits.base import FitContext
 from torchgpssm.graphs import require_in_graph
 from torchgpssm.modes import outside_transforms
 from torchgpssm.posterior.fingerprint import Fingerprint
-from torchgpssm.posterior.state import Cache, PosteriorState
+from torchgpssm.posterior.state import DerivedValues, PosteriorState
 from torchgpssm.prediction.filtering import FilterState
 from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Member
@@ -41,7 +41,7 @@ def context_of(posterior: PosteriorState) -> FitContext[Any]:
     )
     before = posterior.cache.fingerprint
     if before is None or not before.matches(now):
-        posterior.cache = Cache(now)
+        posterior.cache = DerivedValues(now)
     return _context(posterior, posterior.cache.values)
 
 

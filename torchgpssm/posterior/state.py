@@ -20,7 +20,7 @@ from torchgpssm.posterior.fingerprint import Fingerprint
 
 
 @dataclass
-class Cache:
+class DerivedValues:
     """Values by name, which hold while the posterior still matches the fingerprint."""
 
     fingerprint: Fingerprint | None = None
@@ -72,7 +72,7 @@ class PosteriorState(nn.Module):
         self.schema = record.schema
         self.times = record.times
         self.row_counts = record.lengths
-        self.cache = Cache()
+        self.cache = DerivedValues()
         given = None if record.given is None else torch.tensor(record.given, device=record.y.device)
         # `register_buffer` would refuse "trajectories", which is also a property.
         self._buffers.update(
@@ -149,7 +149,7 @@ class PosteriorState(nn.Module):
         return {**self.__dict__, "cache": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(pickles.posterior_attributes(state) | {"cache": Cache()})
+        super().__setstate__(pickles.posterior_attributes(state) | {"cache": DerivedValues()})
         follow(self)
 
     def get_extra_state(self) -> Tensor:

@@ -13,7 +13,7 @@ from torchgpssm.data.tables import Data
 from torchgpssm.model.base import place_inducing, read_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 
 
 class Sampler(ABC):
@@ -69,6 +69,6 @@ class Sampler(ABC):
         x: Tensor,
         record: Record,
         generator: torch.Generator,
-        share: Share = ALONE,
+        share: RankGroup = ALONE,
     ) -> Tensor:
         """New states (chains, T, state_dim) from x of that shape, on checked data."""

@@ -16,7 +16,7 @@ from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import checked_points, cover, is_count
 from torchgpssm.model.joint import Prior
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.guess import plausible_states
@@ -56,7 +56,7 @@ class BlockPGAS(Sampler):
         x: Tensor,
         record: Record,
         generator: torch.Generator,
-        share: Share = ALONE,
+        share: RankGroup = ALONE,
     ) -> Tensor:
         require_precision(model)
         backend = backend_of(model)
@@ -70,7 +70,7 @@ class BlockPGAS(Sampler):
         x: Tensor,
         record: Record,
         generator: torch.Generator,
-        share: Share,
+        share: RankGroup,
     ) -> Tensor:
         """`sweep`, given the model's back end and its prior."""
 

@@ -7,7 +7,7 @@ from torchgpssm.arguments import make_generator, spawn_seed
 from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
 from torchgpssm.linalg import piece_size, require_finite
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 from torchgpssm.smc.markov import MarkovModel, Piece, block_draws
 from torchgpssm.smc.proposals import best_proposal
 
@@ -20,7 +20,7 @@ def sweep_blocks(
     particles: int,
     length: int,
     generator: torch.Generator,
-    share: Share = ALONE,
+    share: RankGroup = ALONE,
 ) -> Tensor:
     """Hold every `length`-th state of x (C, T, D), from a random offset, and redraw the rest."""
     rows = len(record)

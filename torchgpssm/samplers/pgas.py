@@ -10,7 +10,7 @@ from torchgpssm.model.base import gp_of, like_of
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.sparse import SparsePrior
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.smc.proposals import best_proposal, conditional_step
 from torchgpssm.smc.resampling import pick, trace_back
@@ -39,7 +39,7 @@ class PGAS(Sampler):
         x: Tensor,
         record: Record,
         generator: torch.Generator,
-        share: Share = ALONE,
+        share: RankGroup = ALONE,
     ) -> Tensor:
         backend = backend_of(model)
         prior = backend.prior(model)

@@ -13,7 +13,7 @@ from torchgpssm.data.residuals import persistence
 from torchgpssm.prediction.filtering import Filtering, passes
 from torchgpssm.prediction.forecasting import predict_after
 from torchgpssm.prediction.mixture import Mixture
-from torchgpssm.search.pooling import Choice, squares_by_octave
+from torchgpssm.search.pooling import ChosenPool, squares_by_octave
 from torchgpssm.search.prepare import Units
 
 _MOST_ROWS = 4096
@@ -25,7 +25,7 @@ _UNEVEN = 3.0
 
 
 def widths(
-    mixture: Mixture, record: Record, choices: list[Choice], folds: Folds, units: Units
+    mixture: Mixture, record: Record, choices: list[ChosenPool], folds: Folds, units: Units
 ) -> Tensor:
     """(n, P) factors that take the pool's spread most of the way to its errors, by octave.
 
@@ -50,13 +50,13 @@ def widths(
     return torch.from_numpy(factors * (1 + 2 / counts).clip(max=1.7)).to(record.y)
 
 
-def independent_errors(choice: Choice, units: Units) -> Array:
+def independent_errors(choice: ChosenPool, units: Units) -> Array:
     """(P,) how many independent ones the held-out errors of long forecasts are worth."""
     errors = np.concatenate(choice.held_out.errors)[..., -1] @ units.loadings.T
     return len(errors) / np.array([persistence(column[:, None]) for column in errors.T])
 
 
-def _held_out_squares(choices: list[Choice], folds: Folds) -> Array:
+def _held_out_squares(choices: list[ChosenPool], folds: Folds) -> Array:
     """(n, P) around steps 1, 2, 4, ..., in scaled units."""
     squares = squares_by_octave(choices[-1], folds)
     if len(choices) > 1:
@@ -93,7 +93,7 @@ def _variances_and_errors(mixture: Mixture, record: Record, steps: int) -> Tenso
     return torch.cat([short, long[:, short.shape[1] :]], 1)
 
 
-def uneven_noise(choice: Choice, folds: Folds, schema: Schema, units: Units) -> str | None:
+def uneven_noise(choice: ChosenPool, folds: Folds, schema: Schema, units: Units) -> str | None:
     """A warning, if the size of the held-out one-step errors follows an input or the level."""
     errors, (y, u, _) = np.concatenate(choice.held_out.errors)[..., 0], folds.rows
     names = ("its level", *numbered(schema.inputs.coded_names, "u", u.shape[1]))

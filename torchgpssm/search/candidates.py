@@ -12,9 +12,9 @@ import numpy as np
 from torchgpssm.array_types import Array
 from torchgpssm.blackbox import augment
 from torchgpssm.blackbox.evidence import fit_system, with_likeliest_noise
-from torchgpssm.blackbox.gauss_newton import Fit, descend
+from torchgpssm.blackbox.gauss_newton import FittedBlackBox, descend
 from torchgpssm.blackbox.held_out import Folds
-from torchgpssm.blackbox.system import System
+from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.data.regressions import Rows
 from torchgpssm.search.progress import Progress
 from torchgpssm.search.score import FAR, NEAR, HeldOut, log_errors, score
@@ -38,7 +38,7 @@ class Proposal(NamedTuple):
     """
 
     family: str
-    start: Callable[[Rows, Any, np.random.Generator], System]
+    start: Callable[[Rows, Any, np.random.Generator], BlackBox]
     iterations: int
     parent: Candidate | None = None
     shares_start: bool = False
@@ -48,14 +48,14 @@ class Proposal(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Candidate:
     family: str
-    fits: list[Fit]  # fit k has not seen stretch k
+    fits: list[FittedBlackBox]  # fit k has not seen stretch k
     held_out: HeldOut
     scores: Array  # (FOLDS, LENGTHS) `log_errors`
     far: float  # the score in long forecasts
     usable: bool  # False if it needs more states than were allowed; it may still be a parent
 
     @property
-    def system(self) -> System:
+    def system(self) -> BlackBox:
         return self.fits[-1].system
 
     @property
@@ -116,7 +116,7 @@ class Search:
     def iterations(self, usual: int) -> int:
         return max(min(usual, 9), round(usual * min(self.effort**0.5, 3.0)))
 
-    def completed(self, system: System, rows: Rows) -> System:
+    def completed(self, system: BlackBox, rows: Rows) -> BlackBox:
         """A model fitted by simulation gets noise too, so that it can filter."""
         outputs = len(system.noise)
         if system.has_gain:
@@ -146,7 +146,7 @@ class Search:
         far = score(held_out, folds, FAR)
         return Candidate(proposal.family, fits, held_out, np.array(scores), far, usable)
 
-    def _lags(self, system: System, scores: Array) -> bool:
+    def _lags(self, system: BlackBox, scores: Array) -> bool:
         """Behind a model with no more states, in both short and long forecasts so far.
 
         With no sign of curvature, features must do better than that against a model with none.
@@ -160,7 +160,7 @@ class Search:
                 return True
         return False
 
-    def _fits(self, proposal: Proposal, rng: np.random.Generator) -> Iterator[Fit]:
+    def _fits(self, proposal: Proposal, rng: np.random.Generator) -> Iterator[FittedBlackBox]:
         iterations, tick = self.iterations(proposal.iterations), self.progress.tick
         parent, whole = proposal.parent, self.folds.rows
         if proposal.shares_start:

@@ -232,7 +232,7 @@ def _require_enough(record: Record) -> None:
 
 
 def _refitted(
-    choice: pooling.Choice,
+    choice: pooling.ChosenPool,
     rows: tuple[Rows, Rows],
     search: Search,
     state_dim: int | None,

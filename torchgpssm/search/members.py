@@ -11,8 +11,8 @@ from torch import Tensor
 from torchgpssm.array_types import Array
 from torchgpssm.blackbox import augment
 from torchgpssm.blackbox.draws import state_draws, weight_draws
-from torchgpssm.blackbox.gauss_newton import Fit, descend
-from torchgpssm.blackbox.system import System
+from torchgpssm.blackbox.gauss_newton import FittedBlackBox, descend
+from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.data.record import Record
 from torchgpssm.data.regressions import Rows
 from torchgpssm.fits.base import Origin
@@ -37,14 +37,14 @@ _TRAJECTORIES, _TRAJECTORY_NUMBERS = 16, 2**21
 class Refitted:
     """A member as arrays. Its system has no gain; the draws are changes to its weights."""
 
-    system: System
+    system: BlackBox
     draws: Array  # (S, *weights.shape)
     states: Array  # (count, T, D)
 
 
 @np.errstate(all="ignore")
 def refit(
-    fit: Fit,
+    fit: FittedBlackBox,
     rows: Rows,
     every: Rows,
     search: Search,
@@ -60,7 +60,7 @@ def refit(
     fit = whole if np.isfinite(whole.loss) else fit
     core, complete = fit.system, search.completed(fit.system, rows)
 
-    def shaped(change: Array) -> System:
+    def shaped(change: Array) -> BlackBox:
         extra = complete.order - core.order
         widened = replace(core, weights=change).grown(states=extra).weights
         system = replace(complete, weights=complete.weights + widened)
@@ -82,7 +82,7 @@ def refit(
 
 
 def _widen_beyond_the_inputs_range(
-    system: System, draws: Array, u: Array, order: int, rng: np.random.Generator
+    system: BlackBox, draws: Array, u: Array, order: int, rng: np.random.Generator
 ) -> None:
     """Beyond an input's range nothing was checked, so there it may act more or less strongly.
 

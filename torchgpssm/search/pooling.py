@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgpssm.array_types import Array
-from torchgpssm.blackbox.gauss_newton import LEAST_NOISE, Fit, descend
+from torchgpssm.blackbox.gauss_newton import LEAST_NOISE, FittedBlackBox, descend
 from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.data.regressions import Rows
 from torchgpssm.search.candidates import Candidate, Search
@@ -16,7 +16,7 @@ from torchgpssm.search.score import FAR, NEAR, HeldOut, greedy_picks, pooled, sc
 _WORTH_A_POOL = 0.1
 
 
-class Choice(NamedTuple):
+class ChosenPool(NamedTuple):
     """A pool's members, best first, and the step of a forecast from which it serves."""
 
     candidates: list[Candidate]
@@ -26,7 +26,7 @@ class Choice(NamedTuple):
     def held_out(self) -> HeldOut:
         return pooled([candidate.held_out for candidate in self.candidates])
 
-    def fits(self, rows: Rows) -> list[Fit]:
+    def fits(self, rows: Rows) -> list[FittedBlackBox]:
         """Each one's best on all the `rows`; if it is picked again, its next best."""
         ranked = {
             candidate: cycle(
@@ -37,7 +37,7 @@ class Choice(NamedTuple):
         return [next(ranked[candidate]) for candidate in self.candidates]
 
 
-def choose(search: Search, size: int) -> list[Choice]:
+def choose(search: Search, size: int) -> list[ChosenPool]:
     """One pool, or one for short forecasts and one for long.
 
     Under feedback or drift, the models that best foresee the next rows can be among the worst at
@@ -45,7 +45,7 @@ def choose(search: Search, size: int) -> list[Choice]:
     """
     usable, folds = [c for c in search.tried if c.usable], search.folds
     near, far = (
-        Choice(
+        ChosenPool(
             [usable[i] for i in greedy_picks([c.held_out for c in usable], folds, lengths, count)]
         )
         for lengths, count in ((NEAR, max(size // 3, min(2, size - 1))), (FAR, size))
@@ -57,7 +57,7 @@ def choose(search: Search, size: int) -> list[Choice]:
     return [near, far._replace(handover=max(2, 2**ahead))]
 
 
-def squares_by_octave(choice: Choice, folds: Folds) -> Array:
+def squares_by_octave(choice: ChosenPool, folds: Folds) -> Array:
     """(n, P) the held-out mean squared error around steps 1, 2, 4, ... of a forecast."""
     errors = np.concatenate(choice.held_out.errors)
     count = max(1, int(np.log2(folds.lengths[-1])) - 1)

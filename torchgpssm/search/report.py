@@ -7,7 +7,7 @@ import torch
 
 from torchgpssm.model.bounded import Warp
 from torchgpssm.search.candidates import Search
-from torchgpssm.search.pooling import Choice
+from torchgpssm.search.pooling import ChosenPool
 from torchgpssm.search.seasons import Season
 
 # With fewer, a band's width is itself a rough guess: a spread from 20 errors is good to a sixth.
@@ -16,7 +16,7 @@ _FEWEST_INDEPENDENT = 20
 
 def report(
     search: Search,
-    choices: list[Choice],
+    choices: list[ChosenPool],
     delays: tuple[int, ...],
     season: Season | None,
     warp: Warp | None,

@@ -25,7 +25,7 @@ _PLAIN = (int, float, str, type(None), type(...), torch.dtype, torch.device, tor
 AUGMENTED = {f"__i{name}__": name for name in ("add", "sub", "mul", "div", "truediv", "pow")}
 
 
-class Step(NamedTuple):
+class RecordedCall(NamedTuple):
     """One call. Its tensor results are numbered on from the arguments and the earlier results.
 
     Attributes:
@@ -47,7 +47,7 @@ class Recording(NamedTuple):
     """Values in steps are tagged tuples, so that a whole recording can be a dictionary's key."""
 
     shapes: tuple[tuple[int, ...], ...]  # of the arguments
-    steps: tuple[Step, ...]
+    steps: tuple[RecordedCall, ...]
     result: Any
     obstacle: str | None
 
@@ -123,7 +123,7 @@ class Provenance(TorchFunctionMode):
 class _Recorder(TorchFunctionMode):
     def __init__(self, args: Sequence[Tensor]) -> None:
         super().__init__()
-        self.steps: list[Step] = []
+        self.steps: list[RecordedCall] = []
         self.leaves: list[Tensor] = []
         self.constants: dict[int, Tensor] = {}
         self.obstacle: str | None = None
@@ -159,7 +159,7 @@ class _Recorder(TorchFunctionMode):
         dtype, is_new = made[0].dtype if made else None, not (made and made[0] is tensors[0])
         written = self._memory.with_tensor(args[0]) if in_place else None
         self._written.update([_address(args[0])] if written else ())
-        self.steps.append(Step(func, name, *given, dtype, is_new, written))
+        self.steps.append(RecordedCall(func, name, *given, dtype, is_new, written))
         return result
 
     def described(self, value: Any) -> Any:
@@ -194,11 +194,11 @@ class _Recorder(TorchFunctionMode):
         if base is None or not base.is_contiguous() or base.storage_offset():
             return
         self.steps.append(
-            Step(Tensor.contiguous, "contiguous", self.described((base,)), ("tuple",))
+            RecordedCall(Tensor.contiguous, "contiguous", self.described((base,)), ("tuple",))
         )
         self._number(base)
         layout = self.described((base, tuple(view.shape), view.stride(), view.storage_offset()))
-        self.steps.append(Step(Tensor.as_strided, "view", layout, ("tuple",), view.dtype))
+        self.steps.append(RecordedCall(Tensor.as_strided, "view", layout, ("tuple",), view.dtype))
         self._number(view)
 
     def _number(self, tensor: Tensor) -> None:

@@ -22,7 +22,13 @@ from torchgpssm.tracing.operations import (
     entries_at,
     truth,
 )
-from torchgpssm.tracing.recording import AUGMENTED, Recording, SharedMemory, Step, tensors_in
+from torchgpssm.tracing.recording import (
+    AUGMENTED,
+    RecordedCall,
+    Recording,
+    SharedMemory,
+    tensors_in,
+)
 
 # The further arguments of these hold values. Those of the others that rearrange are indexes.
 _OF_SEVERAL = {
@@ -71,7 +77,7 @@ class Replay:
         if self.graph.other_row in self.outputs:
             raise Untraceable("mixes its rows")
 
-    def _repeat(self, step: Step) -> list[Tensor]:
+    def _repeat(self, step: RecordedCall) -> list[Tensor]:
         name = AUGMENTED.get(step.name, step.name).strip("_")
         name = name.removeprefix("linalg_").removeprefix("special_")
         if name not in (*REARRANGING, *CONVERTING, *ELEMENTWISE, *WHOLE, "copy"):
@@ -86,7 +92,7 @@ class Replay:
             made[0].copy_(self._numbers(np.vectorize(truth, "O")(self._nodes(made[0]))))
         return made
 
-    def _computed(self, name: str, step: Step) -> list[Tensor]:
+    def _computed(self, name: str, step: RecordedCall) -> list[Tensor]:
         if name == "getitem" and self._is_computed_index(step.args[2]):
             table, index = (self._nodes(self._value(argument)) for argument in step.args[1:])
             return [self._numbers(entries_at(table, index))]

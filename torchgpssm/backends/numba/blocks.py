@@ -61,7 +61,7 @@ class _Sweep:
             piece.uniforms.numpy(),
             piece.white.flatten(-2).numpy(),
         )
-        self.particles = loops.Particles(
+        self.particles = loops.SweepParticles(
             np.empty((steps, chains, width * count, size)),
             np.empty((steps, chains, width, count), np.int64),
             np.zeros((chains, width, count)),

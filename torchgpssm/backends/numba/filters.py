@@ -63,7 +63,7 @@ def _particles(
     measurements, leading = measurement_arrays(proposal, rows, size), as_array(record.u.roll(1, 0))
     weigh, tape = untraced_weights(proposal, measurements), measurements.log_density
     full, kept = step.full or model.basis.noise.shape[-1] > 1, -(-count // stride)
-    track = particle_filter.Track(
+    track = particle_filter.ParticleTrack(
         np.empty((rows, kept, size)),
         np.zeros((rows, kept, 0 if bootstrap else size * size if full else size)),
         np.empty((rows, kept, size)),
@@ -80,7 +80,7 @@ def _particles(
             uniforms, here = as_array(torch.special.ndtr(white[:, -1].double())), slice(start, stop)
             seen = Measurements._make([*(part[here] for part in measurements[:-1]), tape])
             stretch = particle_filter.Stretch(leading[here], seen, white.numpy(), uniforms)
-            out = particle_filter.Track(*(part[here] for part in track))
+            out = particle_filter.ParticleTrack(*(part[here] for part in track))
             together = 1 if weigh or user_mean else stop - start
             for t in range(0, stop - start, together):
                 row, span = start + t, (t, t + together)
@@ -115,7 +115,9 @@ def _gaussian(markov: MarkovModel, first: Normal, record: Record) -> Filtered:
     )
     before.mean[0], before.covariance[0] = as_array(first.mean), as_array(first.covariance)
     added = np.empty((count if user_mean else 0, size))
-    track = gaussian_filter.Track(before, after, np.empty(rows), np.empty((count, size)), added)
+    track = gaussian_filter.GaussianTrack(
+        before, after, np.empty(rows), np.empty((count, size)), added
+    )
     seen, u = measurement_arrays(measurements, rows, size), as_array(record.u)
     scratch = gaussian_filter.new_scratch(sizes_of(model.basis, model.mean), len(model.weights))
     points = torch.from_numpy(track.points)

@@ -33,7 +33,7 @@ class CompiledHistories(Histories):
         self.history.log_dets[: self.chains] = as_array(half_log_det(whitener).sum(-1))
         self.history.white[..., :size] = as_array(white[:, :, 0]).repeat(self.particles, 0)
         block = (count, groups, outputs)
-        self.step = loops.Step(
+        self.step = loops.NewPair(
             np.empty(block),
             np.empty((*block, outputs)),
             np.empty((*block, size)),

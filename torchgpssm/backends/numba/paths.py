@@ -70,13 +70,13 @@ def _forward(
         sizes_of(model.basis, model.mean),
     )
 
-    def advance(piece: paths.Paths, span: tuple[int, int], steps: tuple[int, int]) -> None:
+    def advance(piece: paths.PathArrays, span: tuple[int, int], steps: tuple[int, int]) -> None:
         with_scratch(partial(paths.advance, model, piece, span, steps), paths.new_scratch, sizes)
 
     for first in range(0, len(u), rows):
         part = u[first : first + rows]
         white = noise(first, first + len(part)).numpy()
-        piece = paths.Paths(x[first : first + rows + 1], weights, part, white, added)
+        piece = paths.PathArrays(x[first : first + rows + 1], weights, part, white, added)
         stride = 1 if user_mean else len(part)
         shares = spans(count, stride * step_cost(model), TILE)
         for t in range(0, len(part), stride):
@@ -100,7 +100,7 @@ class _Paths(torch.autograd.Function):
     ) -> Tensor:
         x = _forward(transition, weights, start, inputs, lambda first, stop: white[first:stop])
         ctx.transition, ctx.dtype = transition, start.dtype
-        ctx.paths = paths.Paths(x, weights, as_array(inputs).copy(), white.numpy(), x[0, :0])
+        ctx.paths = paths.PathArrays(x, weights, as_array(inputs).copy(), white.numpy(), x[0, :0])
         return torch.from_numpy(x.copy()).to(start)
 
     @staticmethod
@@ -112,7 +112,7 @@ class _Paths(torch.autograd.Function):
             )
         (model, user_mean), sampled = ctx.transition, ctx.paths
         (steps, shared, width), count = sampled.u.shape, upstream.shape[1]
-        slopes = path_slopes.Slopes(
+        slopes = path_slopes.PathSlopes(
             as_array(upstream).copy(),
             np.empty((steps, count, width)),
             _user_slopes(user_mean, sampled, ctx.dtype) if user_mean else np.zeros((0,) * 4),
@@ -130,7 +130,7 @@ class _Paths(torch.autograd.Function):
 
 
 def _user_slopes(
-    mean: Callable[[Tensor], Tensor], sampled: paths.Paths, dtype: torch.dtype
+    mean: Callable[[Tensor], Tensor], sampled: paths.PathArrays, dtype: torch.dtype
 ) -> Array:
     """(steps, J, D, d) the Jacobians of a mean that is not affine."""
     z = join(torch.from_numpy(sampled.states[:-1]), torch.from_numpy(sampled.u))

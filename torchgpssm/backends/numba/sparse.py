@@ -18,7 +18,7 @@ from torchgpssm.compiled.vectors import padded
 from torchgpssm.host import as_array, as_batch
 from torchgpssm.model.regression import Basis, Regression
 from torchgpssm.model.sparse import JITTER, SparsePrior
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 
 
 class CompiledSparsePrior(SparsePrior):
@@ -32,24 +32,24 @@ class CompiledSparsePrior(SparsePrior):
         self.size = whitener.shape[-1]
         self._with_matrices(weights.whiten, whitener[0], gp.outputs, self.jitter)
         noise = as_array(gp.noise_blocks)[:, 0]
-        self.arrays = transition.Basis(kernel, placed, whitener, noise, np.zeros((0, 0)))
+        self.arrays = transition.PackedBasis(kernel, placed, whitener, noise, np.zeros((0, 0)))
         self.sizes = transition.sizes_of(self.arrays)
         self.basis = Basis(gp, points, torch.from_numpy(whitener[0]))
 
     def log_prob(
-        self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
+        self, z: Tensor, following: Tensor, share: RankGroup = ALONE, weight: float = 1.0
     ) -> Tensor:
         residuals, noise = self.gp.residuals(z, following), self.gp.noise_blocks
         rates, sizes = self.tables.rates, self.tables.sizes
         return _Density.apply(rates, sizes, noise, residuals, self, z, share, weight)
 
-    def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
+    def condition(self, z: Tensor, following: Tensor, share: RankGroup = ALONE) -> Regression:
         data = density.Transitions(as_batch(z), as_batch(self.gp.residuals(z, following)))
         found = self.solve(data, share, 1.0, with_covariance=False)
         return Regression(self.basis, *map(torch.from_numpy, (found.mean[:, :, None], found.root)))
 
     def solve(
-        self, data: density.Transitions, share: Share, weight: float, with_covariance: bool
+        self, data: density.Transitions, share: RankGroup, weight: float, with_covariance: bool
     ) -> weights.Weights:
         """w given every process's transitions, each counted `weight` times."""
         size, batch = self.size, (len(data.z), self.gp.groups)
@@ -73,7 +73,7 @@ class CompiledSparsePrior(SparsePrior):
         return found
 
     def slopes(
-        self, data: density.Transitions, found: weights.Weights, share: Share, weight: float
+        self, data: density.Transitions, found: weights.Weights, share: RankGroup, weight: float
     ) -> list[Array]:
         """This process's part of the gradients (S, ...) in rates, sizes, noise and residuals."""
         kernel, count, size = self.kernel, len(data.z), self.size
@@ -85,7 +85,7 @@ class CompiledSparsePrior(SparsePrior):
 
         def part(s: int, start: int, stop: int) -> tuple[int, list[Array]]:
             sums = [np.zeros(shape) for shape in shapes]
-            out = density.Slopes(kernel._replace(rates=sums[0], sizes=sums[1]), *sums[2:])
+            out = density.DensitySlopes(kernel._replace(rates=sums[0], sizes=sums[1]), *sums[2:])
             given = (s, start, stop, found.mean[s], found.covariance[s], unwhitener)
             self._with_tiles(density.add_slopes, self.arrays, data, *given, out, in_residuals[s])
             return s, sums
@@ -108,7 +108,7 @@ class CompiledSparsePrior(SparsePrior):
         return [rates, sizes, noise[:, :, None], weight * in_residuals]
 
     def _spans_of_rank(
-        self, data: density.Transitions, passes: int, share: Share
+        self, data: density.Transitions, passes: int, share: RankGroup
     ) -> list[tuple[int, int]]:
         first, stop = share.span(data.z.shape[1])
         cost = passes * transition.features_cost(self.arrays)
@@ -133,7 +133,7 @@ class _Density(torch.autograd.Function):
         residuals: Tensor,
         prior: CompiledSparsePrior,
         z: Tensor,
-        share: Share,
+        share: RankGroup,
         weight: float,
     ) -> Tensor:
         data, wanted = density.Transitions(as_batch(z), as_batch(residuals)), ctx.needs_input_grad

@@ -19,7 +19,7 @@ from torchgpssm.model.regression import Basis, LayerBasis, Regression
 
 
 class TransitionArrays(NamedTuple):
-    arrays: loops.Transition
+    arrays: loops.PackedTransition
     user_mean: Callable[[Tensor], Tensor] | None  # from z (..., d), if it is not affine
 
     @property
@@ -28,7 +28,7 @@ class TransitionArrays(NamedTuple):
         return None if len(self.arrays.mean.outputs) else self.user_mean
 
 
-def basis_arrays(basis: Basis | LayerBasis) -> loops.Basis:
+def basis_arrays(basis: Basis | LayerBasis) -> loops.PackedBasis:
     gp = basis.gp
     assert isinstance(gp, TabulatedGP)
     noise, kernel = as_array(gp.noise_blocks[:, 0]), kernel_arrays(gp.tables)
@@ -39,7 +39,7 @@ def basis_arrays(basis: Basis | LayerBasis) -> loops.Basis:
         center, scale = as_array(layer.center), as_array(layer.input_scale)
         table = np.vstack([np.append(center, 0), np.append(1 / scale, 1), as_array(weights)])
         shapes = (1, size, layer.input_size), (1, 1, size, size)
-        return loops.Basis(kernel, np.zeros(shapes[0]), np.zeros(shapes[1]), noise, table)
+        return loops.PackedBasis(kernel, np.zeros(shapes[0]), np.zeros(shapes[1]), noise, table)
     points, whitener = as_array(basis.points), as_array(basis.whitener)
     if points.ndim == 2:
         points, whitener = points[None], whitener[None]
@@ -47,7 +47,7 @@ def basis_arrays(basis: Basis | LayerBasis) -> loops.Basis:
         # Under the exact prior each group has its own whitener, even with one kernel for all.
         rates, sizes = (part.repeat(gp.groups, 0) for part in (kernel.rates, kernel.sizes))
         kernel = kernel._replace(rates=rates, sizes=sizes)
-    return loops.Basis(kernel, points, whitener, noise, np.zeros((0, 0)))
+    return loops.PackedBasis(kernel, points, whitener, noise, np.zeros((0, 0)))
 
 
 def transition_arrays(regression: Regression) -> TransitionArrays:
@@ -59,7 +59,7 @@ def transition_arrays(regression: Regression) -> TransitionArrays:
     if root is not None:
         upper = as_array(torch.linalg.qr(root.double(), mode="r").R)
     matrix, center, offset = affine or AffineMean.zero(size, width, gp.noise.device)
-    arrays = loops.Transition(
+    arrays = loops.PackedTransition(
         basis,
         as_array(matrix),
         as_array(center),

@@ -58,7 +58,7 @@ class _Blocks(NamedTuple):
     initial: Tensor  # (step_width,)
 
 
-class _Room(NamedTuple):
+class _SweepRoom(NamedTuple):
     """A lane is one particle of one unit."""
 
     states: Tensor  # (L, lanes, D)
@@ -112,7 +112,7 @@ class Sweep:
             initial=as_step(self.model.initial, f.form.is_full),
         )
         like, lanes = blocks.reference, units * particles
-        room = _Room(
+        room = _SweepRoom(
             states=like.new_empty(length, chains, count, particles, size),
             ancestors=like.new_empty(length - 1, lanes, dtype=torch.int64),
             moments=f.new_moments(lanes),
@@ -144,7 +144,7 @@ def sweep_kernel(
     f: TransitionTensors,
     proposal: ProposalTensors,
     blocks: _Blocks,
-    room: _Room,
+    room: _SweepRoom,
     basis_form: tl.constexpr,
     form: tl.constexpr,
     proposal_form: tl.constexpr,
@@ -175,7 +175,7 @@ def sweep_kernel(
 
 @triton.jit
 def _inputs_before(
-    blocks: _Blocks, room: _Room, form: tl.constexpr, t: tl.tensor, lane: tl.tensor
+    blocks: _Blocks, room: _SweepRoom, form: tl.constexpr, t: tl.tensor, lane: tl.tensor
 ) -> Values:
     """z = [x, u] at step t − 1."""
     block = lane // blocks.particles % blocks.blocks
@@ -188,7 +188,7 @@ def _predict(
     basis: BasisTensors,
     f: TransitionTensors,
     blocks: _Blocks,
-    room: _Room,
+    room: _SweepRoom,
     basis_form: tl.constexpr,
     form: tl.constexpr,
     t: tl.tensor,
@@ -210,7 +210,7 @@ def _score(
     f: TransitionTensors,
     proposal: ProposalTensors,
     blocks: _Blocks,
-    room: _Room,
+    room: _SweepRoom,
     form: tl.constexpr,
     proposal_form: tl.constexpr,
     t: tl.tensor,
@@ -240,7 +240,7 @@ def _score(
 def _propagate(
     proposal: ProposalTensors,
     blocks: _Blocks,
-    room: _Room,
+    room: _SweepRoom,
     form: tl.constexpr,
     proposal_form: tl.constexpr,
     t: tl.tensor,
@@ -273,7 +273,7 @@ def _propagate(
 
 @triton.jit
 def _trace_back(
-    blocks: _Blocks, room: _Room, form: tl.constexpr, first: tl.tensor, stop: tl.tensor
+    blocks: _Blocks, room: _SweepRoom, form: tl.constexpr, first: tl.tensor, stop: tl.tensor
 ) -> None:
     """Pick a last particle that leads to the held state, and follow its ancestors."""
     lanes = blocks.units * blocks.particles

@@ -56,7 +56,7 @@ class RowForm(NamedTuple):
     slopes: TapeFunction
 
 
-class _Rows(NamedTuple):
+class _DensityRows(NamedTuple):
     length: int
     shares: int  # the programs of a task
     chunk: int
@@ -79,7 +79,7 @@ class _Weights(NamedTuple):
     in_features: Tensor  # room for the gradient in φ
 
 
-class Slopes(NamedTuple):
+class FusedSlopes(NamedTuple):
     """Gradients of each trajectory's log-density. A kernel has them for each program or row."""
 
     constants: Tensor  # (S, G, B, B, ·) through k(points, z) and k(z, z), and not through K_ZZ
@@ -100,7 +100,7 @@ class Passes:
         programs = min(resident_programs(z.device), piece_size(room, like, 2**24))
         shares = max(1, min(-(-count // chunk), programs // tasks))
         self.shape = torch.Size([len(z), form.groups, shares])
-        self.rows = _Rows(
+        self.rows = _DensityRows(
             length=count,
             shares=shares,
             chunk=chunk,
@@ -118,20 +118,22 @@ class Passes:
         out.matrices[..., size, size].add_(out.log_dets)
         return out.matrices.sum(2)
 
-    def slopes(self, mean: Tensor, covariance: Tensor, whitener: Tensor) -> Slopes:
+    def slopes(self, mean: Tensor, covariance: Tensor, whitener: Tensor) -> FusedSlopes:
         """Given the moments of w, (S, G, 1, M·B) and (S, G, M·B, M·B)."""
         like, rows = self.basis.points, self.rows
         block = rows.precisions.shape[-2:]
         rooms = (torch.empty_like(rows.features) for _ in range(2))
         weights = _Weights(dense(mean), dense(covariance), dense(whitener), *rooms)
-        out = Slopes(
+        out = FusedSlopes(
             constants=like.new_zeros(*self.shape, *block, self.form.slopes),
             noise=like.new_empty(*self.shape[:2], rows.length, *block),
             curvature=like.new_zeros(*self.shape, self.size, self.size),
             residuals=torch.empty_like(rows.residuals),
         )
         launch(slopes_kernel, self.shape.numel(), self.basis, rows, weights, out, forms=self.forms)
-        return Slopes(out.constants.sum(2), out.noise.sum(2), out.curvature.sum(2), out.residuals)
+        return FusedSlopes(
+            out.constants.sum(2), out.noise.sum(2), out.curvature.sum(2), out.residuals
+        )
 
 
 @functools.cache
@@ -169,10 +171,10 @@ def row_form(outputs: int) -> RowForm:
 
 @triton.jit
 def sums_kernel(
-    basis: BasisTensors, rows: _Rows, out: _Sums, form: tl.constexpr, row_form: tl.constexpr
+    basis: BasisTensors, rows: _DensityRows, out: _Sums, form: tl.constexpr, row_form: tl.constexpr
 ) -> None:
     basis = BasisTensors(*decoded(basis))
-    rows = _Rows(*decoded(rows))
+    rows = _DensityRows(*decoded(rows))
     program = program_number()
     task = program // rows.shares
     stride = basis.point_count * form.outputs + 1
@@ -203,14 +205,14 @@ def sums_kernel(
 @triton.jit
 def slopes_kernel(
     basis: BasisTensors,
-    rows: _Rows,
+    rows: _DensityRows,
     weights: _Weights,
-    out: Slopes,
+    out: FusedSlopes,
     form: tl.constexpr,
     row_form: tl.constexpr,
 ) -> None:
     basis = BasisTensors(*decoded(basis))
-    rows = _Rows(*decoded(rows))
+    rows = _DensityRows(*decoded(rows))
     program = program_number()
     task = program // rows.shares
     group = task % form.groups
@@ -275,7 +277,7 @@ def slopes_kernel(
 @triton.jit
 def _store_features(
     basis: BasisTensors,
-    rows: _Rows,
+    rows: _DensityRows,
     form: tl.constexpr,
     group: tl.tensor,
     origin: tl.tensor,

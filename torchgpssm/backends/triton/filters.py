@@ -50,7 +50,7 @@ _WEIGHTS_AT_ONCE = tl.constexpr(512)
 MOST_FOR_ONE_PROGRAM = 2048
 
 
-class _Rows(NamedTuple):
+class _FilterRows(NamedTuple):
     """A record, and how its particles are shared. A share is the particles of one program."""
 
     particles: int
@@ -74,7 +74,7 @@ class _Stretch(NamedTuple):
     uniforms: Tensor
 
 
-class _Room(NamedTuple):
+class _FilterRoom(NamedTuple):
     """A lane is one particle of one experiment.
 
     What other programs read has two copies, for even and for odd rows. A candidate is what
@@ -112,7 +112,7 @@ class ParticleFilter:
         record, form = self.record, self.f.form
         particles, experiments = len(self.first.mean), len(record.lengths)
         span = span or _span_for(particles, experiments, record.y.device)
-        rows = _Rows(
+        rows = _FilterRows(
             particles=particles,
             shares=-(-particles // span),
             span=span,
@@ -138,12 +138,12 @@ class ParticleFilter:
             first_row += len(white)
         return self._result(room)
 
-    def _new_room(self, rows: _Rows) -> _Room:
+    def _new_room(self, rows: _FilterRows) -> _FilterRoom:
         form, like, length = self.f.form, rows.u, len(self.record)
         experiments = len(self.record.lengths)
         lanes = experiments * rows.particles
         width = form.step_width if self.proposal_form.is_adapted else form.state_dim
-        return _Room(
+        return _FilterRoom(
             x=like.new_empty(lanes, form.state_dim),
             moments=self.f.new_moments(lanes),
             candidates=like.new_empty(2, lanes, width),
@@ -155,7 +155,7 @@ class ParticleFilter:
             states=like.new_empty(length, rows.shown, form.state_dim),
         )
 
-    def _result(self, room: _Room) -> Filtered:
+    def _result(self, room: _FilterRoom) -> Filtered:
         form, like, particles = self.f.form, self.record.y, len(self.first.mean)
         log_total, log_squares = room.tally.logsumexp(-1).unbind(1)
         predicted = room.predicted.to(like)
@@ -192,9 +192,9 @@ def filter_kernel(
     basis: BasisTensors,
     f: TransitionTensors,
     proposal: ProposalTensors,
-    rows: _Rows,
+    rows: _FilterRows,
     stretch: _Stretch,
-    room: _Room,
+    room: _FilterRoom,
     basis_form: tl.constexpr,
     form: tl.constexpr,
     proposal_form: tl.constexpr,
@@ -202,7 +202,7 @@ def filter_kernel(
     """As `backends.torch.filters.filter_particles`."""
     basis = BasisTensors(*decoded(basis))
     f = TransitionTensors(*decoded(f))
-    rows = _Rows(*decoded(rows))
+    rows = _FilterRows(*decoded(rows))
     stretch = _Stretch(*decoded(stretch))
     experiment = program_number() // rows.shares
     number = program_number() % rows.shares
@@ -243,7 +243,7 @@ def filter_kernel(
 
 @triton.jit
 def _inputs_before(
-    rows: _Rows, room: _Room, form: tl.constexpr, row: tl.tensor, lane: tl.tensor
+    rows: _FilterRows, room: _FilterRoom, form: tl.constexpr, row: tl.tensor, lane: tl.tensor
 ) -> Values:
     """z = [x, u] of the row before."""
     return load_row(room.x, lane, form.state_dim) + load_row(rows.u, row - 1, form.input_dim)
@@ -259,8 +259,8 @@ def _white(stretch: _Stretch, form: tl.constexpr, row: tl.tensor, particle: tl.t
 def _predict(
     basis: BasisTensors,
     f: TransitionTensors,
-    rows: _Rows,
-    room: _Room,
+    rows: _FilterRows,
+    room: _FilterRoom,
     basis_form: tl.constexpr,
     form: tl.constexpr,
     share: _Share,
@@ -280,9 +280,9 @@ def _predict(
 def _weigh(
     f: TransitionTensors,
     proposal: ProposalTensors,
-    rows: _Rows,
+    rows: _FilterRows,
     stretch: _Stretch,
-    room: _Room,
+    room: _FilterRoom,
     form: tl.constexpr,
     proposal_form: tl.constexpr,
     share: _Share,
@@ -314,9 +314,9 @@ def _weigh(
 @triton.jit
 def _resample(
     proposal: ProposalTensors,
-    rows: _Rows,
+    rows: _FilterRows,
     stretch: _Stretch,
-    room: _Room,
+    room: _FilterRoom,
     form: tl.constexpr,
     proposal_form: tl.constexpr,
     share: _Share,

@@ -24,7 +24,7 @@ from torchgpssm.smc.markov import MarkovModel
 _LANES = tl.constexpr(32)
 
 
-class _Paths(NamedTuple):
+class _PathTensors(NamedTuple):
     """Steps `begin` to `end`. A lane is one path."""
 
     lanes: int
@@ -63,7 +63,9 @@ class SamplePaths:
         # The interpreter has no cache to stay within, and its draws do not depend on the pieces.
         for white in path_draws(len(u), start, noise_scale, generator, cpu_numbers=2**24):
             end = done + len(white)
-            paths = _Paths(count, done, end, u.shape[1], white.shape[1], u, white, states, moments)
+            paths = _PathTensors(
+                count, done, end, u.shape[1], white.shape[1], u, white, states, moments
+            )
             programs = -(-count // _LANES.value)
             launch(paths_kernel, programs, self.f.basis, self.f.tensors, paths, forms=self.forms)
             done = end
@@ -74,13 +76,13 @@ class SamplePaths:
 def paths_kernel(
     basis: BasisTensors,
     f: TransitionTensors,
-    paths: _Paths,
+    paths: _PathTensors,
     basis_form: tl.constexpr,
     form: tl.constexpr,
     proposal_form: tl.constexpr,
 ) -> None:
     basis = BasisTensors(*decoded(basis))
-    paths = _Paths(*decoded(paths))
+    paths = _PathTensors(*decoded(paths))
     lane, inside = lanes_from(program_number() * _LANES, paths.lanes, _LANES)
     lane = lane[:, None]
     inside = inside[:, None]

@@ -8,13 +8,13 @@ from torch.autograd.function import once_differentiable
 
 from torchgpssm.backends.kernel_tables import TabulatedGP
 from torchgpssm.backends.triton.basis import kernel_basis, learned_constants
-from torchgpssm.backends.triton.density import Passes, Slopes, row_form
+from torchgpssm.backends.triton.density import FusedSlopes, Passes, row_form
 from torchgpssm.backends.triton.gram import gram_matrix, gram_slopes
 from torchgpssm.backends.triton.launching import dense
 from torchgpssm.linalg import cholesky, invert_lower
 from torchgpssm.model.regression import Basis, Regression
 from torchgpssm.model.sparse import JITTER, SparsePrior, WeightsFactor
-from torchgpssm.ranks import ALONE, Share
+from torchgpssm.ranks import ALONE, RankGroup
 
 
 class FusedKernel:
@@ -42,31 +42,31 @@ class FusedSparsePrior(SparsePrior):
         self.basis = Basis(self.gp, kernel.points, self.whitener)
 
     def log_prob(
-        self, z: Tensor, following: Tensor, share: Share = ALONE, weight: float = 1.0
+        self, z: Tensor, following: Tensor, share: RankGroup = ALONE, weight: float = 1.0
     ) -> Tensor:
         residuals, noise = self.gp.residuals(z, following), self.gp.noise_blocks
-        return _Density.apply(self.learned, noise, residuals, self, z, share, weight)
+        return _FusedDensity.apply(self.learned, noise, residuals, self, z, share, weight)
 
     @torch.no_grad()
-    def condition(self, z: Tensor, following: Tensor, share: Share = ALONE) -> Regression:
+    def condition(self, z: Tensor, following: Tensor, share: RankGroup = ALONE) -> Regression:
         passes = self.passes(z, self.gp.residuals(z, following), share)
         return Regression(self.basis, *WeightsFactor.of(share.total(passes.sums())).moments())
 
-    def passes(self, z: Tensor, residuals: Tensor, share: Share) -> Passes:
+    def passes(self, z: Tensor, residuals: Tensor, share: RankGroup) -> Passes:
         """Over this process's transitions."""
         own, count = slice(*share.span(z.shape[-2])), z.shape[:-2].numel()
         z, residuals = (part.reshape(count, *part.shape[-2:])[:, own] for part in (z, residuals))
         return Passes(self.form, self.tensors, z, residuals)
 
     def slopes(
-        self, passes: Passes, factor: WeightsFactor, share: Share, weight: float
+        self, passes: Passes, factor: WeightsFactor, share: RankGroup, weight: float
     ) -> list[Tensor]:
         """This process's part of the gradients (S, ...) in the constants, Q and its residuals."""
         mean, root = factor.moments()
         covariance = root.mT @ root
         found = passes.slopes(mean, covariance, self.whitener)
         if weight != 1:
-            found = Slopes._make(weight * part for part in found)
+            found = FusedSlopes._make(weight * part for part in found)
         # As in `compiled.weights.slope_in_gram`. What is no sum over transitions counts once.
         inner = found.curvature
         if share.rank == 0:
@@ -86,7 +86,7 @@ class FusedSparsePrior(SparsePrior):
         return matrices
 
 
-class _Density(torch.autograd.Function):
+class _FusedDensity(torch.autograd.Function):
     """Finds each trajectory's gradient along with its value, so `backward` only weighs them."""
 
     @staticmethod
@@ -97,7 +97,7 @@ class _Density(torch.autograd.Function):
         residuals: Tensor,
         prior: FusedSparsePrior,
         z: Tensor,
-        share: Share,
+        share: RankGroup,
         weight: float,
     ) -> Tensor:
         passes = prior.passes(z, residuals, share)

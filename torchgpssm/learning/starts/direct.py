@@ -12,7 +12,7 @@ from torchgpssm.array_types import Array
 from torchgpssm.backends.choice import has_cpu_loops
 from torchgpssm.blackbox.draws import state_draws
 from torchgpssm.blackbox.output_basis import output_basis_fit, wiener_fit
-from torchgpssm.blackbox.system import System
+from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.data.regressions import Rows, regress
 from torchgpssm.host import as_array
@@ -26,11 +26,11 @@ _LEAST_NOISE = 0.02
 # From this share on, EM brings Q down from y itself within a usual burn-in.
 _BENT_AND_NOISY = 0.1
 # From scaled rows, the count of states and random numbers, to a system whose first states are y.
-DirectFit = Callable[[Rows, int, np.random.Generator], System | None]
+DirectFit = Callable[[Rows, int, np.random.Generator], BlackBox | None]
 GENERAL: DirectFit = output_basis_fit
 
 
-def through_filters(rows: Rows, size: int, rng: np.random.Generator) -> System | None:
+def through_filters(rows: Rows, size: int, rng: np.random.Generator) -> BlackBox | None:
     return wiener_fit(rows, size - rows.y.shape[1], rng)
 
 

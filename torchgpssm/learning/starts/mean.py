@@ -35,7 +35,7 @@ _LEAST_NOISE = 1e-3
 _NOISE_FACTORS = (1.0, 1e-2, 1e-4)
 
 
-class _Values(NamedTuple):
+class _MeanVariables(NamedTuple):
     user: Tensor
     log_process_noise: Tensor
     log_noise: Tensor
@@ -150,8 +150,8 @@ class MeanFit:
             return join(moments[:, : len(values.log_noise)], values.log_noise.exp())
         return moments
 
-    def _split(self, theta: Tensor) -> _Values:
-        return _Values(*theta.split(self.counts, -1))
+    def _split(self, theta: Tensor) -> _MeanVariables:
+        return _MeanVariables(*theta.split(self.counts, -1))
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.from_numpy(values).to(self.record.y.device)

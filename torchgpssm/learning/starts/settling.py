@@ -6,14 +6,11 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from torchgpssm.backends.choice import backend_of
-from torchgpssm.data.record import join
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.coordinates import coordinates_of
-from torchgpssm.learning.objective import bind_loss, sample_of_rows
-from torchgpssm.learning.running_q import RunningQ
+from torchgpssm.learning.m_step import keep_noise_resolvable
+from torchgpssm.learning.objective import loss_of_states, sample_of_rows
 from torchgpssm.learning.starts import first_values
-from torchgpssm.model.base import gp_of
 from torchgpssm.model.coordinates import unenforced_bounds
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
@@ -84,8 +81,7 @@ def _fit_likelihood(chain: Chain, sample: Tensor | None) -> None:
 
 def _fit_gp(chain: Chain, sample: Tensor | None, is_noise_given: bool) -> None:
     model, record, share = chain.model, chain.record, chain.share
-    q = RunningQ().updated(chain.x, 1)
-    loss = bind_loss(q, model, q.complete(record, share, sample), backend_of(model))
+    loss = loss_of_states(chain, sample)
 
     def fit(parameters: list[nn.Parameter]) -> None:
         minimise(loss, coordinates_of(model, record, chain.x[0], parameters), _FOR_THE_GP, share)
@@ -128,15 +124,3 @@ def with_more_noise(model: GPSSM, excess: Tensor | None) -> Iterator[None]:
         yield
     finally:
         values.copy_(frozen)
-
-
-@torch.no_grad()
-def keep_noise_resolvable(chain: Chain) -> None:
-    """Hold a learned Q above the kernel's rounding error, which noise-free data would push past."""
-    noise = chain.model.process_covariance
-    if noise.log_variance.requires_grad:
-        gp, z = gp_of(chain.model), join(chain.x[0], chain.record.u)
-        variance = gp.largest_variances(z)
-        noise.floor.copy_(torch.maximum(noise.floor, 1e-11 * variance))
-        # Far under its floor Q has no gradient, and the kernel would grow to raise the floor.
-        noise.log_variance.clamp_(min=noise.floor.log())

@@ -16,17 +16,15 @@ from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
 from torchgpssm.errors import NumericalError
 from torchgpssm.learning.chain import Chain
-from torchgpssm.learning.coordinates import coordinates_of
-from torchgpssm.learning.objective import bind_loss
-from torchgpssm.learning.running_q import RunningQ
+from torchgpssm.learning.m_step import LBFGS_ITERATIONS, maximise
+from torchgpssm.learning.objective import loss_of_states
 from torchgpssm.learning.starts import first_values
 from torchgpssm.learning.starts.outliers import without_suspects
 from torchgpssm.learning.starts.proposals import Proposal, Proposer
-from torchgpssm.learning.starts.settling import keep_noise_resolvable, settle, with_more_noise
+from torchgpssm.learning.starts.settling import settle, with_more_noise
 from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.lbfgs import minimise
 from torchgpssm.model.likelihoods import StudentTLikelihood
 from torchgpssm.model.observation import output_distribution
 from torchgpssm.model.user_functions import device_of
@@ -141,14 +139,12 @@ def _for_trials(model: GPSSM, record: Record) -> GPSSM:
 
 
 def _iterate(chain: Chain, generator: torch.Generator) -> None:
-    model, record, memory = chain.model, chain.record, None
+    """EM with a step size of 1, as in PSAEM's burn-in."""
+    curvature = None
     for _ in range(_TRIAL_ITERATIONS):
         chain.advance(generator)
         chain.leave_start(generator)
-        q = RunningQ().updated(chain.x, 1)
-        loss = bind_loss(q, model, q.complete(record, ALONE), backend_of(model))
-        memory = minimise(loss, coordinates_of(model, record, chain.x[0]), 3, ALONE, memory)
-        keep_noise_resolvable(chain)
+        curvature = maximise(chain, loss_of_states(chain), LBFGS_ITERATIONS, curvature)
 
 
 def _scores(chain: Chain) -> tuple[Array, Array]:
