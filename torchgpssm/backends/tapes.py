@@ -1,7 +1,7 @@
 """A user's mean and likelihood as tapes."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -9,9 +9,9 @@ from torchgpssm.compiled.tape import NO_TAPE, Tape
 from torchgpssm.data.record import Record, join
 from torchgpssm.errors import warn
 from torchgpssm.linalg import evenly_spaced
-from torchgpssm.model.base import Dynamics, StateSpaceModel
+from torchgpssm.model.base import Dynamics
+from torchgpssm.model.description import describe
 from torchgpssm.model.gp import GP
-from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.tracing.graph import Untraceable
 from torchgpssm.tracing.trace import CHECKED_ROWS, example_rows, is_wrong_at, trace
@@ -45,8 +45,9 @@ def warn_of_wrong_tapes(model: Dynamics, x: Tensor, record: Record) -> None:
     """A tape is checked near where a fit starts. Check it again on the states x (T, D) visited."""
     rows = evenly_spaced(len(x), _VISITED_ROWS, x)
     z, functions = join(x[rows], record.u[rows]), model.user_functions()
-    if isinstance(model, StateSpaceModel) and callable(getattr(model.likelihood, "function", None)):
-        size, seen = model.state_dim, cast(FunctionLikelihood, model.likelihood).location
+    described = describe(model.likelihood)
+    if not model.continuous and described.located and described.function is not None:
+        size, seen = model.state_dim, described.located.location
         functions = [*functions, lambda z: seen(z[:, :size], z[:, size:])]
     near_start = z[:1].repeat(CHECKED_ROWS, 1)
     if any(is_wrong_at(function, near_start, z) for function in functions):

@@ -15,6 +15,7 @@ from torchgpssm.errors import warn
 from torchgpssm.fits.base import FitResult, Origin
 from torchgpssm.fits.gp import DirectFit, SampledFit, TrackedFit
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.base import DELAYS
 from torchgpssm.model.bounded import BoundedLikelihood, Warp
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
@@ -57,7 +58,8 @@ def _sizes(state: dict[str, Any]) -> dict[str, Any]:
 def _delays(state: dict[str, Any], posterior: Any) -> tuple[int, ...] | None:
     """Up to format 3 they show only in u, which was stored delayed."""
     if "settings" in state:
-        return tuple(int(delay) for delay in state["settings"][3:])
+        delays = state.get(f"model.{DELAYS}", state["settings"][3:])
+        return tuple(int(delay) for delay in delays)
     record, found = posterior.record, []
     old, inputs = state["u"].to(record.u), record.u.shape[1]
     for i, present in enumerate(posterior.model.input_delays):

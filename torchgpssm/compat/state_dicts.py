@@ -5,9 +5,11 @@ from typing import Any
 from torchgpssm.compat import files
 from torchgpssm.compat.physical import physical_fit
 from torchgpssm.compat.pools import make_room, under
+from torchgpssm.model.base import DELAYS
 
 # Up to format 5, the posterior itself held these.
 _OF_THE_FIT = ("update_rate", "weights", "weight_root", "feedthrough_draws")
+_SETTINGS = 3
 _OF_ANY_SHAPE = ("information", "draws", "is_open", "log_evidence", "persistence")
 
 
@@ -16,6 +18,10 @@ def prepare(state: dict[str, Any], prefix: str, posterior: Any) -> None:
     make_room(under(state, prefix), posterior)
     if prefix + "u" in state:
         _as_in_format_4(state, prefix, posterior.model.input_delays)
+    if len(settings := state.get(prefix + "settings", ())) > _SETTINGS:
+        # Formats 4 and 5 have the model's dead times there.
+        state[prefix + "settings"] = settings[:_SETTINGS]
+        state[f"{prefix}model.{DELAYS}"] = settings[_SETTINGS:]
     for name in under(state, prefix):
         if name in _OF_THE_FIT or name.startswith("physical."):
             moved = f"{prefix}fit_result.{name.removeprefix('physical.')}"

@@ -16,8 +16,7 @@ from torchgpssm.data.tables import Data
 from torchgpssm.errors import warn
 from torchgpssm.host import as_array
 from torchgpssm.linalg import identity, jacobians
-from torchgpssm.model.likelihoods import GaussianLikelihood
-from torchgpssm.model.observation import output_distribution
+from torchgpssm.model.observation import center_of, output_distribution, scatter_of
 from torchgpssm.modes import guarded
 
 
@@ -142,10 +141,10 @@ def _innovations(point: Operating, u0: Tensor) -> InnovationsForm:
     likelihood, rows = member.markov.likelihood, len(member.record)
     Q = as_array(member.markov.step_gaussian(join(x, u0)[None]).covariance[0])
     outputs = output_distribution(likelihood, x, u0)
-    R = np.diag(as_array(outputs.variance[0]))
-    if isinstance(likelihood, GaussianLikelihood):
-        R = as_array(likelihood.normal(x, u0).covariance)
-    C = as_array(jacobians(lambda at: output_distribution(likelihood, at, u0).mean, x)[1][0])
+    covariance = getattr(outputs, "covariance_matrix", None)
+    R = as_array(scatter_of(outputs)[0].diag() if covariance is None else covariance[0])
+    _, slopes = jacobians(lambda at: center_of(output_distribution(likelihood, at, u0)), x)
+    C = as_array(slopes[0])
     if member.warp is not None:
         slope = as_array((-member.warp.log_slope(point.y[0])).exp())[:, None]
         C, R = slope * C, slope * R * slope.T

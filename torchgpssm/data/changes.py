@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchgpssm.array_types import Array
-from torchgpssm.data.regressions import Rows, lagged, regress, standardised
+from torchgpssm.data.regressions import Rows, filled, lagged, regress, standardised
 
 _TURNS = {"360": 360.0, "2 * np.pi": 2 * np.pi}
 # A change of gain or level must explain this share of what a regression leaves over.
@@ -41,7 +41,7 @@ def change_of_plant(rows: Rows) -> tuple[int, str] | None:
     """
     rows = Rows._make(part[-_MOST_ROWS:] for part in rows)
     rows = rows._replace(first=np.append(True, rows.first[1:]))
-    y, u, length = standardised(rows.y), standardised(rows.u), len(rows.y)
+    y, u, length = standardised(filled(rows.y)), standardised(rows.u), len(rows.y)
     known = lagged(1.0 - np.isnan(rows.y), rows, range(4)).all(1)
     known &= ~lagged(rows.first[:, None].astype(float), rows, range(3)).any(1)
     past, inputs = lagged(y, rows, range(1, 4)), lagged(u, rows, range(4))

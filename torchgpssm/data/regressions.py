@@ -1,10 +1,17 @@
-"""Least squares on a scaled record's own past."""
+"""Least squares on a scaled record's own past, for arrays and tensors alike."""
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchgpssm.array_types import Array, Flags
+from torchgpssm.data.record import Record, column_moments
+from torchgpssm.host import as_array
+
+Values = TypeVar("Values", Array, Tensor)
 
 
 class Rows(NamedTuple):
@@ -15,12 +22,14 @@ class Rows(NamedTuple):
     first: Flags  # (T,) where an experiment starts
 
 
-def lagged(values: Array, rows: Rows, lags: range) -> Array:
+def lagged(values: Values, rows: Rows | Record, lags: range) -> Values:
     """(T, len(lags) · dim) rows t − lag of values (T, dim), held at each experiment's ends."""
-    starts, experiment = np.flatnonzero(rows.first), rows.first.cumsum() - 1
-    low, high = starts[experiment], np.append(starts[1:], len(values))[experiment] - 1
+    starts = np.flatnonzero(rows.first) if isinstance(rows, Rows) else np.array(rows.offsets)
+    lengths = np.diff(starts, append=len(values))
+    low, high = starts.repeat(lengths), (starts + lengths - 1).repeat(lengths)
     index = np.arange(len(values))[:, None] - np.array(lags, int)
-    return values[index.clip(low[:, None], high[:, None])].reshape(len(values), -1)
+    picked = values[index.clip(low[:, None], high[:, None])]
+    return picked.reshape(len(values), len(lags) * math.prod(values.shape[1:]))
 
 
 def filled(y: Array) -> Array:
@@ -35,10 +44,17 @@ def filled(y: Array) -> Array:
     )
 
 
-def regress(design: Array, target: Array, ridge: float = 1e-6) -> Array:
-    """(k, P) weights for a design (n, k) of order one; a ridge copes with repeats."""
-    gram = design.T @ design + ridge * max(1, len(design)) * np.eye(design.shape[1])
-    return np.asarray(np.linalg.solve(gram, design.T @ target), np.float64)
+def regress(design: Values, target: Values, ridge: float = 1e-6) -> Values:
+    """(..., k, P) weights for a design (..., n, k) of order one; a ridge copes with repeats."""
+    if isinstance(design, Tensor):
+        return design.new_tensor(regress(as_array(design), as_array(target), ridge))
+    (count, columns), turned = design.shape[-2:], design.swapaxes(-1, -2)
+    gram = turned @ design + ridge * max(1, count) * np.eye(columns)
+    return np.asarray(np.linalg.solve(gram, turned @ target), np.float64)
+
+
+def with_constant(design: Tensor) -> Tensor:
+    return torch.nn.functional.pad(design, (0, 1), value=1.0)
 
 
 def drive(rows: Rows, *before: Array) -> Array:
@@ -46,8 +62,9 @@ def drive(rows: Rows, *before: Array) -> Array:
     return np.hstack([*before, rows.u, np.ones((len(rows.u), 1))])
 
 
-def standardised(values: Array) -> Array:
-    """(T, C) with gaps filled, and each column centred and of unit size if it moves."""
-    values = filled(values) if values.size else values
-    spread = values.std(0)
-    return (values - values.mean(0)) / np.where(spread > 0, spread, 1.0)
+def standardised(values: Values) -> Values:
+    """(T, C) with each column centred, and of unit size if it moves. Gaps stay NaN."""
+    if not isinstance(values, Tensor):
+        return standardised(torch.tensor(values, device="cpu")).numpy()
+    center, scale = column_moments(values)
+    return (values - center) / scale

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.diagnostics import advice
+from torchgpssm.model.description import describe
 from torchgpssm.model.inducing import cover
 from torchgpssm.prediction.filtering import one_step, passes
 from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Filtering, Member
 from torchgpssm.prediction.mixture import Mixture
-from torchgpssm.smc.proposals import linear_slope
+from torchgpssm.prediction.prediction import finite_variance
 
 _ROWS, _PARTICLES, _MOST_POINTS = 2000, 500, 400
 # Bands that are wider by a tenth, and a share of y's variance that is next to none.
@@ -52,13 +53,18 @@ def widening_by_sparsity(member: GPMember) -> float:
     z, following = member.record.delayed(model.input_delays).pairs(member.states[:1])
     if z.shape[1] <= len(points):
         return 1.0
-    method = "particle" if linear_slope(model.likelihood, model.state_dim) is None else "gaussian"
+    method = (
+        "particle"
+        if describe(model.likelihood).gaussian_slope(model.state_dim) is None
+        else "gaussian"
+    )
 
     def log_variances(points: Tensor) -> Tensor:
         f = member.backend.prior_of(member.f.basis.gp, points).condition(z, following)
         mixture = Mixture({replace(member, markov=replace(member.markov, f=f)): 1.0})
         how = Filtering(method, _PARTICLES, make_generator(0, z.device))
         done = passes(mixture, member.record.rows(0, _ROWS), how, None)
-        return torch.cat([one_step(mixture, piece).variance for piece in done]).log().mean(0)
+        variances = [finite_variance(one_step(mixture, piece)) for piece in done]
+        return torch.cat(variances).log().mean(0)
 
     return float((log_variances(points) - log_variances(cover(z, count))).max().div(2).exp())

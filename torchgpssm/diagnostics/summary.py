@@ -26,6 +26,7 @@ from torchgpssm.prediction.filtering import collapse_message, one_step, passes
 from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.mixture import Mixture
+from torchgpssm.prediction.prediction import finite_variance
 
 STUCK_BELOW = 0.05
 _FILTERED_ROWS, _PARTICLES, _UNSETTLED = 5000, 500, 1.5
@@ -168,7 +169,7 @@ def _training_errors(
         for done in passes(Mixture(mixture.weights, (), mixture.widths), experiment, how, None):
             predicted = one_step(mixture, done)
             errors.append(done.record.measured - predicted.mean)
-            residuals.append(errors[-1] / predicted.variance.sqrt())
+            residuals.append(errors[-1] / finite_variance(predicted).sqrt())
             residuals[-1][: max(0, invented - done.start)] = torch.nan
             survivals.append(done.survival)
     return torch.cat(errors), torch.cat(residuals), torch.cat(survivals)

@@ -25,10 +25,10 @@ from torchgpssm.direct.updates import Parametric, log_densities
 from torchgpssm.direct.variables import Variable, Variables, of_parameters
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.base import gp_of
+from torchgpssm.model.description import describe
 from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover
-from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.observation import output_moments
 from torchgpssm.model.sparse import SparsePrior
 from torchgpssm.model.user_parameters import (
@@ -45,7 +45,7 @@ _POINTS, _DRAWS = 32, 8
 
 def user_estimates(given: GPSSM, member: Member) -> Estimates:
     named = [*user_parameters(given).items()]
-    if not isinstance(given.likelihood, FunctionLikelihood):
+    if not describe(given.likelihood).is_built_on_ours:
         named += given.likelihood.named_parameters("likelihood")
     model = frozen(given).double()
     parameters = UserParameters(

@@ -11,8 +11,9 @@ import numpy as np
 from torch import nn
 
 from torchgpssm.array_types import Array, Flags
+from torchgpssm.model.description import describe
 from torchgpssm.model.free import Bounds, Free, Positive
-from torchgpssm.model.likelihoods import FEWEST_DEGREES, NoisyLikelihood
+from torchgpssm.model.likelihoods import FEWEST_DEGREES
 
 _DEGREES = Free(4.0, FEWEST_DEGREES)
 
@@ -124,7 +125,7 @@ def of_parameters(
     found = []
     for path, parameter in parameters.items():
         name, given = path, [Free(0.0)] * parameter.numel()
-        if isinstance(likelihood, NoisyLikelihood) and noise is not None:
+        if describe(likelihood).covariance is not None and noise is not None:
             built_in: dict[str, tuple[str, list[Free]]] = {
                 "likelihood.covariance.log_variance": ("noise", [*map(Positive, noise)]),
                 "likelihood.covariance.lower": ("noise_correlation", given),

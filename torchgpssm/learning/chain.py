@@ -10,6 +10,7 @@ from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record, join
 from torchgpssm.errors import warn
 from torchgpssm.linalg import randn
+from torchgpssm.model.description import describe
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.inducing import cover, is_count
 from torchgpssm.model.joint import Prior
@@ -20,7 +21,6 @@ from torchgpssm.samplers.blocks import sweep_blocks
 from torchgpssm.samplers.filters import particle_filter
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.smc.markov import MarkovModel
-from torchgpssm.smc.proposals import linear_slope
 
 # Up to this many rows the paper's sampler is the faster one for the exact prior.
 _SHORT_RECORD = 32
@@ -143,7 +143,7 @@ class Chain:
 
 def _fastest_sampler(model: GPSSM, rows: int, particles: int | None) -> Sampler:
     # Proposals that already know the measurement waste few particles, above all on a single state.
-    easy = model.state_dim == 1 and linear_slope(model.likelihood, 1) is not None
+    easy = model.state_dim == 1 and describe(model.likelihood).gaussian_slope(1) is not None
     count = (10 if easy else 20) if particles is None else particles
     if model.inducing is None and rows <= _SHORT_RECORD:
         return PGAS(count)

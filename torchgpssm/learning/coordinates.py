@@ -12,8 +12,8 @@ from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.coordinates import KERNEL_UNIT, Coordinates
+from torchgpssm.model.description import describe
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.likelihoods import FunctionLikelihood, NoisyLikelihood
 from torchgpssm.model.noise import Covariance
 from torchgpssm.model.user_parameters import user_parameters
 
@@ -52,13 +52,10 @@ def _user_units(model: GPSSM, record: Record, x: Tensor) -> dict[int, Tensor]:
     rows = evenly_spaced(len(record), _PROBED_ROWS, x)
     x, u, likelihood = x[rows], record.u[rows], model.likelihood
     values = [gp_of(model).mean(join(x, u)) / model.process_covariance.variances.detach().sqrt()]
-    if isinstance(likelihood, FunctionLikelihood):
-        noise = (
-            likelihood.covariance.variances
-            if isinstance(likelihood, NoisyLikelihood)
-            else x.new_ones(())
-        )
-        values.append(likelihood.location(x, u) / noise.detach().sqrt())
+    described = describe(likelihood)
+    if described.located is not None:
+        noise = x.new_ones(()) if described.covariance is None else described.covariance.variances
+        values.append(described.located.location(x, u) / noise.detach().sqrt())
     outputs = torch.cat(values, 1)
     if not outputs.requires_grad:
         return {}

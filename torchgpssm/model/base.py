@@ -23,6 +23,7 @@ from torchgpssm.model.noise import Covariance, InitialState
 from torchgpssm.model.user_functions import is_users
 
 BACKENDS = ("auto", "torch", "compiled", "triton")
+DELAYS = "input_delays"  # their name in a state dict
 
 
 class Dynamics(nn.Module):
@@ -30,6 +31,7 @@ class Dynamics(nn.Module):
 
     state_dim: int
     input_dim: int
+    likelihood: nn.Module | None
     # Whether rows may lie at any times. If not, the model steps once a row.
     continuous = False
     _backend = "auto"
@@ -106,6 +108,19 @@ class Dynamics(nn.Module):
         """Each input's delay in rows."""
         further = self._further_delays or (0,) * self.input_dim
         return tuple(self.input_delay + rows for rows in further)
+
+    def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(state, prefix, *rest)
+        if self.input_dim:
+            delays = torch.tensor(self.input_delays, dtype=torch.float64, device="cpu")
+            state[prefix + DELAYS] = delays
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The other values were learned under the saved dead times, so those come with them."""
+        delays = state.get(prefix + DELAYS)
+        if delays is not None and len(delays) == self.input_dim:
+            self.input_delay = [round(delay) for delay in state.pop(prefix + DELAYS).tolist()]
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class StateSpaceModel(Dynamics):

@@ -1,6 +1,7 @@
 """Checks that a model's parts fit each other and the data."""
 
 from collections.abc import Callable
+from typing import cast
 
 import torch
 from gpytorch.kernels import Kernel, LCMKernel, MultitaskKernel, RBFKernel, ScaleKernel
@@ -10,14 +11,14 @@ from torchgpssm.data.record import Record, join
 from torchgpssm.errors import warn
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.description import describe
 from torchgpssm.model.kernels import PRIMITIVES, has_moving_grid
-from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.model.observation import (
     observation_log_prob,
     output_distribution,
     splits_by_channel,
 )
-from torchgpssm.model.user_functions import mixes_rows, mixing_message
+from torchgpssm.model.user_functions import is_from_gpytorch, mixes_rows, mixing_message
 
 
 def check_parts(
@@ -29,23 +30,23 @@ def check_parts(
     if not callable(mean):
         raise TypeError(f"mean must be a GPyTorch mean, a module of z or None, got {mean!r}.")
     check_likelihood(likelihood)
-    function = likelihood.function if isinstance(likelihood, FunctionLikelihood) else None
-    for name, part in (("mean", mean), ("The likelihood's function", function)):
+    described = describe(cast(nn.Module, likelihood))
+    for name, part in (("mean", mean), ("The likelihood's function", described.function)):
         if isinstance(part, Affine) and part.input_size != width:
             raise ValueError(
                 f"{name} takes {part.input_size} values, but [x, u] has {width}. "
                 f"Use Affine({width}, {part.output_size})."
             )
-    direct = function is None
-    if isinstance(likelihood, FunctionLikelihood) and direct and likelihood.output_dim > state_dim:
+    located = described.located
+    if located is not None and described.shows_states and located.output_dim > state_dim:
         raise ValueError(
-            f"likelihood observes {likelihood.output_dim} states, but state_dim is {state_dim}. "
+            f"likelihood observes {located.output_dim} states, but state_dim is {state_dim}. "
             f"Raise state_dim, or give it a function such as Affine({width}, output_dim)."
         )
 
 
 def check_likelihood(likelihood: object) -> None:
-    if not isinstance(likelihood, nn.Module) or type(likelihood).__module__.startswith("gpytorch"):
+    if not isinstance(likelihood, nn.Module) or is_from_gpytorch(likelihood):
         raise TypeError(
             "likelihood must be an nn.Module from (x, u) to a distribution, got a "
             f"{type(likelihood).__name__}. Use torchgpssm.GaussianLikelihood(function)."
@@ -72,7 +73,7 @@ def _check_columns(kernel: Kernel, width: int, as_factor: bool = False) -> None:
 
     `as_factor` is as in `kernels.bind`.
     """
-    if not type(kernel).__module__.startswith("gpytorch"):
+    if not is_from_gpytorch(kernel):
         return
     dims, name = None if as_factor else kernel.active_dims, type(kernel).__name__
     if dims is not None and not all(-width <= dim < width for dim in dims.reshape(-1).tolist()):

@@ -25,12 +25,13 @@ from torchgpssm.model.base import (
     record_in_graph,
     require_precision,
 )
+from torchgpssm.model.description import describe
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
 from torchgpssm.model.inducing import InducingPoints
 from torchgpssm.model.joint import complete_data, log_joint, prior_of
 from torchgpssm.model.level import Level
-from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
+from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.noise import Covariance, InitialState
 from torchgpssm.model.observation import draw_outputs, output_distribution
 from torchgpssm.model.paths import Stepper
@@ -87,9 +88,10 @@ class GPSSM(StateSpaceModel):
         self.input_delay = input_delay
         width = self.state_dim + self.input_dim
         if mean is None:
-            shown = likelihood is None or (
-                isinstance(likelihood, NoisyLikelihood) and likelihood.function is None
-            )
+            # Files know a model by its mean, so a subclass keeps the default of its base.
+            described = describe(likelihood)
+            is_plain = described.covariance is not None and described.function is None
+            shown = likelihood is None or is_plain
             mean = Level(self.state_dim) if shown and kernel is None else ZeroMean()
         if kernel is None:
             each = torch.Size([self.state_dim])

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torchgpssm.data.record import Record
 from torchgpssm.model.base import StateSpaceModel
+from torchgpssm.model.description import describe
 from torchgpssm.model.exact import ExactPrior
 from torchgpssm.model.gp import GP
-from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.model.sparse import SparsePrior
@@ -86,10 +86,11 @@ def _outputs(likelihood: nn.Module, data: Complete) -> Tensor:
 
 def _by_squares(likelihood: nn.Module, data: Complete) -> Callable[[], Tensor] | None:
     """Where only its variances can change, a Gaussian likelihood needs the rows but once."""
-    if type(likelihood) is not GaussianLikelihood or likelihood.covariance.full:
+    gaussian = describe(likelihood).gaussian
+    if gaussian is None or gaussian.covariance.full:
         return None
     x, u, y, observed = data.measured
-    location, covariance = likelihood.location(x, u), likelihood.covariance
+    location, covariance = gaussian.location(x, u), gaussian.covariance
     if location.requires_grad or y.requires_grad:
         return None
     squares = -0.5 * data.weights[0] * _ordered_sum(((y - location).square() * observed).mT)

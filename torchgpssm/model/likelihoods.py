@@ -48,6 +48,14 @@ class FunctionLikelihood(nn.Module):
             )
         return value
 
+    def slope(self, state_dim: int) -> Tensor | None:
+        """dg/dx (output_dim, state_dim) if g is known to be linear in x."""
+        if self.function is not None:
+            return self.function.matrix[:, :state_dim] if type(self.function) is Affine else None
+        like = next(self.buffers(), None)
+        dtype, device = (torch.float64, None) if like is None else (like.dtype, like.device)
+        return torch.eye(self.output_dim, state_dim, dtype=dtype, device=device)
+
 
 class NoisyLikelihood(FunctionLikelihood):
     """y = g(x, u) + noise."""
@@ -100,15 +108,6 @@ class GaussianLikelihood(NoisyLikelihood):
     def normal(self, x: Tensor, u: Tensor) -> Normal:
         """The same Gaussians, in the samplers' form."""
         return Normal(self.location(x, u), self.noise, self.covariance.full)
-
-    def slope(self, state_dim: int) -> Tensor | None:
-        """dg/dx (output_dim, state_dim) if g is known to be linear in x."""
-        if type(self.function) is Affine:
-            return self.function.matrix[:, :state_dim]
-        if self.function is None:
-            like = self.covariance.floor
-            return torch.eye(self.output_dim, state_dim, dtype=like.dtype, device=like.device)
-        return None
 
 
 class StudentTLikelihood(NoisyLikelihood):

@@ -8,11 +8,13 @@ from torch import Tensor, distributions, nn
 from torchgpssm.arguments import spawn_seed
 from torchgpssm.data.record import Record, join
 from torchgpssm.linalg import LOG_2PI, matvec, rand, randn
-from torchgpssm.model.bounded import BoundedLikelihood
-from torchgpssm.model.likelihoods import FunctionLikelihood, GaussianLikelihood, NoisyLikelihood
+from torchgpssm.model.description import describe
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.user_functions import copy_for
 from torchgpssm.randomness import GLOBAL_STATE
+
+# These may have no mean or no variance, but always have a location and a scale.
+_HEAVY_TAILED = (distributions.Cauchy, distributions.StudentT)
 
 
 class NoMoments(ValueError):
@@ -39,15 +41,28 @@ def output_distribution(likelihood: nn.Module, x: Tensor, u: Tensor) -> distribu
     return result
 
 
+def center_of(distribution: distributions.Distribution) -> Tensor:
+    """Its mean, or under heavy tails its location, which is the mean wherever there is one."""
+    return distribution.loc if isinstance(distribution, _HEAVY_TAILED) else distribution.mean
+
+
+def scatter_of(distribution: distributions.Distribution) -> Tensor:
+    """Its variance, or its squared scale where the tails are too heavy for one."""
+    variance = distribution.variance
+    if isinstance(distribution, _HEAVY_TAILED):
+        return variance.where(variance.isfinite(), distribution.scale**2)
+    return variance
+
+
 def output_moments(likelihood: nn.Module, x: Tensor, u: Tensor) -> Tensor:
     """y's P means, and then its P variances or, if its outputs are correlated, its P² covariances.
 
     Under heavy tails they are the location and the squared scale. `moments_of` parts them.
     """
-    if isinstance(likelihood, NoisyLikelihood) and not isinstance(likelihood, BoundedLikelihood):
-        return join(likelihood.location(x, u), likelihood.noise.flatten())
+    if (additive := describe(likelihood).additive) is not None:
+        return join(additive.location(x, u), additive.noise.flatten())
     found = output_distribution(likelihood, x, u)
-    if isinstance(found, (distributions.Cauchy, distributions.StudentT)):
+    if isinstance(found, _HEAVY_TAILED):
         return torch.cat([found.loc, found.scale**2], -1)
     try:
         covariance = getattr(found, "covariance_matrix", None)
@@ -81,10 +96,10 @@ def location_parameters(
         return []
     x, u = record.y.new_ones(2, state_dim), record.u[:1].expand(2, -1)
     try:
-        if isinstance(likelihood, FunctionLikelihood):
-            mean = likelihood.location(x, u)
+        if (located := describe(likelihood).located) is not None:
+            mean = located.location(x, u)
         else:
-            mean = output_distribution(likelihood, x, u).mean
+            mean = center_of(output_distribution(likelihood, x, u))
     except NotImplementedError:
         return []
     if not mean.requires_grad:
@@ -97,7 +112,7 @@ def location_parameters(
 
 def learns_varying_noise(likelihood: nn.Module, state_dim: int, record: Record) -> bool:
     """Whether a likelihood of the user's own learns more of y's spread than a covariance."""
-    if isinstance(likelihood, FunctionLikelihood):
+    if describe(likelihood).located is not None:
         return False
     located = {id(parameter) for parameter in location_parameters(likelihood, state_dim, record)}
     rest = [
@@ -131,8 +146,8 @@ def observation_log_prob(
     likelihood: nn.Module, x: Tensor, u: Tensor, y: Tensor, observed: Tensor
 ) -> Tensor:
     """(...) log p(y | x, u) for x (..., D); u, y and observed broadcast against it."""
-    if type(likelihood) is GaussianLikelihood:
-        return likelihood.normal(x, u).log_prob(y, observed)
+    if (gaussian := describe(likelihood).gaussian) is not None:
+        return gaussian.normal(x, u).log_prob(y, observed)
     return masked_log_prob(output_distribution(likelihood, x, u), y, observed)
 
 
@@ -140,13 +155,14 @@ def bind_observations(
     likelihood: nn.Module, u: Tensor, y: Tensor, observed: Tensor
 ) -> Callable[[int, Tensor], Tensor]:
     """`observation_log_prob` as a function of a step and x, for data with time as axis 0."""
-    if type(likelihood) is not GaussianLikelihood or likelihood.covariance.full:
+    gaussian = describe(likelihood).gaussian
+    if gaussian is None or gaussian.covariance.full:
         return lambda t, x: observation_log_prob(likelihood, x, u[t], y[t], observed[t])
 
     # A time loop is bound by its count of operations, so all that x does not touch is done once.
-    weight = -0.5 * observed.to(y) / likelihood.noise
-    constant = -0.5 * (observed * (likelihood.noise.log() + LOG_2PI))
-    location, single = likelihood.location, y.shape[-1] == 1
+    weight = -0.5 * observed.to(y) / gaussian.noise
+    constant = -0.5 * (observed * (gaussian.noise.log() + LOG_2PI))
+    location, single = gaussian.location, y.shape[-1] == 1
     rows = list(zip(u, y, weight, constant, strict=True))
 
     def log_prob(t: int, x: Tensor) -> Tensor:

@@ -16,7 +16,15 @@ _ROOTS_AND_LOGS = {"sqrt", "rsqrt", "log", "log2", "log10"}
 
 
 def is_users(function: object) -> bool:
-    return not type(function).__module__.startswith(("torchgpssm", "gpytorch"))
+    return _package_of(function) not in ("torchgpssm", "gpytorch")
+
+
+def is_from_gpytorch(part: object) -> bool:
+    return _package_of(part) == "gpytorch"
+
+
+def _package_of(part: object) -> str:
+    return type(part).__module__.partition(".")[0]
 
 
 def copy_for(function: object, values: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torchgpssm.direct.curvature import whitened
 from torchgpssm.direct.filter import Filter, Innovations
 from torchgpssm.linalg import semidefinite_root
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import output_distribution
+from torchgpssm.model.observation import center_of, output_distribution
 from torchgpssm.physics.first_states import FirstStates, Start
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
@@ -157,7 +157,7 @@ class DrawsFilter:
         # A broad Gaussian reaches outside the domain of a root or a logarithm.
         try:
             with Unvalidated():
-                seen = output_distribution(self.labelled, x, u[:, None]).mean
+                seen = center_of(output_distribution(self.labelled, x, u[:, None]))
         except NotImplementedError:
             return x
         center = join(mean[:, :, None].expand_as(spread), labels).flatten(1, 2)

@@ -15,9 +15,9 @@ from torch.distributions import Distribution, Normal
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.columns import Columns
 from torchgpssm.model import checks
+from torchgpssm.model.description import describe
 from torchgpssm.model.free import Free, Positive
 from torchgpssm.model.hyperparameters import follow_dtype, named_values
-from torchgpssm.model.likelihoods import FunctionLikelihood
 from torchgpssm.modes import guarded, plain_modes, renew_inference_tensors, require_supported
 from torchgpssm.physics.functions import UserFunctions
 from torchgpssm.physics.quantities import (
@@ -269,7 +269,7 @@ class Physics(UserFunctions):
         self._seen = seen.shape[1]
         if (likelihood := self.likelihood) is None:
             return self._seen
-        direct = isinstance(likelihood, FunctionLikelihood) and likelihood.function is None
+        direct = describe(likelihood).shows_states
         example = checks.example_output(
             likelihood, seen[0].to(next(likelihood.parameters(), seen).device), self.input_dim
         )

@@ -13,6 +13,7 @@ from torchgpssm.array_types import Array, Flags
 from torchgpssm.direct.objective import Objective
 from torchgpssm.direct.scoring import Optimum, maximise, maximise_each
 from torchgpssm.errors import NumericalError
+from torchgpssm.model.description import describe
 from torchgpssm.physics.likelihood import Added, PhysicalLikelihood, as_array
 
 # Optima are told apart on so many first rows, at this tolerance of the integrator.
@@ -140,7 +141,7 @@ def state_scales(likelihood: PhysicalLikelihood, point: Array) -> Array:
     point = point[: len(likelihood.point)]
     model, first = likelihood.model, np.abs(as_array(likelihood.theta(point[None])[1][0, 0]))
     seen = np.zeros(model.state_dim)
-    if isinstance(model.observe, list) and getattr(model.likelihood, "function", None) is None:
+    if isinstance(model.observe, list) and describe(model.likelihood).function is None:
         seen[model.observe[: len(likelihood.y_scale)]] = likelihood.y_scale
     added = added_noise(likelihood, seen, _ADDED[0])
     states = likelihood.run(point[None], 1, added, ROUGH).states[0][:, 0]

@@ -5,7 +5,7 @@ import torch
 
 from torchgpssm.array_types import Array
 from torchgpssm.data.record import Record
-from torchgpssm.model.likelihoods import NoisyLikelihood, PoissonLikelihood
+from torchgpssm.model.description import Family, describe
 from torchgpssm.model.observation import moments_of
 from torchgpssm.physics.functions import VARIANCES
 from torchgpssm.physics.likelihood import FIRST_NOISE, LEAST_NOISE, PhysicalLikelihood
@@ -20,8 +20,8 @@ def start_values(model: Physics, record: Record, learning: bool) -> PhysicalLike
     variance = record.moments()[1].square()
     if model.learns_noise_from_data and not model.is_fitted:
         model.values.split(model.sizes)[2].copy_(FIRST_NOISE * variance)
-    if isinstance(model.likelihood, NoisyLikelihood):
-        model.likelihood.covariance.start_from(variance, FIRST_NOISE * variance, False)
+    if (covariance := describe(model.likelihood).covariance) is not None:
+        covariance.start_from(variance, FIRST_NOISE * variance, False)
     for term in model.terms if learning else ():
         term.unit.zero_()
     likelihood = PhysicalLikelihood(model, record)
@@ -106,7 +106,7 @@ def _require_finite_start(likelihood: PhysicalLikelihood) -> None:
             "What is observed is not finite at the starting values. Check them, and guard roots "
             "and logarithms with clamp."
         )
-    poisson = isinstance(model.likelihood, PoissonLikelihood)
+    poisson = describe(model.likelihood).family is Family.POISSON
     if poisson and (moments > 1e4 * torch.clamp_min(record.y.max(), 1)).any():
         raise ValueError(
             f"The starting values give a rate of {float(moments.max()):.3g}, far above y. A "

@@ -14,6 +14,7 @@ from torchgpssm.data.columns import Columns
 from torchgpssm.data.record import numbered
 from torchgpssm.data.tables import Data, read_table
 from torchgpssm.data.times import Clock, Times
+from torchgpssm.model.description import describe
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.prediction.prediction import Prediction
@@ -135,6 +136,6 @@ def state_names(posterior: Posterior) -> list[str]:
     states = list(numbered((), "x", model.state_dim))
     if isinstance(model, Physics):
         states = list(model.state_names)
-    elif getattr(model.likelihood, "function", False) is None:
+    elif describe(model.likelihood).shows_states:
         states[: len(posterior.output_names)] = [f"{name} state" for name in posterior.output_names]
     return [*states, *numbered(posterior.input_names, "u", model.input_dim)]

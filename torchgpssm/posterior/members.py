@@ -81,15 +81,18 @@ def mixture_of(
     posterior: PosteriorState, time: Data = None, make_member: MakeMember = member_of
 ) -> Mixture:
     """The whole pool. `time` is the interval by which a `Physics` steps."""
-    own = Mixture({make_member(posterior).every(time): posterior.pool_weight})
-    others = [
-        mixture_of(cast(PosteriorState, other), time, make_member) for other in posterior.others
-    ]
-    mixture = Mixture.pooled([own, *others], posterior.widths)
-    for later in cast(list[PosteriorState], posterior.long_range):
-        members = mixture_of(later, time, make_member)
-        mixture = mixture.handing_over(members, later.handover, later.share)
-    return mixture
+
+    def unnormalised(part: PosteriorState) -> Mixture:
+        """Scaling each part by itself would lose its `pool_weight`."""
+        own = Mixture({make_member(part).every(time): part.pool_weight})
+        others = map(unnormalised, cast(list[PosteriorState], part.others))
+        mixture = Mixture.pooled([own, *others], part.widths)
+        for later in cast(list[PosteriorState], part.long_range):
+            members = unnormalised(later).normalised()
+            mixture = mixture.handing_over(members, later.handover, later.share)
+        return mixture
+
+    return unnormalised(posterior).normalised()
 
 
 def starting_from(

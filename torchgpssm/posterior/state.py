@@ -118,6 +118,12 @@ class PosteriorState(nn.Module):
         return sampling.update_rate
 
     @property
+    def chains(self) -> int:
+        """The number of chains whose draws lie end to end in `trajectories`."""
+        sampling = self.fit_result.sampling(self.model, self.record)
+        return 1 if sampling is None else sampling.chains
+
+    @property
     def u(self) -> Tensor:
         return self.inputs
 
@@ -164,7 +170,7 @@ class PosteriorState(nn.Module):
 
     def _save_to_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         super()._save_to_state_dict(state, prefix, *rest)
-        settings = (self.handover, self.share, self.pool_weight, *self.model.input_delays)
+        settings = (self.handover, self.share, self.pool_weight)
         state[prefix + "settings"] = torch.tensor(settings, dtype=torch.float64, device="cpu")
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
@@ -172,7 +178,7 @@ class PosteriorState(nn.Module):
             state_dicts.prepare(state, prefix, self)
             follow(self)
         if (settings := state.pop(prefix + "settings", None)) is not None:
-            handover, self.share, self.pool_weight = settings[:3].tolist()
+            handover, self.share, self.pool_weight = settings.tolist()
             self.handover = int(handover)
         super()._load_from_state_dict(state, prefix, *rest)
 

@@ -23,7 +23,12 @@ from torchgpssm.prediction.filtering import (
 )
 from torchgpssm.prediction.member import Extent, Filtering
 from torchgpssm.prediction.mixture import Allocation, Group, Mixture
-from torchgpssm.prediction.prediction import LikelihoodMixture, Prediction, end_to_end
+from torchgpssm.prediction.prediction import (
+    LikelihoodMixture,
+    Prediction,
+    end_to_end,
+    finite_variance,
+)
 
 # A forecast this many standard deviations from the data gets a warning.
 _RUNAWAY = 30.0
@@ -253,7 +258,7 @@ def _warn_of_runaway(prediction: Prediction, training: Extent, record: Record) -
     # The rows before the forecast may lie far from the training data themselves.
     offsets = (record.measured - training.mean).square().nanmean(0).sqrt().nan_to_num(0.0)
     scale = torch.maximum(training.scale, offsets / 2)
-    reach = ((prediction.mean - training.mean).abs() + prediction.variance.sqrt()) / scale
+    reach = ((prediction.mean - training.mean).abs() + finite_variance(prediction).sqrt()) / scale
     reach = reach.amax(-1)
     if not reach.isfinite().all():
         raise NumericalError(

@@ -17,7 +17,7 @@ from torchgpssm.linalg import evenly_spaced, piece_size, randn, require_finite
 from torchgpssm.model import checks
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import StateSpaceModel, gp_of, like_of
-from torchgpssm.model.bounded import BoundedLikelihood
+from torchgpssm.model.description import describe
 from torchgpssm.model.exact import ExactPrior, matrix_bytes
 from torchgpssm.model.inducing import cover
 from torchgpssm.model.paths import Stepper
@@ -228,8 +228,7 @@ def _member(
 ) -> GPMember:
     draws, f, filtered = forms
     require_finite(draws.weights, "The posterior of f")
-    whole = model.likelihood
-    likelihood = whole.gaussian if type(whole) is BoundedLikelihood else whole
+    likelihood = describe(model.likelihood).unwarped
     return GPMember(
         model,
         record,

@@ -21,12 +21,11 @@ from torchgpssm.data.screen import usual_of
 from torchgpssm.data.tables import Data
 from torchgpssm.linalg import product
 from torchgpssm.model.base import Dynamics
-from torchgpssm.model.bounded import BoundedLikelihood, Warp, WarpedNormal
-from torchgpssm.model.likelihoods import GaussianLikelihood
+from torchgpssm.model.bounded import Warp, WarpedNormal
+from torchgpssm.model.description import describe
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import output_distribution, output_moments
+from torchgpssm.model.observation import center_of, output_distribution, output_moments
 from torchgpssm.smc.markov import Filtered, MarkovModel, Transition
-from torchgpssm.smc.proposals import linear_slope
 
 M = TypeVar("M", bound=Dynamics)
 
@@ -126,8 +125,7 @@ class Member(ABC):
     @property
     def warp(self) -> Warp | None:
         """From what `likelihood` gives to y, if that has bounds."""
-        whole = self.model.likelihood
-        return whole.warp if type(whole) is BoundedLikelihood else None
+        return describe(self.model.likelihood).warp
 
     def bounded(self, outputs: Tensor) -> Tensor:
         return outputs if self.warp is None else self.warp(outputs)
@@ -238,10 +236,10 @@ class Member(ABC):
     def noise_free(self, x: Tensor, u: Tensor) -> Tensor:
         """Outputs (..., P) with no noise and no `warp`, at x (..., D) and a u that broadcasts."""
         likelihood = self.likelihood
-        if type(likelihood) is GaussianLikelihood:
-            return likelihood.location(x, u)
+        if (gaussian := describe(likelihood).gaussian) is not None:
+            return gaussian.location(x, u)
         try:
-            return output_distribution(likelihood, x, u).mean
+            return center_of(output_distribution(likelihood, x, u))
         except NotImplementedError:
             raise ValueError(
                 "The likelihood's distribution has no mean. Use rollout, which gives the states."
@@ -249,15 +247,15 @@ class Member(ABC):
 
     @property
     def is_gaussian(self) -> bool:
-        return type(self.likelihood) is GaussianLikelihood
+        return describe(self.likelihood).gaussian is not None
 
     def output_parts(self, states: Normal | Tensor, u: Tensor) -> Normal:
         """Gaussians (n, K, P) of y from states (n, K, D), under a Gaussian likelihood."""
-        likelihood = self.likelihood
-        assert isinstance(likelihood, GaussianLikelihood)
+        likelihood = describe(self.likelihood).gaussian
+        assert likelihood is not None
         if isinstance(states, Tensor):
             return likelihood.normal(states, u[:, None])
-        if (slope := linear_slope(likelihood, self.model.state_dim)) is None:
+        if (slope := describe(likelihood).gaussian_slope(self.model.state_dim)) is None:
             return likelihood.normal(states.cubature_points(), u[:, None, None]).merged(2)
         outputs = likelihood.normal(states.mean, u[:, None])
         # With many particles, D × D matrices would take D times the memory.

@@ -57,12 +57,15 @@ class Mixture:
 
     @staticmethod
     def pooled(parts: Sequence[Mixture], widths: Tensor | None) -> Mixture:
-        """In which each of the parts has a share in proportion to the sum of its weights."""
+        """The mean of the parts' weights, which need not add up to 1."""
         weights: Counter = Counter()
-        total = sum(w for part in parts for w in part.weights.values())
         for part in parts:
-            weights.update({member: w / total for member, w in part.weights.items()})
+            weights.update({member: w / len(parts) for member, w in part.weights.items()})
         return Mixture(dict(weights), sum((part.handovers for part in parts), ()), widths)
+
+    def normalised(self) -> Mixture:
+        total = sum(self.weights.values())
+        return replace(self, weights={member: w / total for member, w in self.weights.items()})
 
     def handing_over(self, later: Mixture, step: int, share: float) -> Mixture:
         handover = Handover(self.members, later.weights, step, share)

@@ -24,7 +24,7 @@ from torchgpssm.limits import require_room
 from torchgpssm.linalg import identity, piece_size, product, randn
 from torchgpssm.model.bounded import Warp, warped_moments
 from torchgpssm.model.normal import Normal
-from torchgpssm.model.observation import draw_outputs, masked_log_prob
+from torchgpssm.model.observation import center_of, draw_outputs, masked_log_prob, scatter_of
 from torchgpssm.modes import guarded
 from torchgpssm.prediction.quantiles import quantiles
 
@@ -46,14 +46,14 @@ class Prediction(ABC):
     @guarded
     @torch.enable_grad()
     def mean(self) -> Tensor:
-        """(n, dim)."""
+        """(n, dim). For noise with no mean, such as Cauchy's, its location stands in."""
         return self._moments()[0].mean(-2)
 
     @cached_property
     @guarded
     @torch.enable_grad()
     def variance(self) -> Tensor:
-        """(n, dim), the spread between the mixture's parts included."""
+        """(n, dim), the spread between the mixture's parts included; infinite under such noise."""
         means, variances = self._moments()
         return variances.mean(-2) + means.var(-2, correction=0)
 
@@ -110,6 +110,9 @@ class Prediction(ABC):
     def __repr__(self) -> str:
         return f"Prediction(shape={tuple(self.mean.shape)})"
 
+    def _scatter(self) -> Tensor:
+        return self.variance
+
     @abstractmethod
     def _moments(self) -> tuple[Tensor, Tensor]:
         """The means and variances (n, K, dim) of the K parts."""
@@ -125,6 +128,11 @@ class Prediction(ABC):
     @abstractmethod
     def _sample(self, count: int, generator: torch.Generator) -> Tensor:
         """(count, n, dim)."""
+
+
+def finite_variance(prediction: Prediction) -> Tensor:
+    """(n, dim) the variance, in which noise that has none counts by its squared scale."""
+    return prediction._scatter()
 
 
 def _in_turn(parts: int, count: int, generator: torch.Generator, device: torch.device) -> Tensor:
@@ -265,9 +273,18 @@ class LikelihoodMixture(Prediction):
 
     def _moments(self) -> tuple[Tensor, Tensor]:
         try:
-            return self._gathered(attrgetter("mean")), self._gathered(attrgetter("variance"))
+            centers, variances = self._gathered(center_of), self._gathered(attrgetter("variance"))
         except NotImplementedError:
             return self._sorted, torch.zeros_like(self._sorted)
+        # torch gives NaN for the variance of a Student-t that has no mean.
+        return centers, variances.where(variances.isfinite() | centers.isnan(), torch.inf)
+
+    def _scatter(self) -> Tensor:
+        try:
+            centers, scatters = self._gathered(center_of), self._gathered(scatter_of)
+        except NotImplementedError:
+            return self.variance
+        return scatters.mean(-2) + centers.var(-2, correction=0)
 
     def _quantiles(self, levels: list[float]) -> Tensor:
         count = self._sorted.shape[-2]
@@ -297,6 +314,9 @@ class Joined(Prediction):
         means = torch.cat([piece.mean for piece in self._pieces])
         variances = torch.cat([piece.variance for piece in self._pieces])
         return means[self._order, None], variances[self._order, None]
+
+    def _scatter(self) -> Tensor:
+        return torch.cat([piece._scatter() for piece in self._pieces])[self._order]
 
     def _quantiles(self, levels: list[float]) -> Tensor:
         return torch.cat([piece._quantiles(levels) for piece in self._pieces], 1)[:, self._order]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
+from torchgpssm.model.description import describe
 from torchgpssm.smc.markov import Filtered, MarkovModel, thinning
-from torchgpssm.smc.proposals import linear_slope
 
 
 def particle_filter(
@@ -35,7 +35,7 @@ def gaussian_filter(
 
     Unlike particles it cannot collapse when the process noise is tiny, but it holds one mode.
     """
-    if linear_slope(model.likelihood, model.initial.mean.shape[-1]) is None:
+    if describe(model.likelihood).gaussian_slope(model.initial.mean.shape[-1]) is None:
         raise ValueError(
             'method="gaussian" needs a GaussianLikelihood whose function is None or an Affine. '
             'Use method="particle".'

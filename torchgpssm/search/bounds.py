@@ -9,7 +9,7 @@ from torchgpssm.array_types import Array
 from torchgpssm.blackbox.filtering import excerpt
 from torchgpssm.data.arrays import refuse
 from torchgpssm.data.record import Record
-from torchgpssm.data.regressions import Rows, drive, lagged, regress, standardised
+from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress, standardised
 from torchgpssm.data.residuals import grow_with
 from torchgpssm.data.screen import rows_of
 from torchgpssm.model.bounded import Warp
@@ -57,7 +57,7 @@ def _pairs(bounds: Any, outputs: int) -> Array:
 
 def _errors(rows: Rows) -> Array:
     """(T,) of one output's next step, in its units."""
-    y, known = standardised(rows.y), ~np.isnan(rows.y[:, 0])
+    y, known = standardised(filled(rows.y)), ~np.isnan(rows.y[:, 0])
     design = drive(rows, lagged(np.hstack([y, rows.u]), rows, range(1, 4)))
     return (y - design @ regress(design[known], y[known]))[:, 0] * np.nanstd(rows.y)
 

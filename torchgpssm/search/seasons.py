@@ -188,7 +188,7 @@ def _beats_coloured_noise(errors: Array, waves: Array) -> bool:
     """Whether the first wave does, by more than the best of all periods would by chance."""
     rows = Rows(filled(errors), waves[:, 2:], np.arange(len(errors)) == 0)
     gain, known = 0.0, ~np.isnan(errors)
-    for column, seen in zip(standardised(rows.y).T[..., None], known.T, strict=True):
+    for column, seen in zip(standardised(filled(rows.y)).T[..., None], known.T, strict=True):
         past = lagged(column, rows, range(1, 4))
         plain, waved = (
             np.square(column - design @ regress(design[seen], column[seen]))[seen].sum() + 1e-12

@@ -22,6 +22,7 @@ from torchgpssm.linalg import (
     matvec,
     solve_lower,
 )
+from torchgpssm.model.description import describe
 from torchgpssm.model.likelihoods import GaussianLikelihood
 from torchgpssm.model.normal import Normal, restrict
 from torchgpssm.model.observation import bind_observations
@@ -169,15 +170,11 @@ Proposal = Bootstrap | FullyAdapted
 def best_proposal(
     likelihood: nn.Module, state_dim: int, y: Tensor, observed: Tensor, u: Tensor
 ) -> Proposal:
-    slope = linear_slope(likelihood, state_dim)
-    if slope is not None and isinstance(likelihood, GaussianLikelihood):
-        return FullyAdapted.of(likelihood, slope, y, observed, u)
+    described = describe(likelihood)
+    gaussian, slope = described.gaussian, described.gaussian_slope(state_dim)
+    if gaussian is not None and slope is not None:
+        return FullyAdapted.of(gaussian, slope, y, observed, u)
     return Bootstrap(likelihood, y, observed, u)
-
-
-def linear_slope(likelihood: nn.Module, state_dim: int) -> Tensor | None:
-    """dy/dx if y is known to be linear-Gaussian in x; a subclass may not be."""
-    return likelihood.slope(state_dim) if type(likelihood) is GaussianLikelihood else None
 
 
 def conditional_step(

@@ -11,7 +11,7 @@ from gpytorch.means import ZeroMean
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchgpssm.model.base import Dynamics, gp_of, like_of
+from torchgpssm.model.base import DELAYS, Dynamics, gp_of, like_of
 from torchgpssm.model.followers import release_followers
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
@@ -28,10 +28,15 @@ _PRIOR_PREFIX = re.compile(r"\._(transformed|buffered)_(?=\w+$)")
 def model_contents(model: Dynamics) -> dict[str, Any]:
     return {
         "structure": structure.describe(model),
-        "state": {name: value.clone() for name, value in model.state_dict().items()},
+        "state": {name: value.clone() for name, value in _values_of(model).items()},
         "frozen": [name for name, value in model.named_parameters() if not value.requires_grad],
         "probe": _probe(model),
     }
+
+
+def _values_of(model: Dynamics) -> dict[str, Tensor]:
+    """A file has the dead times in its structure."""
+    return {name: value for name, value in model.state_dict().items() if name != DELAYS}
 
 
 def restore_model(saved: dict[str, Any], model: Dynamics | None) -> Any:
@@ -77,7 +82,7 @@ def _has_level(model: Dynamics) -> bool:
 
 def _state_for(saved: dict[str, Tensor], model: Dynamics) -> dict[str, Tensor]:
     """The saved values under this model's names. A prior's that were not saved are its own."""
-    present = model.state_dict()
+    present = _values_of(model)
     names = {_PRIOR_PREFIX.sub(".", name): name for name in present}
     priors = tuple(f"{path}." for path, part in model.named_modules() if isinstance(part, Prior))
     state = {names.get(_PRIOR_PREFIX.sub(".", name), name): value for name, value in saved.items()}
@@ -103,7 +108,7 @@ def _other_values(saved: dict[str, Any], model: Dynamics) -> str | None:
     level = _has_level(model)
     shapes = [
         {k: str(tuple(v.shape)) for k, v in state.items() if not (level and k.startswith("mean."))}
-        for state in (_state_for(saved["state"], model), model.state_dict())
+        for state in (_state_for(saved["state"], model), _values_of(model))
     ]
     if odd := sorted(shapes[0].keys() ^ shapes[1].keys()):
         return f"only one of the two has {odd[0]}"

@@ -17,13 +17,13 @@ from torchgpssm.backends.numba.transition import transition_arrays
 from torchgpssm.backends.tapes import trace_log_density, trace_mean
 from torchgpssm.data.record import Record
 from torchgpssm.model.base import StateSpaceModel, gp_of
+from torchgpssm.model.description import describe
 from torchgpssm.model.gp import GP
 from torchgpssm.model.joint import Prior
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.paths import Stepper
 from torchgpssm.model.regression import Regression
 from torchgpssm.smc.markov import Filtered, MarkovModel, Piece
-from torchgpssm.smc.proposals import linear_slope
 from torchgpssm.tracing.graph import Untraceable
 
 
@@ -74,7 +74,7 @@ class CompiledBackend(Backend):
         size, tracers = states.shape[1], {}
         if model.prepared(transition_arrays).user_mean is not None:
             tracers["mean"] = partial(trace_mean, model.f.basis.gp)
-        if linear_slope(model.likelihood, size) is None:
+        if describe(model.likelihood).gaussian_slope(size) is None:
             tracers["likelihood"] = partial(
                 trace_log_density, model.likelihood, size, record.u, record.y
             )

@@ -14,12 +14,10 @@ from torchgpssm.blackbox.draws import state_draws
 from torchgpssm.blackbox.output_basis import output_basis_fit, wiener_fit
 from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.data.record import Record, column_moments
-from torchgpssm.data.regressions import Rows, regress
+from torchgpssm.data.regressions import Rows, regress, standardised
 from torchgpssm.host import as_array
-from torchgpssm.learning.starts.regressions import standardised
-from torchgpssm.model.affine import Affine
+from torchgpssm.model.description import Family, describe
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.likelihoods import GaussianLikelihood, PoissonLikelihood, StudentTLikelihood
 
 # With less process noise than this share of the measurement's, a sampler could hardly move.
 _LEAST_NOISE = 0.02
@@ -43,20 +41,14 @@ class LinearView(NamedTuple):
 
 def on_linear_scale(likelihood: nn.Module, y: Tensor) -> Tensor:
     """y on the scale of the likelihood's function. Half a count stands in for none."""
-    return (y + 0.5).log() if isinstance(likelihood, PoissonLikelihood) else y
+    return (y + 0.5).log() if describe(likelihood).family is Family.POISSON else y
 
 
 def linear_view(model: GPSSM, record: Record) -> LinearView | None:
-    likelihood, size = model.likelihood, model.state_dim
-    if type(likelihood) not in (GaussianLikelihood, StudentTLikelihood, PoissonLikelihood):
+    likelihood, size = describe(model.likelihood).located, model.state_dim
+    if likelihood is None or (matrix := likelihood.slope(size)) is None:
         return None
-    assert isinstance(likelihood, (GaussianLikelihood, StudentTLikelihood, PoissonLikelihood))
-    if likelihood.function is None:
-        slope = np.eye(likelihood.output_dim, size)
-    elif type(likelihood.function) is Affine:
-        slope = as_array(likelihood.function.matrix[:, :size])
-    else:
-        return None
+    slope = as_array(matrix)
     offsets = likelihood.location(record.y.new_zeros(len(record), size), record.u)
     y = as_array(on_linear_scale(likelihood, record.measured) - offsets)
     if np.array_equal(slope, np.eye(*slope.shape)) and len(slope) <= size:

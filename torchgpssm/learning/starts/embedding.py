@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgpssm.array_types import Array
 from torchgpssm.data.record import Record, column_moments
-from torchgpssm.learning.starts.regressions import regress, standardised, with_constant
+from torchgpssm.data.regressions import regress, standardised, with_constant
 from torchgpssm.linalg import evenly_spaced, randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.observation import observation_log_prob

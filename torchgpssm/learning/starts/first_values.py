@@ -7,17 +7,12 @@ from gpytorch import kernels
 from gpytorch.means import ConstantMean
 from torch import Tensor
 
-from torchgpssm.data.record import Record, column_moments
+from torchgpssm.data.record import Record, column_moments, record_from
+from torchgpssm.data.regressions import lagged, regress, standardised, with_constant
 from torchgpssm.errors import warn
-from torchgpssm.learning.starts.regressions import (
-    arx_errors,
-    lagged,
-    regress,
-    scaled,
-    with_constant,
-)
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import gp_of, place_inducing
+from torchgpssm.model.description import describe
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernel_scales import (
     DISTANCE_KERNELS,
@@ -28,7 +23,6 @@ from torchgpssm.model.kernel_scales import (
     scale_kernel,
 )
 from torchgpssm.model.level import Level
-from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.user_functions import is_users
 
 # An input counts as switched off once its lengthscale is so many times another's.
@@ -37,16 +31,25 @@ _MOST_ANISOTROPY = 10.0
 
 def start_likelihood(model: GPSSM, record: Record, learning: bool) -> None:
     """Open noise takes half of what a linear regression on the past leaves unexplained."""
-    likelihood = model.likelihood
-    if not isinstance(likelihood, NoisyLikelihood):
+    described = describe(model.likelihood)
+    if described.covariance is None:
         return
-    variance, unit = record.moments()[1].square(), scaled(record)
-    lags = range(1, 1 + min(2, len(record) // (4 * (unit.y.shape[1] + unit.u.shape[1]))))
-    unexplained = arx_errors(unit, lags, lags).square().nanmean(0)
+    variance = record.moments()[1].square()
+    y, u = standardised(record.measured.double()), standardised(record.u.double())
+    unit = record_from(y, u, record.lengths)
+    unexplained = _arx_errors(unit).square().nanmean(0)
     share = (unexplained.nan_to_num(1.0) / 2).clamp(1e-4, 0.1).to(variance)
-    likelihood.covariance.start_from(variance, share * variance, learning)
-    if learning and _is_blank(likelihood.function):
-        _observe_main_components(likelihood.function, record, unit, model.state_dim)
+    described.covariance.start_from(variance, share * variance, learning)
+    if learning and _is_blank(function := described.function):
+        _observe_main_components(function, record, unit, model.state_dim)
+
+
+def _arx_errors(unit: Record) -> Tensor:
+    """(T, P) errors of y on its own past and the inputs', in a scaled record; NaN where missing."""
+    y, rows = unit.interpolated(), unit.observed.any(-1)
+    lags = range(1, 1 + min(2, len(unit) // (4 * (y.shape[1] + unit.u.shape[1]))))
+    design = with_constant(torch.cat([lagged(y, unit, lags), lagged(unit.u, unit, lags)], dim=1))
+    return unit.measured - design @ regress(design[rows], y[rows])
 
 
 def start_states(model: GPSSM, record: Record, x: Tensor, learning: bool) -> None:

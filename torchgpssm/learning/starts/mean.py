@@ -21,9 +21,9 @@ from torchgpssm.direct.variables import Variable, Variables
 from torchgpssm.host import as_array
 from torchgpssm.linalg import jacobians
 from torchgpssm.model.base import gp_of
+from torchgpssm.model.description import describe
 from torchgpssm.model.free import Free
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.observation import output_moments
 from torchgpssm.model.smoothing import sample_backwards
 from torchgpssm.model.user_parameters import UserParameters, user_parameters
@@ -57,7 +57,7 @@ class MeanFit:
         self.counts = [self.user.size, size, outputs, size]
         # Until a filter has run, a hidden state is taken to be like an output.
         center, self.scale = (np.resize(as_array(part), size) for part in record.moments())
-        if not (direct := getattr(model.likelihood, "function", True) is None):
+        if not (direct := describe(model.likelihood).shows_states):
             center, self.scale = 0 * center, 0 * center + 1
         self.point, self.free = self._start(center)
         whole = self._filter(record.rows(0, _FITTED_ROWS))
@@ -83,22 +83,22 @@ class MeanFit:
         return np.where(told, states.mean(0), center)
 
     def _start(self, center: Array) -> tuple[Array, Flags]:
-        model, noise = self.model, getattr(self.model.likelihood, "covariance", None)
+        model, additive = self.model, describe(self.model.likelihood).additive
+        noise = None if additive is None else additive.covariance
         process, initial, like = model.process_covariance, model.initial, self.record.y
-        noisy = isinstance(model.likelihood, NoisyLikelihood) and noise is not None
         values = [
             *self.user.flat(),
             process.variances.log()
             if process.is_set
             else like.new_tensor(np.log(0.1 * self.scale**2)),
-            noise.variances.log() if noise is not None and noisy else 0 * like[0],
+            noise.variances.log() if noise is not None else 0 * like[0],
             initial.mean if initial.is_set else like.new_tensor(center),
         ]
         learned = self.learning and process.log_variance.requires_grad
         free = [
             True,
             learned or not process.is_set,
-            noise is not None and noisy and self.learning and noise.log_variance.requires_grad,
+            noise is not None and self.learning and noise.log_variance.requires_grad,
             not initial.is_set,
         ]
         return as_array(torch.cat(values)), np.repeat(free, self.counts)
@@ -146,7 +146,7 @@ class MeanFit:
             v.to(self.record.y) for v in (values.user, x, inputs[:, : self.model.input_dim])
         )
         moments = self.user.call(parameters, output_moments, likelihood, *given).double()
-        if isinstance(likelihood, NoisyLikelihood):
+        if describe(likelihood).additive is not None:
             return join(moments[:, : len(values.log_noise)], values.log_noise.exp())
         return moments
 
@@ -191,6 +191,6 @@ class MeanFit:
         x = sample_backwards((mean, covariance), (following, slope, np.diag(noise)), first, 1, rng)
         if free.log_process_noise.all():
             model.process_noise = noise
-        if free.log_noise.all() and isinstance(model.likelihood, NoisyLikelihood):
-            model.likelihood.noise = values.log_noise.exp()
+        if free.log_noise.all() and (additive := describe(model.likelihood).additive):
+            additive.noise = values.log_noise.exp()
         return record.y.new_tensor(x[..., 0])

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record, column_moments
-from torchgpssm.learning.starts.regressions import regress, with_constant
+from torchgpssm.data.regressions import regress, with_constant
 from torchgpssm.linalg import product
 from torchgpssm.model.base import gp_of
+from torchgpssm.model.description import describe
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.samplers.blocks import sweep_blocks
@@ -83,7 +83,7 @@ def _simple_model(
 
     # Only our own likelihoods' noise has been set from the data. Another may start far too wide,
     # and would let Q shrink until the states could no longer move.
-    trusted = defined or isinstance(model.likelihood, NoisyLikelihood)
+    trusted = defined or describe(model.likelihood).covariance is not None
     floor = (1e-4 if trusted else 0.03) * scale[:size].square()
     variance = (following - mean(z)).square().mean(-2, keepdim=True) + floor
     initial = model.initial.filled(center[:size], scale[:size].square())

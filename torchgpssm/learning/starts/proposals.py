@@ -11,17 +11,17 @@ from torch import Tensor
 from torchgpssm.arguments import spawn_seed
 from torchgpssm.array_types import Array
 from torchgpssm.data.record import Record
+from torchgpssm.data.regressions import lagged, standardised
 from torchgpssm.errors import warn
 from torchgpssm.host import as_array
 from torchgpssm.learning.starts import direct, embedding
 from torchgpssm.learning.starts.mean import MeanFit
 from torchgpssm.learning.starts.particle_em import particle_em
-from torchgpssm.learning.starts.regressions import lagged, standardised
 from torchgpssm.linalg import randn
 from torchgpssm.model.affine import Affine
+from torchgpssm.model.description import describe
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.level import Level
-from torchgpssm.model.likelihoods import GaussianLikelihood, NoisyLikelihood
 from torchgpssm.model.observation import NoMoments, location_parameters
 from torchgpssm.model.user_parameters import MOST_PARAMETERS, user_parameters
 from torchgpssm.samplers.guess import plausible_states
@@ -83,9 +83,7 @@ class Proposer:
         model, record = self.model, self.record
         if (x := self._lags()) is not None:
             is_all_seen = record.y.shape[1] == self.size
-            if type(model.likelihood) is GaussianLikelihood and (
-                is_all_seen or not self.is_defined
-            ):
+            if describe(model.likelihood).gaussian and (is_all_seen or not self.is_defined):
                 return x
             return particle_em(model, record, x[None], self.is_defined, self.generator)
         count = max(1, min(_MOST_STARTS, _ROW_BUDGET // len(record)))
@@ -101,8 +99,9 @@ class Proposer:
 
     def _lags(self) -> Tensor | None:
         """y and its last values, if y shows the first states in noise."""
-        record, likelihood, size = self.record, self.model.likelihood, self.size
-        if not isinstance(likelihood, NoisyLikelihood) or likelihood.function is not None:
+        record, size = self.record, self.size
+        likelihood = describe(self.model.likelihood).additive
+        if likelihood is None or likelihood.function is not None:
             return None
         copies = -(-size // (outputs := record.y.shape[1]))
         x = lagged(record.interpolated(), record, range(copies))[:, :size]

@@ -12,11 +12,11 @@ from torchgpssm.learning.m_step import keep_noise_resolvable
 from torchgpssm.learning.objective import loss_of_states, sample_of_rows
 from torchgpssm.learning.starts import first_values
 from torchgpssm.model.coordinates import unenforced_bounds
+from torchgpssm.model.description import describe
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.joint import complete_data
 from torchgpssm.model.lbfgs import minimise
-from torchgpssm.model.likelihoods import NoisyLikelihood
 from torchgpssm.model.observation import location_parameters, observation_log_prob
 
 # LBFGS iterations. A network in the likelihood starts from nothing, and a kernel from the data.
@@ -67,11 +67,9 @@ def _fit_likelihood(chain: Chain, sample: Tensor | None) -> None:
         return -sum(priors(), total * data.weights[0] / len(chain.x))
 
     minimise(loss, coordinates_of(model, record, chain.x[0], moved), _FOR_THE_LIKELIHOOD)
-    if isinstance(likelihood, NoisyLikelihood):
-        noise, errors = (
-            likelihood.covariance,
-            record.measured - likelihood.location(chain.x, record.u),
-        )
+    if (additive := describe(likelihood).additive) is not None:
+        noise = additive.covariance
+        errors = record.measured - additive.location(chain.x, record.u)
         if noise.log_variance.requires_grad:
             left = errors.square().nanmean((0, 1)).nan_to_num(0.0)
             noise.log_variance.add_((left / noise.variances).clamp_min(1).log())

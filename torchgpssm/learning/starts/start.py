@@ -24,14 +24,13 @@ from torchgpssm.learning.starts.proposals import Proposal, Proposer
 from torchgpssm.learning.starts.settling import settle, with_more_noise
 from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
+from torchgpssm.model.description import Family, describe
 from torchgpssm.model.gpssm import GPSSM
-from torchgpssm.model.likelihoods import StudentTLikelihood
-from torchgpssm.model.observation import output_distribution
+from torchgpssm.model.observation import center_of, output_distribution
 from torchgpssm.model.user_functions import device_of
 from torchgpssm.ranks import ALONE
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
 from torchgpssm.smc.markov import MarkovModel
-from torchgpssm.smc.proposals import linear_slope
 
 # Starts are compared on so many rows, after so many iterations, which bring the noises near.
 _COMPARED_ROWS, _TRIAL_ITERATIONS, _PARTICLES = 1000, 6, 200
@@ -67,7 +66,7 @@ def start_chain(
     checks.check_functions(gp_of(model).mean, model.likelihood, model.state_dim, record)
 
     # States that start on an outlier stay there: Q grows to explain them, heavy tails or not.
-    robust = isinstance(model.likelihood, StudentTLikelihood)
+    robust = describe(model.likelihood).family is Family.STUDENT_T
     trusted = without_suspects(record) if robust else record
     first_values.start_likelihood(model, trusted, learning)
     if given is not None:
@@ -151,7 +150,7 @@ def _scores(chain: Chain) -> tuple[Array, Array]:
     model, record, backend = chain.model, chain.record, backend_of(chain.model)
     f = backend.prior(model).condition(*record.pairs(chain.x))
     markov, z = MarkovModel(model.initial(), f, model.likelihood), join(chain.x[0], record.u)
-    is_linear = linear_slope(model.likelihood, model.state_dim) is not None
+    is_linear = describe(model.likelihood).gaussian_slope(model.state_dim) is not None
     generator, parts = make_generator(0, z.device), [z[:0, 0]]
     # From a vague first state a filter may never find the track, so it starts from the chain's.
     for start, length in zip(record.offsets, record.lengths, strict=True):
@@ -166,7 +165,7 @@ def _scores(chain: Chain) -> tuple[Array, Array]:
             parts.append(found.log_likelihood)
     x = _free_run(f.mean_function(), chain.x[0], record)
     try:
-        errors = record.y - output_distribution(model.likelihood, x, record.u).mean
+        errors = record.y - center_of(output_distribution(model.likelihood, x, record.u))
     except NotImplementedError:
         errors = torch.zeros_like(record.y)
     squares = (errors / record.moments()[1]).square().where(record.observed, 0.0)
