@@ -108,7 +108,7 @@ def registers(bench: Bench) -> None:
     for states, points in ((1, 30), (1, 100), (2, 100), (3, 100), (4, 30), (4, 100)):
         command = [sys.executable, "-m", "triton_support.compile_all", "90", f"{states}:{points}"]
         printed = subprocess.check_output(
-            command, env=environment, cwd=Path(__file__).parents[1] / "tests"
+            command, env=environment, cwd=Path(__file__).parents[1] / "tests" / "support"
         )
         kernels = [json.loads(line) for line in printed.splitlines()]
         keys = ("registers", "spills", "spills_in_inner_loops")

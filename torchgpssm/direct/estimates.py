@@ -185,7 +185,8 @@ def _warnings(curvature: Curvature, is_open: Flags) -> Iterator[str]:
         np.logical_or(*curvature.tangled) & is_told,
         on_bound(curvature, is_open),
     )
-    if (idle := is_open.all(0) & ~is_told & ~variables.is_noise).any():
+    is_flat = is_open.all(0) | (curvature.tangled[0] & ~is_open.any(0))
+    if (idle := is_flat & ~is_told & ~variables.is_noise).any():
         yield f"The data says next to nothing of {named(idle)}. Fix each, or give it a prior."
     if is_tangled.any():
         yield (

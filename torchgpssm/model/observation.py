@@ -38,7 +38,20 @@ def output_distribution(likelihood: nn.Module, x: Tensor, u: Tensor) -> distribu
             f"likelihood(x, u) maps x of shape {tuple(x.shape)} to a distribution over "
             f"{tuple(shape)}. It must be over (..., output_dim): keep the last axis, x[..., :1]."
         )
+    if type(result) is distributions.NegativeBinomial:
+        return _with_precise_density(result)
     return result
+
+
+def _with_precise_density(counts: distributions.NegativeBinomial) -> distributions.Distribution:
+    """The same mean, at a size beyond which it is Poisson's and its density is mostly rounding.
+
+    A fit to counts that are not overdispersed drives the size up without end.
+    """
+    size = counts.total_count
+    largest = torch.finfo(size.dtype).eps ** -0.5
+    logits = counts.logits + (size / largest).clamp_min(1).log()
+    return type(counts)(size.clamp_max(largest), logits=logits, validate_args=False)
 
 
 def center_of(distribution: distributions.Distribution) -> Tensor:

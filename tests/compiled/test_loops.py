@@ -24,7 +24,7 @@ from torchgpssm.compiled.elementary import decay, log, relative_weight
 from torchgpssm.compiled.resampling import accumulate, multinomial, systematic
 from torchgpssm.compiled.vectors import WIDTH, load, store
 
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 COMPILED = Path(jit.__file__).parent
 
 
@@ -217,7 +217,7 @@ def test_a_temporary_folder_that_others_can_write_to_is_not_used(start, tmp_path
 def test_the_loops_stay_within_their_arrays():
     """The comparisons with torch again, in a process that checks every index."""
     command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "bounds", "-p", "no:cacheprovider"]
-    files = [TESTS / "test_backends.py", TESTS / "test_blackbox.py", __file__]
+    files = [TESTS / "backends/test_numba.py", TESTS / "blackbox/test_engine.py", __file__]
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
     run = subprocess.run([*command, *files], env=checked, capture_output=True, text=True)
     assert run.returncode == 0 and "skipped" not in run.stdout, run.stdout

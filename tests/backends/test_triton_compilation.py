@@ -4,9 +4,9 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
+from examples import SUPPORT
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.slow
@@ -16,7 +16,7 @@ KERNELS = ["filter", "gram", "gram_slopes", "paths", "slopes", "sums", "sweep"]
 def compiled_facts(architecture, model):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     command = [sys.executable, "-m", "triton_support.compile_all", str(architecture), model]
-    printed = subprocess.check_output(command, env=environment, cwd=Path(__file__).parents[1])
+    printed = subprocess.check_output(command, env=environment, cwd=SUPPORT)
     return [json.loads(line) for line in printed.splitlines()]
 
 

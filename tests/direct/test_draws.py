@@ -156,19 +156,36 @@ def test_a_prior_that_is_no_density_is_refused():
         tg.Positive(3.0, distributions.Poisson(3.0))
 
 
-@pytest.mark.filterwarnings("ignore:.*log_size")
+class Counts(nn.Module):
+    def __init__(self, kind=distributions.NegativeBinomial):
+        super().__init__()
+        self.kind, self.log_size = kind, nn.Parameter(torch.tensor(8.0))
+
+    def forward(self, x, u):
+        return self.kind(self.log_size.exp(), logits=x - self.log_size)
+
+
+def poisson_counts(seed):
+    y = 1.0 * np.random.default_rng(seed).poisson(np.exp(3 * np.exp(-0.1 * np.arange(40))))
+    return y, fit(cooling(states={"heat": 3.0}, likelihood=tg.PoissonLikelihood()), y, time=1.0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_counts_that_are_not_overdispersed_give_their_size_no_upper_limit(seed):
+    y, plain = poisson_counts(seed)
+    with pytest.warns(tg.GPSSMWarning, match="log_size"):
+        found = fit(cooling(states={"heat": 3.0}, likelihood=Counts()), y, time=1.0).estimates
+    rate = plain.estimates["rate"]
+    assert found["rate"].interval() == pytest.approx(rate.interval(), abs=0.7 * rate.sd)
+    assert found["log_size"].interval()[1] == np.inf
+
+
 def test_a_likelihood_whose_digits_run_out_does_not_capture_the_draws():
-    class Counts(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.log_size = nn.Parameter(torch.tensor(8.0))
+    class Imprecise(distributions.NegativeBinomial):
+        """The library leaves the density of a subclass as it is."""
 
-        def forward(self, x, u):
-            return distributions.NegativeBinomial(self.log_size.exp(), logits=x - self.log_size)
-
-    y = 1.0 * np.random.default_rng(0).poisson(np.exp(3 * np.exp(-0.1 * np.arange(40))))
-    plain = fit(cooling(states={"heat": 3.0}, likelihood=tg.PoissonLikelihood()), y, time=1.0)
-    found = fit(cooling(states={"heat": 3.0}, likelihood=Counts()), y, time=1.0).estimates
+    y, plain = poisson_counts(0)
+    found = fit(cooling(states={"heat": 3.0}, likelihood=Counts(Imprecise)), y, time=1.0).estimates
     rate = plain.estimates["rate"]
     assert found["rate"].interval() == pytest.approx(rate.interval(), abs=0.7 * rate.sd)
 

@@ -1,14 +1,12 @@
 """What was saved in format 4: physical posteriors, and `Online` from each kind of fit."""
 
-from pathlib import Path
-
 import pytest
 import saved_models
 import torch
+from examples import FILES
 
 import torchgpssm as tg
 
-FILES = Path(__file__).parent / "files"
 SAVED = torch.load(FILES / "v4_learners.pt", weights_only=True)
 Y, U, GRID = SAVED["y"], SAVED["u"], torch.linspace(-2, 2, 5)
 KINDS = ("fit", "pool", "physics", "physics_gp")

@@ -9,7 +9,7 @@ import torch
 from examples import constant_pools, linear_model, quick_fit, randn, two_state_system, wavy_record
 from hypothesis import given
 from hypothesis import strategies as st
-from test_backends import assert_backends_agree, posterior_of, problems, spread
+from random_problems import assert_backends_agree, posterior_of, problems, spread
 
 import torchgpssm as tg
 

@@ -196,21 +196,24 @@ def test_a_pickled_learner_goes_on_with_rows_that_are_vectors(two_by_two):
 
 
 @pytest.mark.slow
-def test_the_kink_and_a_steep_fall_are_known_better_after_one_pass():
-    for system, most in ((systems.kink(0.008), 0.0099), (systems.piecewise_linear(), np.inf)):
-        errors, (x, _, u) = [], system.simulate(300, 9)
-        for seed in range(3):
-            known, y = (
-                tg.GaussianLikelihood(noise=system.observation_noise),
-                system.simulate(600, seed).y,
-            )
-            model = tg.GPSSM(1, likelihood=known.requires_grad_(False), inducing_points=15)
-            first = tg.fit(model, y[:50], num_iterations=60, num_samples=10, progress=False)
-            (learner := tg.Online(first)).update(y[50:])
-            both = torch.stack([first(x), learner.posterior()(x)])
-            errors.append((both - system.transition(x, u)).square().mean((1, 2)))
-        before, after = torch.stack(errors).mean(0)
-        assert after < min(most, 0.75 * before)
+@pytest.mark.parametrize("system", [systems.kink(0.008), systems.piecewise_linear()])
+def test_the_kink_and_a_steep_fall_are_known_better_after_one_pass(system):
+    """The error typically falls to a quarter. On about one record in twenty it hardly falls."""
+    (x, _, u), errors = system.simulate(300, 99), []
+    for seed in range(16):
+        y = system.simulate(600, seed).y
+        known = tg.GaussianLikelihood(noise=system.observation_noise).requires_grad_(False)
+        model = tg.GPSSM(1, likelihood=known, inducing_points=15)
+        first = tg.fit(model, y[:50], num_iterations=60, num_samples=10, progress=False)
+        learner = tg.Online(first)
+        learner.update(y[50:])
+        both = torch.stack([first(x), learner.posterior()(x)])
+        errors.append((both - system.transition(x, u)).square().mean((1, 2)))
+    before, after = torch.stack(errors).T
+    assert (after / before).log().mean().exp() < 0.5
+    assert (after < before).sum() >= 13
+    if system.observation_noise == 0.008:
+        assert after.mean() < 0.0099  # RGPSSM-H's published error
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "short"])

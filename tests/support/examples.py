@@ -1,6 +1,7 @@
 """Small models and records that several test files use."""
 
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -11,6 +12,9 @@ import torchgpssm as tg
 from torchgpssm.fits.base import Origin
 from torchgpssm.fits.gp import SampledFit
 from torchgpssm.model.base import read_record
+
+SUPPORT = Path(__file__).parent
+FILES = SUPPORT.parent / "files"
 
 
 def generator(seed=0):
@@ -121,6 +125,16 @@ class TwoByTwo:
 def quick_fit(model, y, u=None, **options):
     return tg.fit(
         model, y, u, **{"num_iterations": 4, "num_samples": 4, "progress": False, **options}
+    )
+
+
+def long_fit(checkpoint=None, inducing=8, **options):
+    model = tg.GPSSM(1, 1, inducing_points=inducing)
+    return quick_fit(
+        model,
+        *wavy_record(),
+        checkpoint=checkpoint,
+        **{"num_iterations": 60, "burn_in": 6, **options},
     )
 
 

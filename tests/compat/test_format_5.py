@@ -1,15 +1,14 @@
 """What was saved in format 5: files, state dicts, pickles, and `Online` from each kind of fit."""
 
 import copy
-from pathlib import Path
 
 import pytest
 import saved_models
 import torch
+from examples import FILES
 
 import torchgpssm as tg
 
-FILES = Path(__file__).parent / "files"
 SAVED = torch.load(FILES / "v5_learners.pt", weights_only=True)
 U, KINDS = SAVED["u"], ("fit", "identify", "physics")
 
