@@ -93,6 +93,7 @@ def test_forecast(problem, paths):
     assert_backends_agree(problem.model, work)
 
 
+@pytest.mark.slow
 @pytest.mark.bounds
 @pytest.mark.parametrize(
     "own", [None, torch.tanh, torch.special.i0e], ids=["plain", "traced", "not"]

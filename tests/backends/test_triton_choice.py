@@ -57,6 +57,7 @@ def compared(device, first_use):
         yield found.launches
 
 
+@pytest.mark.slow
 @pytest.mark.gpu
 @pytest.mark.parametrize("kernel", WORK)
 def test_a_kernel_is_compared_once_and_that_changes_no_result(kernel, device, compared):
@@ -168,6 +169,7 @@ def test_the_summary_names_what_runs_in_torch(
     assert posterior.forecast(y[:2], u, num_samples=4, num_particles=4).mean.isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_starts_trials_run_on_the_cpu_unless_a_function_holds_the_device(
     without_triton, monkeypatch
 ):

@@ -163,6 +163,7 @@ def test_a_reference_whose_weight_is_nan_is_an_error_and_no_chain_at_rest(device
     assert "sweep_kernel" in launches
 
 
+@pytest.mark.slow
 def test_steps_of_psaem_are_those_of_torch(device, launches):
     y, u = (part.to(device) for part in wavy_record(12))
     state = tg.PSAEM(tg.GPSSM(1, 1, inducing_points=5).to(device), y, u, burn_in=0).state_dict()

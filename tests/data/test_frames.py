@@ -234,6 +234,7 @@ LEARNERS = {
 SIZES, OFFSETS = st.sampled_from([1e-6, 1e-2, 1e3, 1e7]), st.sampled_from([-1e5, 3.0, 1e6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_units_and_offsets_do_not_matter(learner):
     y, u = linear_record()

@@ -41,6 +41,7 @@ def read_with_no_model(y, u):
     return as_record(y, u, Expected(torch.zeros(()).double(), screen=Screen(masks=True)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [-999, 9999, -99.9, 0, 32767, 1e30, 85.0])
 @pytest.mark.parametrize("rows", [[40], [0, 1, 2], [80, 81, 82, 83, 84, 299]])
 def test_codes_in_y_become_gaps(code, rows):
@@ -94,6 +95,7 @@ def changed():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("what", changed())
 def test_jumps_are_named_with_their_row_and_kept(what):
     y, u, row = changed()[what]
@@ -131,6 +133,7 @@ def real():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("what", real())
 def test_what_is_real_draws_no_warning(what):
     assert read(*real()[what]).observed.all()

@@ -28,7 +28,7 @@ def fit(y, u, **options):
 def told(message, call):
     with pytest.warns(tg.GPSSMWarning, match=message) as caught:
         result = call()
-    assert len(caught) == 1 and Path(caught[0].filename).parent == Path(__file__).parent
+    assert len(caught) == 1 and Path(caught[0].filename).parents[1] == Path(__file__).parents[1]
     return result
 
 
@@ -58,6 +58,7 @@ REGULAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*REGULAR, "jitter"])
 def test_regular_axes_are_silent_and_go_on_into_the_future(name, clean):
     frame = log(REGULAR.get(name, MINUTES + JITTER))

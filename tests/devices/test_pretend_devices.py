@@ -308,6 +308,7 @@ def test_many_outputs_take_one_factorisation_for_each_pattern_of_gaps():
     assert "cholesky_solve" not in dict(log.seen)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_triton")
 def test_the_paths_of_a_validation_are_cut_to_the_card_with_their_weights():
     y, u = wavy_record(60)

@@ -40,6 +40,7 @@ def misses(y, seeds):
     return np.mean(errors), np.abs(np.mean(tails, 0) - [0.05, 0.95]).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("even", [0.0, 2.0], ids=["weighted", "moved"])
 def test_intervals_and_the_evidence_are_those_of_a_grid(even, monkeypatch):
     monkeypatch.setattr(draws, "_EVEN", even)
@@ -74,6 +75,7 @@ def test_tempering_reaches_a_curved_density():
     assert not draws._sample(log_density, 2, np.random.default_rng(0), 2)[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("straightened", [True, False])
 def test_draws_follow_an_oscillators_thin_and_curved_ridge(straightened, monkeypatch):
     """Along it the profile likelihood is a parabola, so the interval is the curvature's."""

@@ -48,7 +48,7 @@ def test_two_ranks_match_one_process_and_survive_a_kill(tmp_path):
     assert "different data" in first["refusal"] and "different data" in second["refusal"]
     alone = rank_program.fit().trajectories.mean(0)
     assert (first["whole"]["trajectories"].mean(0) - alone).square().mean().sqrt() < 0.15
-    assert first["whole"]["update_rate"].view(4, 25).mean(1).min() > 0.4
+    assert first["whole"]["fit_result.update_rate"].view(4, 25).mean(1).min() > 0.4
 
 
 def test_asking_for_ranks_where_there_are_none_is_refused():

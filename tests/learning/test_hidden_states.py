@@ -106,6 +106,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_every_kernel_learns_in_any_units(name):
     _, y, u = systems.linear().simulate(160)

@@ -188,6 +188,7 @@ def test_a_parameter_that_the_mean_and_the_observation_share_is_fitted_once():
     assert found["gain"].value == pytest.approx(2.0, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_start_refuses_no_model_that_em_can_fit():
     class WithoutMoments(torch.nn.Module):
         def forward(self, x, u):

@@ -163,6 +163,7 @@ def test_priors_and_constraints_are_obeyed():
     )
 
 
+@pytest.mark.slow
 def test_a_stand_in_that_is_always_rejected_gives_way_to_pgas():
     data = systems.kink(0.05).simulate(120)
     sampler = tg.BlockPGAS(inducing_points=[[50.0]])
@@ -185,6 +186,7 @@ def test_the_papers_nonlinear_system_is_learned_unaided():
     assert sorted(errors)[2] < 4
 
 
+@pytest.mark.slow
 def test_a_swinging_pendulum_is_learned_from_its_angle_alone():
     errors, bands = [], []
     for seed in range(2):
@@ -210,6 +212,7 @@ def rmse_of_f(posterior, unit=1.0, offset=0.0):
     return ((posterior(unit * x + offset, unit * u) - offset) / unit - truth).square().mean().sqrt()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-6, 0), (1e6, 0), (1, 300)])
 @pytest.mark.parametrize("mean", [None, gpytorch.means.ConstantMean])
 def test_any_units_give_as_good_a_fit(unit, offset, mean):
@@ -352,6 +355,7 @@ def test_added_experiments_improve_a_fit_without_restarting_it():
     assert rmse_of_f(after) < min(0.12, error)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chain is stuck")
 @pytest.mark.parametrize("inducing", [None, 10], ids=["exact", "sparse"])
 @pytest.mark.parametrize(

@@ -95,6 +95,7 @@ def test_all_runs_with_as_many_particles_and_inducing_points_as_states(
         )
 
 
+@pytest.mark.slow
 @quick
 @given(st.integers(-6, 6), st.integers(-6, 6), st.booleans())
 @example(6, -6, True)

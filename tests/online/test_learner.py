@@ -77,6 +77,7 @@ def test_with_nothing_to_learn_it_is_the_kalman_filter():
     np.testing.assert_allclose(ahead.variance, variance[40:], rtol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_follows_a_gain_that_doubles(kind):
     (posterior, told), (y, u) = trained(kind), lag(change=300)
@@ -156,6 +157,7 @@ def test_bad_readings_leave_no_trace_and_a_failed_update_changes_nothing(kind, m
     assert same(learner.state_dict(), before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_constant_input_does_not_wind_it_up(kind):
     (posterior, told), rng = trained(kind), np.random.default_rng(1)
@@ -308,6 +310,7 @@ def test_a_stamp_is_never_taken_for_an_interval():
         tg.Online(posterior).update(y[200], u[200], time=200.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("is_seen", [True, False])
 def test_one_wild_input_is_named_and_does_not_ruin_the_model(kind, is_seen):

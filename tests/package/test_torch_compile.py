@@ -61,6 +61,7 @@ def test_a_rollout_under_a_policy_compiles(kind):
     close(whole(posterior.rollout)(**given), posterior.rollout(**given))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [8, None])
 def test_log_prob_compiles_with_its_gradient_and_missing_values(points):
     posterior, y, u = smoothed(inducing_points=points, input_delay=1)
@@ -71,6 +72,7 @@ def test_log_prob_compiles_with_its_gradient_and_missing_values(points):
     close(*(torch.autograd.grad(value, learned) for value in (found, right)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curved", [False, True])
 def test_the_time_loop_of_a_block_sweep_compiles(monkeypatch, curved):
     likelihood = tg.GaussianLikelihood((lambda x, u: x[..., :1].sin()) if curved else None)

@@ -366,9 +366,10 @@ def test_without_process_noise_any_likelihood_is_maximised(name):
         [0.1, 3, *extra],
         method="Nelder-Mead",
     )
-    posterior = fit(
-        cooling(states={"heat": tg.Free(2.0)}, likelihood=likelihood), 1.0 * y, time=1.0
-    )
+    model = cooling(states={"heat": tg.Free(2.0)}, likelihood=likelihood)
+    # Poisson's distribution fits these few counts as well, so their size has no upper limit.
+    with pytest.warns(tg.GPSSMWarning, match="lower limit") if name == "own" else nullcontext():
+        posterior = fit(model, 1.0 * y, time=1.0)
     found = posterior.estimates
     assert found.log_likelihood == pytest.approx(-best.fun, abs=0.01)
     assert abs(found["rate"].value - best.x[0]) < 0.1 * found["rate"].sd

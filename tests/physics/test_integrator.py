@@ -45,6 +45,7 @@ def radau(slopes, x, spans, u):
     return np.array(states[1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "backend"), [*((seed, "compiled") for seed in range(8)), (8, "torch"), (9, "torch")]
 )

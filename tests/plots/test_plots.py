@@ -58,6 +58,7 @@ def test_the_surface_is_three_dimensional_and_names_its_columns(posterior):
         plots.transition_surface(posterior, ax=plt.figure().add_subplot())
 
 
+@pytest.mark.slow
 def test_the_demo_reports_and_writes_its_figure(tmp_path, capsys):
     demo.main(["--iterations", "3", "--output", str(tmp_path / "demo.png"), "--device", "cpu"])
     assert "RMSE of f" in capsys.readouterr().out

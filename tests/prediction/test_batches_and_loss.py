@@ -64,6 +64,7 @@ class Counter(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("call", ["filter", "forecast"])
 def test_32_experiments_launch_under_three_times_the_operations_of_one(call, method):
@@ -94,6 +95,7 @@ def kalman_log_likelihood(y, u, A, Q, R):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "observe", "tolerance"),
     [("gaussian", "affine", 1e-5), ("particle", "affine", 0.08), ("particle", "function", 0.08)],

@@ -77,6 +77,7 @@ def test_a_forecast_keeps_one_function_for_the_whole_horizon(inducing):
     np.testing.assert_allclose(forecast.variance[:, 0], np.arange(1, 7) ** 2, rtol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["particle", "gaussian"])
 @pytest.mark.parametrize(("inducing", "delay"), [(None, 0), (8, 3)])
 def test_sixty_samples_and_then_forty_equal_a_hundred_at_once(method, inducing, delay, backend):

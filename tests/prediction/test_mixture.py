@@ -33,6 +33,7 @@ def test_one_path_at_a_time_is_a_draw_from_the_whole_pool():
     assert (paths[:, -1] == 10).double().mean().item() == pytest.approx(0.25, abs=0.08)
 
 
+@pytest.mark.slow
 def test_a_pool_within_a_pool_keeps_its_members_and_its_handovers(tmp_path):
     pool, inner = saying(0), saying(4)
     inner.others.extend([saying(8), saying(12)])
@@ -106,6 +107,7 @@ def test_a_pool_takes_any_likelihoods(other):
     torch.testing.assert_close(densities(first), expected, atol=0.06, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_a_pool_with_parts_of_the_users_own_loads(tmp_path):
     def own(slope):
         return model(mean=lambda z: slope * z[:, :1])

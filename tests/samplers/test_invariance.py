@@ -39,6 +39,7 @@ def test_one_block_longer_than_the_record_is_invariant_too(backend):
     assert worst_z_score(tg.BlockPGAS(4, block_length=16), "direct", True, backend) < LIMIT
 
 
+@pytest.mark.slow
 def test_a_compiled_sweep_that_ignores_its_closing_state_is_rejected(monkeypatch):
     right = "last = pick(future, count, blocks.uniforms[t - 1, chain, block, 0])"
     source, names = inspect.getsource(sweep.advance.function), dict(vars(sweep))

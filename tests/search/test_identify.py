@@ -144,6 +144,7 @@ def test_each_input_gets_its_own_dead_time(tmp_path):
     assert (rest.one_step.mean[:, 0].numpy() - y[250:]).std() < 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outputs", "sources"), [(6, 6), (30, 2)])
 def test_many_outputs(outputs, sources):
     rng = np.random.default_rng(0)
@@ -163,6 +164,7 @@ def test_a_daily_pattern_with_no_input():
     assert np.sqrt(np.mean((forecast.mean[:, 0].numpy() - x[240:]) ** 2)) < 0.04
 
 
+@pytest.mark.slow
 def test_direct_feedthrough_and_a_high_order():
     rng = np.random.default_rng(0)
     u = rng.standard_normal(600)
@@ -184,6 +186,7 @@ def test_an_input_that_never_moved_is_named_and_widens_the_band():
     assert moved.variance[10:].min() > 10 * steady.variance[10:].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state_dim", [None, 1, 2, 7])
 @pytest.mark.parametrize("inputs", [0, 1])
 def test_twenty_rows_and_any_given_state_dim(state_dim, inputs):

@@ -53,6 +53,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:From step")  # Two iterations leave a polynomial unstable.
 @pytest.mark.parametrize("name", MODELS)
 def test_standard_parts_are_rebuilt_from_the_file(name, tmp_path):

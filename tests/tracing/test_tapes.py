@@ -92,6 +92,7 @@ def test_each_operation_has_torchs_values_and_derivatives():
         assert_agrees(lambda z, function=function: function(z, z.roll(1, 1).sin()))
 
 
+@pytest.mark.slow
 def test_random_expressions_have_torchs_values_and_derivatives():
     for seed in range(150):
         assert_agrees(random_expression(np.random.default_rng(seed), 4), 1e-8)

@@ -65,6 +65,6 @@ def drive(rows: Rows, *before: Array) -> Array:
 def standardised(values: Values) -> Values:
     """(T, C) with each column centred, and of unit size if it moves. Gaps stay NaN."""
     if not isinstance(values, Tensor):
-        return standardised(torch.tensor(values, device="cpu")).numpy()
+        return standardised(torch.tensor(values, dtype=torch.float64, device="cpu")).numpy()
     center, scale = column_moments(values)
     return (values - center) / scale
