@@ -19,6 +19,7 @@ from torchgpssm.model.base import read_record
 from torchgpssm.model.joint import bind_log_joint, complete_data, log_joint
 
 
+@pytest.mark.slow
 @spread(60)
 @given(problems(), st.booleans())
 def test_log_density_and_gradient(problem, sampled):
@@ -48,6 +49,7 @@ def test_block_sweep(problem, particles, length):
     assert_backends_agree(problem.model, lambda: sampler(*problem, generator=generator()))
 
 
+@pytest.mark.slow
 @spread(25)
 @given(problems(), st.sampled_from([5, 2, 9]))
 def test_marginal_sweep(problem, particles):

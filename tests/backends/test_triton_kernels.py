@@ -26,6 +26,7 @@ from torchgpssm.ranks import RankGroup
 pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore:The particle filter collapsed")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", WORK)
 @pytest.mark.parametrize("name", MODELS)
 def test_each_kernel_on_each_kind_of_model(name, kernel, device, launches):
@@ -116,6 +117,7 @@ def test_the_ranks_gradients_add_up_to_the_whole(device, launches):
     torch.testing.assert_close(gradient(Half(), 0) + gradient(Half(), 1), gradient(RankGroup()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", WORK)
 def test_a_float32_model_is_served_in_float64(kernel, device, launches):
     given = problem("default", device)
@@ -124,6 +126,7 @@ def test_a_float32_model_is_served_in_float64(kernel, device, launches):
     assert kernel in launches
 
 
+@pytest.mark.slow
 def test_the_models_of_identify_are_served(device, launches):
     y, u = (part.to(device) for part in wavy_record(80))
     pool = tg.identify(y, u, state_dim=2, effort=0.01, progress=False)

@@ -38,6 +38,7 @@ def test_a_posterior_predicts_as_it_did(kind):
     assert_moments(found.one_step, SAVED[kind]["one_step"], kind)
 
 
+@pytest.mark.slow
 def test_a_physical_posterior_keeps_its_gp_in_a_file_a_pickle_and_a_state_dict():
     saved, pickled = SAVED["physics_gp"], torch.load(FILES / "v4_pickled.pt", weights_only=False)
     refilled = opened("physics_gp")
@@ -55,6 +56,7 @@ def test_a_physical_posterior_keeps_its_gp_in_a_file_a_pickle_and_a_state_dict()
             assert (estimates[name].value, estimates[name].sd) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_learner_goes_on_as_it_would_have(kind):
     loaded, again = tg.Online(opened(kind)), tg.Online(opened(kind))

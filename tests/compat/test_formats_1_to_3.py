@@ -31,6 +31,7 @@ def test_a_file_of_format_2_still_opens_whole():
     assert forecast.tolist() == pytest.approx([0, 2, 0.75 * 2 + 0.25 * 10], abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_pool_from_identify_predicts_as_it_did(version):
     posterior = tg.load(FILES / f"v{version}_identify.pt")
@@ -46,6 +47,7 @@ def test_a_pool_from_identify_predicts_as_it_did(version):
         posterior.load_state_dict(saved["state_dict"])
 
 
+@pytest.mark.slow
 def test_an_old_pools_state_dict_loads_into_a_new_pool_of_the_same_data():
     saved = torch.load(FILES / "v2_expected.pt", weights_only=True)
     y, u, opened = saved["y"], saved["u"], tg.load(FILES / "v2_identify.pt")

@@ -96,6 +96,7 @@ def small_fit(seed=0):
     return quick_fit(tg.GPSSM(1, 1, inducing_points=8), *wavy_record(300), seed=seed)
 
 
+@pytest.mark.slow
 def test_fits_in_python_threads_do_not_disturb_each_other():
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(small_fit, range(4)))

@@ -46,6 +46,7 @@ def assert_steps_as_torch_does(posterior):
             np.testing.assert_allclose(found.full(), slope, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [None, 6], ids=["exact", "sparse"])
 @pytest.mark.parametrize("name", kernel_zoo(2, 3))
 def test_values_and_jacobians_of_each_kernel(name, points):

@@ -89,6 +89,7 @@ def fit(y, u):
     return quick_fit(tg.GPSSM(1, 1, inducing_points=25), y, u, num_iterations=40, num_samples=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learn", [identify, fit])
 def test_the_gain_follows_the_operating_point(learn):
     rng = np.random.default_rng(0)
@@ -102,6 +103,7 @@ def test_the_gain_follows_the_operating_point(learn):
         assert settled == pytest.approx((level + 0.3) ** 2 - level**2, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learn", [identify, fit])
 def test_an_integrator_says_so_and_works_at_a_state(learn):
     u, e = np.random.default_rng(0).standard_normal((2, 300))

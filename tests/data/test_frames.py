@@ -89,6 +89,7 @@ SEVERAL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SEVERAL)
 def test_several_experiments(form):
     before, posterior = torch.get_rng_state(), fit(*SEVERAL[form]())
@@ -101,6 +102,7 @@ def test_a_dataset_of_single_rows_is_refused():
         fit(TensorDataset(Y, U), None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "inner", [range(20), 0.5 * np.arange(20), pd.date_range("2024", periods=20, freq="h")]
 )
@@ -117,6 +119,7 @@ def test_runs_in_a_multiindex_are_experiments(inner):
         assert torch.equal(posterior.trajectories, expected[:, rows])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "index",
     [
@@ -133,6 +136,7 @@ MODES = np.array(["off", "heat", "cool"])[np.arange(60) // 4 % 3]
 CODED = (MODES[:, None] == np.array(["cool", "heat", "off"])).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [

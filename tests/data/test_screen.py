@@ -53,6 +53,7 @@ def test_codes_in_y_become_gaps(code, rows):
     assert (~record.observed[:, 0]).nonzero()[:, 0].tolist() == rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [-999, 9999, 0])
 def test_codes_in_u_are_bridged_or_split_the_record(code):
     y, u = plant()
@@ -71,6 +72,7 @@ def test_two_codes_are_named_by_the_callers_rows_in_a_log_that_is_newest_first()
     assert (~record.picked(record.observed)).nonzero()[:, 0].tolist() == [7, 9]
 
 
+@pytest.mark.slow
 def test_a_frozen_sensor_and_slow_samples_keep_their_first_rows():
     y, u = plant()
     frozen = np.where((ROWS > 80) & (ROWS < 120), y[80], y).round(2)

@@ -48,6 +48,7 @@ def test_intervals_and_the_evidence_are_those_of_a_grid(even, monkeypatch):
     assert abs(error) < 0.1 and tail < 0.012
 
 
+@pytest.mark.slow
 def test_that_check_sees_moves_that_ignore_their_own_density(monkeypatch):
     def shrinking(self, points, step, rng):
         return 0.5 * proposals(self, points, step, rng)
@@ -172,6 +173,7 @@ def poisson_counts(seed):
     return y, fit(cooling(states={"heat": 3.0}, likelihood=tg.PoissonLikelihood()), y, time=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_counts_that_are_not_overdispersed_give_their_size_no_upper_limit(seed):
     y, plain = poisson_counts(seed)

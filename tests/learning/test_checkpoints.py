@@ -33,6 +33,7 @@ def test_a_killed_fit_resumes_to_the_same_bits(tmp_path):
     assert same_state(long_fit(path, num_iterations=total), long_fit(num_iterations=total))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inducing", [None, 8], ids=["exact", "sparse"])
 def test_ctrl_c_keeps_the_last_finished_iteration(inducing, tmp_path, monkeypatch):
     whole, loss = long_fit(inducing=inducing, num_iterations=14), tg.PSAEM.loss

@@ -69,6 +69,7 @@ def test_a_speed_is_found_behind_counts():
     assert forecast_error(fit(model, y[:240], u[:240]), y, u, rates) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_known", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_speed_is_found_behind_a_sensor_that_loses_the_sign(is_known):
     x, u = oscillator()
@@ -152,6 +153,7 @@ def test_the_summary_names_the_one_cause_of_a_poor_fit():
     assert causes(blind, y, u, iterations=3) == ["found nothing"]
 
 
+@pytest.mark.slow
 def test_the_start_keeps_q_resolvable_between_its_two_fits_of_the_kernel():
     """On exact data the first fit takes the kernel to the edge of what float64 can factorise."""
     for seed in range(8):

@@ -40,6 +40,7 @@ def test_running_q_has_the_gradient_of_the_papers_recursion(kept):
     assert len(learner.state_dict()["q"]["trajectories"]) == (kept or 5)
 
 
+@pytest.mark.slow
 def test_on_a_long_record_the_m_step_sees_a_sample_and_finds_the_whole_optimum(backend):
     y, u = (part.repeat(30, 1) for part in wavy_record(400))
     y, model = y + 0.05 * randn(12000, 1), tg.GPSSM(1, 1, inducing_points=8, backend=backend)
@@ -96,6 +97,7 @@ def test_the_line_search_backs_off_from_a_failure(fault):
     assert 1 < parameter <= 2
 
 
+@pytest.mark.slow
 def test_a_step_that_fails_leaves_everything_as_it_was():
     (y, u), calls = wavy_record(), []
 
@@ -222,6 +224,7 @@ def test_any_units_give_as_good_a_fit(unit, offset, mean):
     assert rmse_of_f(posterior, unit, offset) < 0.12
 
 
+@pytest.mark.slow
 def test_student_t_sees_through_outliers_that_spoil_a_gaussian():
     y, u = wavy_record(150)
     y[5::20] += 8 * randn(8, 1).sign()
@@ -236,6 +239,7 @@ def test_student_t_sees_through_outliers_that_spoil_a_gaussian():
     assert errors[0] < min(0.15, errors[1] / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observation", [None, "affine"])
 def test_student_t_states_do_not_follow_outliers_of_a_precise_sensor(observation):
     time = torch.arange(200).double()
@@ -271,6 +275,7 @@ class Spring(nn.Module):
         )
 
 
+@pytest.mark.slow
 def test_known_physics_has_its_parameter_learned_and_its_hidden_state_recovered():
     u, x = 2 * randn(150, 1), torch.zeros(150, 2, dtype=torch.float64)
     for t in range(149):

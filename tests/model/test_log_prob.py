@@ -31,6 +31,7 @@ def build(size, inputs=1, **options):
     return tg.GPSSM(size, inputs, likelihood=likelihood, initial_variance=2.0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", kernel_zoo(2, 3))
 @pytest.mark.parametrize("noise", [[0.3, 0.2], FULL_Q], ids=["diagonal", "full"])
 @pytest.mark.parametrize("inducing", [None, randn(2, 3, seed=5)], ids=["exact", "sparse"])

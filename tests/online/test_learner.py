@@ -112,6 +112,7 @@ def test_with_no_forgetting_parameters_and_errors_are_those_of_a_fit_to_all_the_
         assert tracked[name].sd < 0.7 * posterior.estimates[name].sd
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_rows_one_at_a_time_at_once_and_resumed_are_the_same(kind, tmp_path):
     (posterior, told), (y, u) = trained(kind), lag(change=205)
@@ -133,6 +134,7 @@ def test_rows_one_at_a_time_at_once_and_resumed_are_the_same(kind, tmp_path):
     assert torch.equal(*forecasts) and same_state(now, loaded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_bad_readings_leave_no_trace_and_a_failed_update_changes_nothing(kind, monkeypatch):
     (posterior, told), (y, u) = trained(kind), lag()
@@ -174,6 +176,7 @@ def test_a_constant_input_does_not_wind_it_up(kind):
     assert rmse(learner.update(y[730:], u[730:], **told), y[730:]) < 0.3 * y.std()
 
 
+@pytest.mark.slow
 def test_absent_timestamps_are_gaps_and_earlier_ones_are_refused():
     y, u = lag()
     frame = pd.DataFrame({"y": y, "u": u}, pd.date_range("2024-01-01", periods=700, freq="min"))
@@ -188,6 +191,7 @@ def test_absent_timestamps_are_gaps_and_earlier_ones_are_refused():
         learner.update(later.y, later.u)
 
 
+@pytest.mark.slow
 def test_a_pickled_learner_goes_on_with_rows_that_are_vectors(two_by_two):
     plant, posterior = two_by_two
     learner = tg.Online(posterior, memory=50)

@@ -123,6 +123,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
 def test_active_dims_mean_what_they_do_in_gpytorch(name, tmp_path):
     posterior = quick_fit(tg.GPSSM(2, 1, kernel=KERNELS[name](), inducing_points=6), Y, U)

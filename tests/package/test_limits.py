@@ -51,6 +51,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_past_a_limit_comes_a_value_error(name, fits):
     with pytest.raises(ValueError, match="the limit"):

@@ -24,6 +24,7 @@ def smoothed(backend="auto", **options):
     return tg.smooth(model, y, u, num_samples=5, burn_in=1).eval(), y, u
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["torch", "compiled"])
 def test_the_mean_of_f_compiles_and_never_answers_for_an_earlier_model(backend):
     posterior, y, u = smoothed(backend)

@@ -39,6 +39,7 @@ def dosed_record(seed=0):
     return dosed_curve(0.25) + 0.1 * rng(seed).normal(size=8)
 
 
+@pytest.mark.slow
 def test_first_states_follow_the_first_input_and_the_parameters(backend, one_start):
     levels, time = np.array([1.0, 3.0]), HOURS[:6]
 
@@ -82,6 +83,7 @@ def test_states_by_name_start_every_kind_of_prediction():
     assert declared.item() == pytest.approx(posterior.estimates["heat"].value, abs=0.02)
 
 
+@pytest.mark.slow
 def test_doses_come_after_their_rows_reading(backend, one_start):
     y = dosed_record()
     posterior = fit(dosed(backend=backend), y, DOSES, time=HOURS)
@@ -374,6 +376,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_saved_fit_opens_whole(kind, tmp_path):
     make, y, u, time = KINDS[kind]

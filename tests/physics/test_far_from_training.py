@@ -137,6 +137,7 @@ def test_a_forecast_worse_than_a_constant_is_never_passed():
     assert check.fit.max() < 0 and "A constant is nearer" in check.advice[0]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchgpssm.GPSSMWarning")
 def test_a_gp_does_not_learn_disturbances_by_heart():
     u, time = 2 * NOISE[300:330].repeat(10), np.arange(300.0)

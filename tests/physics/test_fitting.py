@@ -73,6 +73,7 @@ def kalman_at(found):
     return spring_kalman(*values, [found["position"].value, found["speed"].value], 0.01)
 
 
+@pytest.mark.slow
 def test_with_process_noise_it_maximises_kalmans_likelihood(noisy_spring):
     posterior, y, u = noisy_spring
     found = posterior.estimates

@@ -74,6 +74,7 @@ def robertson(x, u):
     )
 
 
+@pytest.mark.slow
 def test_both_back_ends_take_the_same_few_steps_through_robertsons_reactions():
     spans = [0.4, 40.0, 4e3, 4e5]
     runs = [solved(robertson, [1, 0, 0], spans, backend) for backend in ("compiled", "torch")]
@@ -122,6 +123,7 @@ def test_dry_friction_sticks():
     assert run.control[step_control.ROUGH]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("slopes", "span", "cause", "backend"),
     [

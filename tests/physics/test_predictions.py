@@ -210,6 +210,7 @@ def with_gp():
     return spring_model(unknown={"speed": RBFKernel(active_dims=[0])})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The GP can stand in")
 def test_saving_copying_and_drawing(tmp_path):
     y, u, time = spring_record(80, uneven=True, drag=0.4)

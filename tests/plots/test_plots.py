@@ -65,6 +65,7 @@ def test_the_demo_reports_and_writes_its_figure(tmp_path, capsys):
     assert plt.imread(tmp_path / "demo.png").std() > 0.05
 
 
+@pytest.mark.slow
 def test_grids_draw_what_they_are_given_and_their_legends_keep_apart(two_by_two):
     plant, pool = two_by_two
     check = pool.validate(plant.y[500:], plant.u[500:])

@@ -67,6 +67,7 @@ def test_forward_goes_through_vmap_and_export(fitted):
     torch.testing.assert_close(exported(X[:2], U[:2]), mapped[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [tg.Affine(3, 2), LinearMean(3, batch_shape=torch.Size([2]))])
 def test_any_mean_exports_for_any_batch(mean):
     posterior = quick_fit(tg.GPSSM(2, 1, mean=mean, inducing_points=8), *wavy_record()).eval()

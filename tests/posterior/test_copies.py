@@ -26,6 +26,7 @@ def nested_pool():
     return pool
 
 
+@pytest.mark.slow
 def test_a_weight_counts_at_any_depth_of_a_pool(tmp_path):
     pool = nested_pool()
     assert pool.forecast(None, steps=1).mean.item() == pytest.approx(4, abs=0.05)

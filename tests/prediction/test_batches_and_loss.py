@@ -26,6 +26,7 @@ def known(backend="auto", observe="affine"):
     return tg.smooth(model, YS[2], PAST[2], num_samples=2, burn_in=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_unequal_experiments_side_by_side_are_each_kalmans(method, backend):
     posterior, how = known(backend), {"method": method, "num_particles": 20_000}

@@ -29,6 +29,7 @@ def test_a_mixture_has_its_own_moments_quantiles_and_density():
     assert prediction.log_prob([np.nan]).item() == 0
 
 
+@pytest.mark.slow
 def test_long_range_pools_take_their_shares_gradually(tmp_path):
     posterior, step = constant_pools(), np.arange(1, 81)
     second, third = (np.interp(np.log2(step / middle), [-1, 1], [0, 1]) for middle in (8, 32))

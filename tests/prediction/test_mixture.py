@@ -91,6 +91,7 @@ def test_each_member_has_its_own_dead_time():
         first.linear_model()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("other", [tg.StudentTLikelihood, tg.GaussianLikelihood])
 def test_a_pool_takes_any_likelihoods(other):
     first = quick_fit(model(likelihood=tg.StudentTLikelihood()), Y, U)
@@ -135,6 +136,7 @@ def test_reading_an_attribute_or_setting_the_report_changes_nothing():
     assert str(posterior.summary()).endswith(summary)
 
 
+@pytest.mark.slow
 def test_a_direct_fit_has_no_update_rate_and_follows_its_kernel():
     pool = tg.identify(Y, U, effort=0.01, progress=False)
     assert "update rate" not in str(pool.summary()) and pool.update_rate.isnan().all()

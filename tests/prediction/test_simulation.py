@@ -93,6 +93,7 @@ def test_gradients_reach_float32_inputs_and_policies(delayed):
     assert all(part.grad.abs().sum() > 0 for part in (rough, gain, network[2].weight))
 
 
+@pytest.mark.slow
 @spread(45)
 @given(problems(), st.sampled_from([5, 1, 40]), st.booleans())
 def test_the_compiled_backward_pass_is_autograds(problem, paths, shared):
@@ -117,6 +118,7 @@ def test_a_second_derivative_is_right_or_raises():
     assert torch.autograd.gradgradcheck(posterior.simulate, plan, atol=1e-3, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_long_range_pools_take_over_in_simulate_too():
     means = constant_pools().simulate(steps=64, num_samples=400).mean(0)[[0, 15, 63], 0]
     assert means.tolist() == pytest.approx([0, 2, 0.75 * 2 + 0.25 * 10], abs=0.1)

@@ -79,6 +79,7 @@ def test_blocks_that_ignore_their_closing_state_are_rejected(monkeypatch):
     assert worst_z_score(SAMPLERS["BlockPGAS"], "direct", True) > 2 * LIMIT
 
 
+@pytest.mark.slow
 def test_a_stand_in_without_its_metropolis_test_is_rejected(monkeypatch):
     monkeypatch.setattr(block_pgas, "_log_ratio", lambda *parts: parts[-1].new_zeros(2, CHAINS))
     assert worst_z_score(SAMPLERS["BlockPGAS"], "direct", False) > 2 * LIMIT

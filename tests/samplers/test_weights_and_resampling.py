@@ -44,6 +44,7 @@ def worst_ancestor_weight_error(model, reference, spread):
     return worst
 
 
+@pytest.mark.slow
 @torch.no_grad()
 @pytest.mark.parametrize("name", ["matern_ard_each", "periodic_each", "multitask"])
 @pytest.mark.parametrize("noise", [0.2, [[0.3, 0.1], [0.1, 0.2]]], ids=["diagonal", "full"])
@@ -55,6 +56,7 @@ def test_ancestor_weights_equal_refactorised_ones(name, noise, inducing):
     assert worst_ancestor_weight_error(model, randn(7, 2, seed=3), 1.0) < 1e-5
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_ancestor_weights_hold_at_a_signal_to_noise_ratio_of_a_million():
     x = tensor([[0.3]]).repeat(40, 1)

@@ -110,6 +110,7 @@ def test_noise_that_follows_an_input_is_announced():
         identify(y, u)
 
 
+@pytest.mark.slow
 def test_a_dead_time_of_a_fifth_of_the_record_is_found_or_taken_as_given():
     u = pd.Series(noise(150).repeat(4), pd.date_range("2024", periods=600, freq="min"))
     x = lfilter([0] * 101 + [0.3], [1, -0.7], u)

@@ -80,6 +80,7 @@ def test_a_wandering_offset_is_not_continued_as_a_trend():
     assert max(moves) < own_spread / 2, moves
 
 
+@pytest.mark.slow
 def test_under_feedback_other_models_take_over_the_long_forecast():
     rng = np.random.default_rng(0)
     wanted = lfilter([0.08], [1, -0.92], np.repeat(rng.uniform(-1, 1, 10), 60))
@@ -215,6 +216,7 @@ def test_a_long_record_is_searched_in_part_and_fitted_whole():
     assert not torch.allclose(errors[0], errors[1], atol=0.01)
 
 
+@pytest.mark.slow
 def test_members_agree_on_both_back_ends_and_serve_every_call():
     y, u = plant(120, bend=np.tanh)
     posterior, results = identify(y[:100], u[:100]), []
@@ -262,6 +264,7 @@ def test_a_record_without_inputs():
     assert (posterior.filter(y).one_step.mean - y)[200:].square().mean().sqrt() < 0.45 * y.std()
 
 
+@pytest.mark.slow
 def test_gaps_experiments_a_spike_a_constant_and_a_given_state_dim():
     y, u = plant()
     spoiled = np.stack([y, np.full(400, 7.0)], axis=1)[:300]
@@ -279,6 +282,7 @@ def test_gaps_experiments_a_spike_a_constant_and_a_given_state_dim():
     np.testing.assert_allclose(forecast[:, 1], 7, atol=0.05)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_on_any_threads_and_global_state_is_left_alone():
     (y, u), before, errors = plant(60), torch.get_rng_state(), np.geterr()
     with using_threads(2):
@@ -326,6 +330,7 @@ def test_plants_with_slow_noise_or_slow_inputs_get_no_season_drift_or_dead_time(
     assert sum(bool(re.search("season|drift|delay", report)) for report in reports) <= 1, reports
 
 
+@pytest.mark.slow
 def test_the_band_of_a_quiet_plant_is_as_wide_as_its_errors_need():
     rng = np.random.default_rng(0)
     u = rng.normal(size=200).repeat(4)
@@ -352,6 +357,7 @@ def test_ctrl_c_stops_every_thread_within_a_step(monkeypatch):
     assert len(steps) - stopped[0] <= 3
 
 
+@pytest.mark.slow
 def test_fit_goes_on_from_a_member_by_raising_its_noise_and_not_its_kernel():
     y, u = plant(200, bend=np.abs)
     member = identify(y, u)

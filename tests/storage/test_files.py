@@ -93,6 +93,7 @@ def test_a_new_process_predicts_identically_and_another_device_works(fitted, tmp
     assert tg.load(path, device="meta").trajectories.is_meta
 
 
+@pytest.mark.slow
 def test_own_parts_need_a_model_that_matches(tmp_path):
     def build(kernel=kernels.MaternKernel, gain=2.0, **options):
         return tg.GPSSM(

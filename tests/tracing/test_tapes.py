@@ -151,6 +151,7 @@ def random_kinks(rng, depth):
     return lambda z: combine(a(z), b(z))
 
 
+@pytest.mark.slow
 def test_masks_logic_kinks_and_writes_hold_far_from_where_the_tape_was_checked():
     far = torch.from_numpy(100.0 * np.random.default_rng(0).integers(-2, 6, (200, 3)))
     singly = [lambda z, f=f: f(z, z.roll(1, 1)) for f in KINKED]

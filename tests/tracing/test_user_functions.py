@@ -39,6 +39,7 @@ def test_equations_may_change_their_arguments_in_place(backend, one_start):
     assert (found["gain"].value, found["tau"].value) == pytest.approx((2, 0.05), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_mean_and_an_observation_may_too(backend):
     def fitted(halve):
         likelihood = tg.GaussianLikelihood(lambda x, u: halve(x) + halve(u))
@@ -92,6 +93,7 @@ def test_a_tank_that_starts_empty_is_fitted_filtered_and_exported(backend, one_s
     assert float(x) == 0 and float(P) == pytest.approx(1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "root",
     [
