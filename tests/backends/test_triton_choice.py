@@ -177,9 +177,9 @@ def test_a_starts_trials_run_on_the_cpu_unless_a_function_holds_the_device(
 
     devices, iterate = [], start._iterate
 
-    def noted(chain, generator):
+    def noted(chain, *rest):
         devices.append(chain.x.device.type)
-        iterate(chain, generator)
+        iterate(chain, *rest)
 
     monkeypatch.setattr(start, "_iterate", noted)
     with a_gpu() as log:

@@ -149,7 +149,10 @@ def test_stamps_with_no_common_interval_go_row_by_row(clean):
 def test_the_interval_is_saved_and_new_data_held_to_it(clean, tmp_path):
     clean.save(tmp_path / "fit.pt")
     loaded, frame = tg.load(tmp_path / "fit.pt"), log()
-    told("120 s, but the fit's had 60 s", lambda: loaded.filter(frame.y[::2], frame.u[::2]))
+    told(
+        "120 s, but the fit's had 60 s",
+        lambda: loaded.filter(frame.y[::2], frame.u[::2], method="gaussian"),
+    )
     assert loaded.linear_model(num_samples=2).dt == 60
     state = loaded.filter(frame.y[:30], frame.u[:30]).state
     loaded.filter(frame.y[30:31], frame.u[30:31], state=state)

@@ -50,7 +50,14 @@ def test_every_public_call(points, backend, device, launches, tmp_path):
         calls.drawing_calls(posterior, y, u)["plots"]()
 
 
-TOO_SLOW_TO_INTERPRET = ("validate", "summary", "Online", "PSAEM", "checkpoint")
+TOO_SLOW_TO_INTERPRET = (
+    "validate",
+    "summary",
+    "Online",
+    "PSAEM",
+    "checkpoint",
+    "particle smoother",
+)
 
 
 def test_identify_and_a_physical_model_follow_their_data(device, tmp_path):

@@ -187,7 +187,8 @@ def on_pretend_device(log, kind, rows, folder):
     waits = {}
     for name, call in (work | calls.prediction_calls(posterior, y, u, folder)).items():
         before, result = log.waits, call()
-        waits[name] = log.waits - before
+        # A smoother runs the models of the first pool, whose number differs between records.
+        waits[name] = (log.waits - before) / (1 + len(posterior.others) * ("smoother" in name))
         assert all(leaf.is_cuda for leaf in tree_leaves(result)), name
     calls.drawing_calls(posterior, y, u)["plots"]()
     return waits

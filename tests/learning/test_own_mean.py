@@ -129,11 +129,11 @@ def test_em_that_has_not_converged_goes_on_or_says_so(monkeypatch):
         return tg.fit(model, y, u, initial_trajectory=y, num_samples=2, progress=False, **options)
 
     assert "not converged" in str(fit(num_iterations=4).summary())
-    monkeypatch.setattr("torchgpssm.learning.fit._USUAL", 6)
+    monkeypatch.setattr("torchgpssm.learning.runs.USUAL_ITERATIONS", 6)
     finished = fit()
     assert len(finished.history["process_noise"]) > 30
     assert "not converged" not in str(finished.summary())
-    monkeypatch.setattr("torchgpssm.learning.fit._MOST", 6)
+    monkeypatch.setattr("torchgpssm.learning.runs.MOST_ITERATIONS", 6)
     with pytest.warns(tg.GPSSMWarning, match="not converged"):
         fit()
 

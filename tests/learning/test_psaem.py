@@ -36,7 +36,8 @@ def test_running_q_has_the_gradient_of_the_papers_recursion(kept):
         expected = (1 - gamma) * expected + gamma * gradient(
             model.log_prob(learner.trajectory, y, u), model
         )
-    torch.testing.assert_close(gradient(-learner.loss(), model), expected)
+    prior = model.process_noise.log().sum() + model.likelihood.noise.log().sum()
+    torch.testing.assert_close(gradient(-learner.loss() - prior, model), expected)
     assert len(learner.state_dict()["q"]["trajectories"]) == (kept or 5)
 
 
@@ -54,7 +55,7 @@ def test_on_a_long_record_the_m_step_sees_a_sample_and_finds_the_whole_optimum(b
     expected = gradient(learner.loss(), model)
     torch.testing.assert_close(gradient(objective(), model), expected, rtol=1e-6, atol=1e-4)
     untilted = bind_loss(
-        q, model, q.complete(chain.record, chain.share, randn(4096).sigmoid()), TORCH
+        q, model, chain.record, q.complete(chain.record, chain.share, randn(4096).sigmoid()), TORCH
     )
     assert not torch.allclose(gradient(untilted(), model), expected, rtol=0.1)
 
@@ -248,7 +249,7 @@ def test_student_t_states_do_not_follow_outliers_of_a_precise_sensor(observation
     y[7::20] += 10 * randn(10).sign()
     likelihood = tg.StudentTLikelihood(observation and tg.Affine(2, 1))
     model = tg.GPSSM(2, mean=tg.Affine(2, 2), likelihood=likelihood, inducing_points=10)
-    x = quick_fit(model, y, num_iterations=10).trajectories
+    x = quick_fit(model, y, num_iterations=10, num_samples=16).trajectories
     smoothed = likelihood.location(x, y.new_zeros(0)).mean(0)[:, 0]
     assert (smoothed - signal).abs().max() < 0.5
 

@@ -3,6 +3,7 @@
 import copy
 import functools
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -89,7 +90,8 @@ def test_it_follows_a_gain_that_doubles(kind):
     # The true model's one-step error is 0.154.
     assert rmse(ahead, y[500:680]) < 1.5 * 0.154
     assert 0.9 <= np.mean((low < y[500:680]) & (y[500:680] < high)) < 1
-    assert rmse(posterior.filter(y, u, **told).one_step, y) > 0.6
+    with pytest.warns(tg.GPSSMWarning, match="lost the track") if kind == "fit" else nullcontext():
+        assert rmse(posterior.filter(y, u, **told).one_step, y) > 0.6
     assert all(torch.equal(value, posterior.state_dict()[name]) for name, value in before.items())
 
     now = learner.posterior()

@@ -55,6 +55,14 @@ def prediction_calls(posterior, y, u, folder):
         ahead = posterior.forecast(None, u[:3], state=result.state, num_samples=9)
         return *moments(result.one_step), result.states.mean, result.log_likelihood, *moments(ahead)
 
+    def smoothed(method):
+        before, posterior.filter_method = posterior.filter_method, method
+        try:
+            result = posterior.smooth(y[:7], u[:7], num_samples=3, noise=True)
+        finally:
+            posterior.filter_method = before
+        return result.trajectories, *moments(result.outputs)
+
     def forecast():
         ahead = posterior.forecast(y[:-5], u, num_samples=20, num_particles=20)
         return *moments(ahead), ahead.log_prob(y[-5:]), posterior.forecast(None, u[:3]).mean
@@ -89,6 +97,8 @@ def prediction_calls(posterior, y, u, folder):
         "linearize": lambda: posterior.linearize(x, u[:4]),
         "particle filter": lambda: filtered("particle"),
         "gaussian filter": lambda: filtered("gaussian"),
+        "particle smoother": lambda: smoothed("particle"),
+        "gaussian smoother": lambda: smoothed("gaussian"),
         "log_likelihood": lambda: posterior.log_likelihood(y[:6], u[:6], num_particles=9),
         "forecast": forecast,
         "rollout": lambda: posterior.rollout(x[0], u[:3], num_samples=5),
@@ -122,6 +132,7 @@ def physical_calls(y, u):
     return {
         "physical fit": lambda: posterior.trajectories,
         "physical forecast": lambda: moments(posterior.forecast(y[:9], u, time=0.5)),
+        "physical smoother": lambda: posterior.smooth(y, u, time=0.5, num_samples=2).outputs.mean,
         "physical simulate": lambda: posterior.simulate(u[:3], time=0.5, state={"level": 1.0}),
         "derived": lambda: y.new_tensor(posterior.estimates.of(lambda p: 1 / p.tau).interval()),
         "physical response": lambda: posterior.step_response(steps=3, num_samples=4).mean,

@@ -25,6 +25,8 @@ def wraps_or_resets(values: Array, first: np.ndarray) -> tuple[int, str] | None:
         fits = (
             span <= turn * 1.001 and np.nanmax(np.abs(values)) <= turn * 1.001 and usual < turn / 6
         )
+        # Whole numbers are counts, or at most degrees.
+        fits &= turn == round(turn) or bool((steps % 1).any())
         if fits and wraps.any() and rest.max() < min(5 * usual, turn / 3):
             return rows[wraps][0], f"wraps like an angle. Use np.unwrap(y, period={name})"
     falls = steps < -10 * usual

@@ -82,6 +82,19 @@ class Record:
         values = torch.cat([self.y, self.observed, self.u], dim=1).cpu().numpy()
         return hashlib.sha256(values.tobytes() + repr(self.lengths).encode()).hexdigest()
 
+    @cached_property
+    def longest_gap(self) -> int:
+        """The most consecutive rows in which nothing was measured."""
+        if self.y.is_meta:
+            return 0
+        measured = np.flatnonzero(self.observed.any(1).cpu().numpy())
+        return int(np.diff(measured, prepend=-1, append=len(self)).max()) - 1
+
+    @cached_property
+    def readings(self) -> Tensor:
+        """(output_dim,) the number of rows in which each output was measured."""
+        return self.observed.sum(0)
+
     @property
     def drive(self) -> Tensor:
         """All that moves the state on: u, and then any `intervals` as a last column."""

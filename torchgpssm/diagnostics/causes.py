@@ -16,23 +16,21 @@ from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import finite_variance
 
 _ROWS, _PARTICLES, _MOST_POINTS = 2000, 500, 400
-# Bands that are wider by a tenth, and a share of y's variance that is next to none.
-_CLEARLY_WIDER, _NOTHING = 1.1, 0.05
+# Bands that are wider by a tenth, and the nats gained by explaining a twentieth of y's variance.
+_CLEARLY_WIDER, _NOTHING = 1.1, 0.025
 
 
-def cause_of_misfit(member: Member, errors: Tensor, is_coloured: bool, made_by: str) -> str | None:
+def cause_of_misfit(member: Member, gain: float, is_coloured: bool, made_by: str) -> str | None:
     """The first that holds, since each would also show as those after it.
 
     Args:
-        errors: (rows, output_dim) of one-step predictions of the first training rows.
+        gain: what one-step predictions gain from the dynamics, in nats for each value of y.
     """
     if made_by == "fit" and isinstance(member, GPMember):
-        y = member.record.measured[: len(errors)]
-        squares = (errors.square().nansum(0), (y - y.nanmean(0)).square().nansum(0))
-        if (squares[0] > (1 - _NOTHING) * squares[1]).all():
+        if gain < _NOTHING:
             return (
-                "The model predicts y no better than its average does. Unless y is noise, the "
-                "start found nothing: give initial_trajectory or a mean, or try another seed."
+                "The model predicts y no better than one with no dynamics. Unless y is noise, "
+                "the start found nothing: give initial_trajectory or a mean, or try another seed."
             )
         if (factor := widening_by_sparsity(member)) > _CLEARLY_WIDER:
             return (

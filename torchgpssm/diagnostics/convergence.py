@@ -1,54 +1,107 @@
 """Whether a chain has converged, and whether EM has."""
 
-import math
+import statistics
 from copy import copy
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgpssm.arguments import make_generator
-from torchgpssm.model.gp import GP
+from torchgpssm.data.record import Record
+from torchgpssm.linalg import evenly_spaced
+from torchgpssm.model.noise import Covariance
+from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.prediction.gp_member import GPMember
-from torchgpssm.prediction.member import Member
 from torchgpssm.samplers.filters import particle_filter
 
 _FILTERED_ROWS, _PARTICLES = 2000, 200
 # In nats: worth further iterations, and well beyond the filters' Monte Carlo error.
 SOME_GAIN, CLEAR_GAIN = 1.0, 8.0
+_TRIES = 3
+# A chain has not mixed if its draws are worth fewer independent ones than this. It takes four
+# times as many draws to tell; with fewer, only a chain that hardly ever moves can be told.
+_FEWEST_EFFECTIVE, _LEAST_UPDATE_RATE, _TRACED_ROWS = 5, 0.05, 256
+
+
+class NoiseStep(NamedTuple):
+    """What the log-posterior gains, in nats, if Q is multiplied by a factor."""
+
+    gain: float
+    factor: float
+
+    @property
+    def message(self) -> str:
+        return (
+            f"EM has not converged: {'half' if self.factor < 1 else 'twice'} the process noise "
+            f"would fit better by {self.gain:.0f} nats. Raise num_iterations."
+        )
 
 
 @torch.no_grad()
-def gain_from_less_noise(member: Member) -> float:
-    """What the log-likelihood gains if Q is halved, with the states integrated out; or 0.
+def best_noise_step(member: GPMember) -> NoiseStep:
+    """The better of halving and doubling Q, with the states integrated out.
 
-    EM's slowest drift is that of a Q on its way down, and it hides in the iterations' own noise.
+    Q is EM's slowest direction, and its drift hides in the iterations' own noise.
     """
-    assert isinstance(member, GPMember)
     f, record = member.markov.f, member.record.rows(0, _FILTERED_ROWS)
     f = f.select(slice(1)) if f.is_exact else f
-    quieter = copy(f.basis.gp)
-    quieter.noise_blocks = quieter.noise_blocks / 2
     record = record.delayed(member.model.input_delays)
-    how = (None, _PARTICLES, make_generator(0, record.y.device))
+    generator = make_generator(0, record.y.device)
 
-    def log_likelihood(gp: GP) -> Tensor:
+    def log_posterior(factor: float) -> float:
+        gp = copy(f.basis.gp)
+        gp.noise_blocks = factor * gp.noise_blocks
         markov = replace(member.markov, f=replace(f, basis=replace(f.basis, gp=gp)))
-        return particle_filter(member.backend, markov, record, *how).log_likelihood.sum()
+        found = particle_filter(member.backend, markov, record, None, _PARTICLES, generator)
+        prior = _log_prior(member.model.process_covariance, factor)
+        return float(found.log_likelihood.sum().nan_to_num(-1e30, neginf=-1e30)) + prior
 
-    quiet, gain = log_likelihood(quieter), math.inf
-    # A filter can lose track by chance, so a gain must hold against further tries.
-    for _ in range(3):
-        if not (found := float(quiet - log_likelihood(f.basis.gp))) > 0:
-            return 0.0
-        gain = min(gain, found)
-    return gain
+    value, factor = max((log_posterior(factor), factor) for factor in (0.5, 2.0))
+    # A filter can lose the track by chance, so a gain must hold against further tries.
+    present = []
+    for _ in range(_TRIES):
+        present.append(log_posterior(1.0))
+        if present[-1] >= value:
+            return NoiseStep(0.0, 1.0)
+    # The log of an unbiased estimate is too low by half its variance, which more noise would hide.
+    bias = statistics.variance(present) / 2 if factor > 1 else 0.0
+    return NoiseStep(max(0.0, value - max(present) - bias), factor)
 
 
-def unconverged_message(gain: float) -> str:
+def _log_prior(noise: Covariance, factor: float) -> float:
+    variances, prior = factor * noise.variances, noise.given_prior
+    if prior is None:
+        return float(variances.log().sum())
+    return float(prior.log_prob(variances).sum()) if prior.support.check(variances).all() else -1e30
+
+
+@torch.no_grad()
+def unmixed_message(
+    likelihood: nn.Module, record: Record, draws: Tensor, update_rate: Tensor
+) -> str | None:
+    """What to say if the draws (chains, n, T, D) of the states on `record` have not mixed.
+
+    They are judged by each row's log p(y | x), which a shift of the hidden states leaves alone.
+    """
+    if draws.is_meta or draws.shape[1] < _FEWEST_EFFECTIVE:
+        return None
+    if (rate := float(update_rate.mean())) < _LEAST_UPDATE_RATE:
+        evidence = f"a sweep changes {rate:.1%} of the states"
+    elif draws.shape[1] >= 4 * _FEWEST_EFFECTIVE:
+        rows = evenly_spaced(len(record), _TRACED_ROWS, draws)
+        data = (record.u[rows], record.y[rows], record.observed[rows])
+        traces = observation_log_prob(likelihood, draws[:, :, rows], *data)
+        sizes = effective_sample_size(traces)[(traces != traces[:1, :1]).any(1).any(0)]
+        if not len(sizes) or (size := float(sizes.median())) >= _FEWEST_EFFECTIVE:
+            return None
+        evidence = f"its {draws.shape[:2].numel()} draws are worth {size:.1f} independent ones"
+    else:
+        return None
     return (
-        f"EM has not converged: half the process noise would fit better by {gain:.0f} nats. Raise "
-        "num_iterations."
+        f"The chain is stuck or has not mixed: {evidence}, so the error bars of the states are too "
+        "narrow. Raise num_particles or thin, or give the model more process_noise."
     )
 
 

@@ -14,22 +14,23 @@ from torchgpssm.data.residuals import correlations
 from torchgpssm.diagnostics.causes import cause_of_misfit
 from torchgpssm.diagnostics.convergence import (
     CLEAR_GAIN,
+    best_noise_step,
     effective_sample_size,
-    gain_from_less_noise,
     r_hat,
-    unconverged_message,
+    unmixed_message,
 )
+from torchgpssm.diagnostics.free_runs import LEAVES_THE_DATA, runaway_message, simulation_error
 from torchgpssm.errors import warn
+from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.joint import complete_data, log_joint
 from torchgpssm.model.observation import observation_log_prob
-from torchgpssm.prediction.filtering import collapse_message, one_step, passes
+from torchgpssm.prediction.filtering import Pass, one_step, passes
 from torchgpssm.prediction.gp_member import GPMember
-from torchgpssm.prediction.member import Filtering
+from torchgpssm.prediction.member import Filtering, Member
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import finite_variance
 
-STUCK_BELOW = 0.05
-_FILTERED_ROWS, _PARTICLES, _UNSETTLED = 5000, 500, 1.5
+_FILTERED_ROWS, _PARTICLES = 5000, 500
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,14 +89,6 @@ def _brief(values: Tensor) -> str:
     return ", ".join(f"{value:.4g}" for value in values.flatten().tolist())
 
 
-def stuck_message(update_rate: float) -> str:
-    return (
-        f"The chain is stuck: a sweep changes {update_rate:.1%} of the states, so the error bars "
-        "are too narrow. Raise num_particles, shorten block_length, or start from a larger "
-        "process_noise."
-    )
-
-
 class Sampling(NamedTuple):
     """What the sampler left, if one ran."""
 
@@ -115,35 +108,24 @@ def summarise(
     cautions: tuple[str, ...],
 ) -> Summary:
     """The sampler's figures are the first member's; the residuals are those of the mixture."""
-    first, problems, traces, rate = mixture.first, [], {}, math.nan
+    first, problems, traces, rate = mixture.first, list[str](), {}, math.nan
     if sampling is not None:
         rate = float(sampling.update_rate.mean())
+        problems += _problems_of_sampling(cast(GPMember, first), sampling, made_by == "fit")
         if len(first.states) >= 4 * sampling.chains:
-            found_traces = _traces(cast(GPMember, first))
-            traces = {name: trace.view(sampling.chains, -1) for name, trace in found_traces.items()}
+            traces = _traces(cast(GPMember, first))
+    traces = {name: trace.view(sampling.chains, -1) for name, trace in traces.items() if sampling}
     sizes = {name: float(effective_sample_size(trace)) for name, trace in traces.items()}
     ratios = {name: float(r_hat(trace)) for name, trace in traces.items()}
-    if rate < STUCK_BELOW:
-        warn(stuck_message(rate))
-        problems.append(stuck_message(rate))
 
     record = first.record.rows(0, _FILTERED_ROWS)
-    errors, residuals, survivals = _training_errors(mixture, record, method)
-    problems += filter(None, [collapse_message(survivals, _PARTICLES)])
-
+    errors = _training_errors(mixture, record, method)
+    problems += errors.warnings
     names = record.schema.outputs.names or [f"y[{i}]" for i in range(record.y.shape[1])]
-    found = correlations(residuals, record.u[:, :0], record.first.cumsum(0))
+    found = correlations(errors.residuals, record.u[:, :0], record.first.cumsum(0))
     whiteness = dict(zip(names, found.p_values.tolist(), strict=True))
-    if max(ratios.values(), default=1.0) > _UNSETTLED:
-        problems.append(
-            f"R-hat is above {_UNSETTLED:g}: the draws have not settled, or are too few to tell. "
-            "Draw more with num_samples or thin."
-        )
-    learned = made_by == "fit" and sampling is not None and sampling.is_noise_trainable
-    if learned and (gain := gain_from_less_noise(first)) > CLEAR_GAIN:
-        problems.append(unconverged_message(gain))
     is_coloured = found.coloured_output() is not None
-    problems += filter(None, [cause_of_misfit(first, errors, is_coloured, made_by)])
+    problems += filter(None, [cause_of_misfit(first, errors.gain, is_coloured, made_by)])
     problems += cautions
     model = first.model
     chosen, reason = choose_backend(model)
@@ -154,25 +136,56 @@ def summarise(
     return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
 
 
-def _training_errors(
-    mixture: Mixture, record: Record, method: str
-) -> tuple[Tensor, Tensor, Tensor]:
-    """One-step errors (T, P), the same in standard deviations, and the filter's survival."""
-    if (known := mixture.first.training_errors(len(record))) is not None:
+def _problems_of_sampling(member: GPMember, sampling: Sampling, has_learned: bool) -> list[str]:
+    """Those of which `fit` and `smooth` warn."""
+    record, problems = member.record.delayed(member.model.input_delays), []
+    draws = member.states.unflatten(0, (sampling.chains, -1))
+    if text := unmixed_message(member.model.likelihood, record, draws, sampling.update_rate):
+        warn(text)
+        problems.append(text)
+    if has_learned and sampling.is_noise_trainable:
+        step = best_noise_step(member)
+        problems += [step.message] if step.gain > CLEAR_GAIN else []
+    if has_learned and (error := simulation_error(member)) > LEAVES_THE_DATA:
+        problems.append(runaway_message(error))
+    return problems
+
+
+class _Errors(NamedTuple):
+    """Of one-step predictions of the training rows."""
+
+    residuals: Tensor  # (T, P), in standard deviations
+    gain: float  # in nats for each value of y, over a model with no dynamics
+    warnings: list[str]
+
+
+def _training_errors(mixture: Mixture, record: Record, method: str) -> _Errors:
+    first = mixture.first
+    if (known := first.training_errors(len(record))) is not None:
         missed, variances = known
-        return missed, missed / variances.sqrt(), torch.ones_like(missed[:, 0])
-    how = Filtering(method, _PARTICLES, make_generator(0, record.y.device))
-    errors, residuals, survivals = [], [], []
+        return _Errors(missed / variances.sqrt(), math.inf, [])
+    residuals, gain, warnings = [], 0.0, list[str]()
+    how = Filtering(method, _PARTICLES, make_generator(0, record.y.device), warnings.append)
+    near = Mixture(mixture.weights, (), mixture.widths)
     for experiment in record.experiments():
         # Until the dead times have passed, the inputs that act are invented.
         invented = min(mixture.memory - 1, len(experiment) // 2)
-        for done in passes(Mixture(mixture.weights, (), mixture.widths), experiment, how, None):
-            predicted = one_step(mixture, done)
-            errors.append(done.record.measured - predicted.mean)
-            residuals.append(errors[-1] / finite_variance(predicted).sqrt())
+        for done in passes(near, experiment, how, None):
+            predicted, y = one_step(mixture, done), done.record.measured
+            residuals.append((y - predicted.mean) / finite_variance(predicted).sqrt())
             residuals[-1][: max(0, invented - done.start)] = torch.nan
-            survivals.append(done.survival)
-    return torch.cat(errors), torch.cat(residuals), torch.cat(survivals)
+            gain += float(predicted.log_prob(y).sum() - _without_dynamics(first, done).sum())
+    for text in warnings[:1]:
+        warn(text)
+    return _Errors(torch.cat(residuals), gain / max(1, int(record.observed.sum())), warnings[:1])
+
+
+def _without_dynamics(member: Member, done: Pass) -> Tensor:
+    """(n,) log-densities of a pass's rows, if each had any of the training record's states."""
+    visited = member.states[0, evenly_spaced(member.states.shape[1], 128, member.states)]
+    states = member.path_states(visited).expand(len(done.record), -1, -1)
+    blind = done._replace(runs={member: done.runs[member]._replace(predicted=states)})
+    return one_step(Mixture({member: 1.0}), blind).log_prob(done.record.measured)
 
 
 def _traces(member: GPMember) -> dict[str, Tensor]:

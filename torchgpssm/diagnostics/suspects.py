@@ -87,7 +87,7 @@ class Judge:
     @torch.no_grad()
     def _predicted(self, record: Record) -> tuple[Tensor, float]:
         """Each row's mean given the rows before it, and the log-likelihood."""
-        how = Filtering(self.method, _PARTICLES, make_generator(0, record.y.device), warns=False)
+        how = Filtering(self.method, _PARTICLES, make_generator(0, record.y.device), warn=None)
         means, total = [], 0.0
         try:
             for done in passes(self.mixture, record, how, self.state):

@@ -125,9 +125,10 @@ def of_parameters(
     found = []
     for path, parameter in parameters.items():
         name, given = path, [Free(0.0)] * parameter.numel()
-        if describe(likelihood).covariance is not None and noise is not None:
+        if (covariance := describe(likelihood).covariance) is not None and noise is not None:
+            variances = [Positive(value, covariance.given_prior) for value in noise]
             built_in: dict[str, tuple[str, list[Free]]] = {
-                "likelihood.covariance.log_variance": ("noise", [*map(Positive, noise)]),
+                "likelihood.covariance.log_variance": ("noise", [*variances]),
                 "likelihood.covariance.lower": ("noise_correlation", given),
                 "likelihood.log_excess_degrees": ("degrees_of_freedom", [_DEGREES] * len(given)),
             }

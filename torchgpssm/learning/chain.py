@@ -17,7 +17,7 @@ from torchgpssm.model.joint import Prior
 from torchgpssm.ranks import RankGroup
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.block_pgas import BlockPGAS
-from torchgpssm.samplers.blocks import sweep_blocks
+from torchgpssm.samplers.blocks import BLOCK_LENGTH, spanning_gaps, sweep_blocks
 from torchgpssm.samplers.filters import particle_filter
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.smc.markov import MarkovModel
@@ -65,6 +65,8 @@ class Chain:
         sampler = copy(self.chosen)
         if isinstance(sampler, BlockPGAS) and self.points is not None:
             sampler.inducing_points = self.points
+        if isinstance(sampler, BlockPGAS) and self.automatic:
+            sampler.block_length = spanning_gaps(sampler.block_length, self.record)
         return sampler
 
     @torch.no_grad()
@@ -100,8 +102,9 @@ class Chain:
         function = backend.prior(model).condition(*self.record.pairs(self.x[:1]))
         markov = MarkovModel(model.initial(), function, model.likelihood)
         x = particle_filter(backend, markov, record, None, 256, generator).states[None, :, 0]  # type: ignore[index]
+        particles, length = self.chosen.num_particles, spanning_gaps(BLOCK_LENGTH, record)
         for _ in range(10):
-            x = sweep_blocks(backend, markov, x, record, self.chosen.num_particles, 16, generator)
+            x = sweep_blocks(backend, markov, x, record, particles, length, generator)
         self.x = torch.cat([self.x, x.expand(len(self.x), -1, -1)], dim=1)
         self.record = self.record.extended(record)
         self.move_inducing_points(generator)
@@ -147,4 +150,6 @@ def _fastest_sampler(model: GPSSM, rows: int, particles: int | None) -> Sampler:
     count = (10 if easy else 20) if particles is None else particles
     if model.inducing is None and rows <= _SHORT_RECORD:
         return PGAS(count)
-    return BlockPGAS(count, 8 if easy else 16, inducing_points=_STAND_IN_SIZES[0])
+    return BlockPGAS(
+        count, BLOCK_LENGTH // 2 if easy else BLOCK_LENGTH, inducing_points=_STAND_IN_SIZES[0]
+    )

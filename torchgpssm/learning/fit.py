@@ -1,39 +1,29 @@
 """`fit` and `smooth`: whole runs, from data to posterior."""
 
-from pathlib import Path
-from time import monotonic
+from typing import Any
 
-from tqdm import tqdm, trange
+from tqdm import trange
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data.intervals import refuse_time
 from torchgpssm.data.tables import Data
-from torchgpssm.diagnostics.convergence import (
-    CLEAR_GAIN,
-    SOME_GAIN,
-    gain_from_less_noise,
-    unconverged_message,
-)
-from torchgpssm.errors import warn
+from torchgpssm.learning import runs
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.distributed import find_share
 from torchgpssm.learning.physical import fit_physics
-from torchgpssm.learning.psaem import PSAEM, require_model
-from torchgpssm.learning.sampling import draw_posterior
+from torchgpssm.learning.psaem import PSAEM, draw_unchecked, require_model
+from torchgpssm.learning.sampling import draw_posterior, warn_of_mixing
 from torchgpssm.learning.starts.start import start_chain
 from torchgpssm.model.base import like_of, training_record
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.physics.model import Physics
-from torchgpssm.posterior.members import member_of
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.posterior.reading import review_training_record
 from torchgpssm.ranks import ALONE
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.samplers.pgas import PGAS
 from torchgpssm.storage import archive
-
-_USUAL, _MOST = 200, 600
 
 
 class Interrupted(KeyboardInterrupt):
@@ -92,13 +82,15 @@ def fit(
             and ends exactly as it would have without the break.
         sampler, num_particles, initial_trajectory, seed, distributed: as for `PSAEM`.
 
+    If sampled paths of the result cannot simulate the training record, and the kernel and the mean
+    are the defaults, a second form of those is fitted too, and the model gets the better one.
     A `Physics` is fitted directly, so `num_particles`, `num_iterations` and `burn_in` do nothing.
 
     Raises:
         Interrupted: on Ctrl-C, with the work so far.
     """
     iterations = whole_number(
-        _USUAL if num_iterations is None else num_iterations, "num_iterations", 0
+        runs.USUAL_ITERATIONS if num_iterations is None else num_iterations, "num_iterations", 0
     )
     whole_number(num_samples, "num_samples", 1)
     whole_number(1 if thin is None else thin, "thin", 1)
@@ -113,33 +105,46 @@ def fit(
         return fit_physics(model, record, True, num_samples, seed, progress)
     refuse_time(time)
     path = None if checkpoint is None else archive.writable(checkpoint)
-    learner = PSAEM(
-        model,
-        y,
-        u,
-        sampler=sampler,
-        num_particles=num_particles,
-        seed=seed,
-        screen=screen,
-        initial_trajectory=initial_trajectory,
-        burn_in=iterations * 2 // 3 if burn_in is None else burn_in,
-        distributed=distributed,
-        state=archive.read(path, "checkpoint") if path and path.exists() else None,
+    require_model(model)
+    ranks = find_share(model, distributed)
+
+    def make_learner(model: GPSSM, states: Data, saved: dict[str, Any] | None) -> PSAEM:
+        return PSAEM(
+            model,
+            y,
+            u,
+            sampler=sampler,
+            num_particles=num_particles,
+            seed=seed,
+            screen=screen,
+            initial_trajectory=states,
+            burn_in=iterations * 2 // 3 if burn_in is None else burn_in,
+            distributed=distributed,
+            state=saved,
+        )
+
+    def draw(learner: PSAEM) -> Posterior:
+        sweeps = thin or (1 if isinstance(learner.sampler, PGAS) else 4)
+        return draw_unchecked(learner, num_samples, sweeps, progress)
+
+    keeper = runs.Checkpoint(path, is_writer=ranks.rank == 0)
+    learner = make_learner(model, initial_trajectory, keeper.saved)
+    run = runs.FitRun(
+        iterations=iterations,
+        may_go_on=num_iterations is None and burn_in is None,
+        make_learner=make_learner,
+        draw=draw,
+        checkpoint=keeper,
+        ranks=ranks,
+        progress=progress,
     )
-    first_rank = find_share(model, distributed).rank == 0
-    keeper = _Checkpoint(learner, path if first_rank else None)
     try:
-        keeper.write()
-        hidden = not (progress and first_rank)
-        _iterate(learner, iterations, num_iterations is None and burn_in is None, keeper, hidden)
-        keeper.write()
-        thin = thin or (1 if isinstance(learner.sampler, PGAS) else 4)
-        posterior = learner.posterior(num_samples, thin=thin, progress=progress)
+        posterior = run.result_of(learner)
         review_training_record(posterior)
-        return posterior
     except KeyboardInterrupt:
         keeper.write()
         raise Interrupted(learner) from None
+    return posterior
 
 
 def _refuse_for_physics(**arguments: object) -> None:
@@ -149,44 +154,6 @@ def _refuse_for_physics(**arguments: object) -> None:
 
 def _count(value: int | None, name: str, least: int) -> int | None:
     return None if value is None else whole_number(value, name, least)
-
-
-def _iterate(
-    learner: PSAEM, iterations: int, may_go_on: bool, keeper: "_Checkpoint", hidden: bool
-) -> None:
-    """With `may_go_on`, the burn-in doubles for as long as Q is on its way down."""
-    after = iterations - iterations * 2 // 3
-    may_go_on &= learner.model.process_covariance.log_variance.requires_grad
-    total = learner.burn_in + after if may_go_on else iterations
-    with tqdm(total=total, initial=learner.iteration, desc="PSAEM", disable=hidden) as bar:
-        while learner.iteration < total:
-            if may_go_on and learner.iteration == learner.burn_in:
-                gain = gain_from_less_noise(member_of(learner.posterior(1)))
-                if gain > SOME_GAIN and 2 * learner.burn_in + after <= _MOST:
-                    learner.burn_in *= 2
-                    bar.total = total = learner.burn_in + after
-                elif gain > CLEAR_GAIN:
-                    warn(unconverged_message(gain))
-            learner.step()
-            bar.update()
-            keeper.write_if_due()
-
-
-class _Checkpoint:
-    """Writes as often as it can while taking under 5% of the time."""
-
-    def __init__(self, learner: PSAEM, path: Path | None) -> None:
-        self.learner, self.path, self.due = learner, path, 0.0
-
-    def write(self) -> None:
-        if self.path is not None:
-            started = monotonic()
-            archive.write(self.path, "checkpoint", self.learner.state_dict())
-            self.due = started + 20 * (monotonic() - started)
-
-    def write_if_due(self) -> None:
-        if monotonic() >= self.due:
-            self.write()
 
 
 @guarded
@@ -230,5 +197,6 @@ def smooth(
             chain.follow_states(generator)
         chain.advance(generator)
     posterior = draw_posterior(chain, record, generator, num_samples, thin, None, progress)
+    warn_of_mixing(posterior)
     review_training_record(posterior)
     return posterior

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.backends.interface import Backend
+from torchgpssm.data.record import Record
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.running_q import Gradients, RunningQ
+from torchgpssm.model.description import describe
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.joint import Complete
@@ -19,17 +21,36 @@ from torchgpssm.model.joint import Complete
 _FEWEST_ROWS, _ROWS_A_POINT, _MOST_ROWS_EACH = 4096, 32, 16
 
 
-def bind_loss(q: RunningQ, model: GPSSM, data: Complete, backend: Backend) -> Callable[[], Tensor]:
-    """Gives a scalar at the model's θ."""
-    value, priors = q.bind(model, data, backend), log_priors(model)
-    return lambda: -sum(map(data.share.once, priors()), value())
+def bind_loss(
+    q: RunningQ, model: GPSSM, record: Record, data: Complete, backend: Backend
+) -> Callable[[], Tensor]:
+    """Gives a scalar at the model's θ. `data` holds some or all of the rows of `record`."""
+    value, given = q.bind(model, data, backend), log_priors(model)
+    defaults = _default_noise_priors(model, record)
+    return lambda: -sum(map(data.share.once, [*given(), *defaults()]), value())
+
+
+def _default_noise_priors(model: GPSSM, record: Record) -> Callable[[], list[Tensor]]:
+    """log(variance) for each learned noise that has no prior. It has no scale of its own.
+
+    On a short record the likelihood alone is often highest where one noise is zero. Each term
+    cancels what two readings say, so a variance with no more than that would grow without end.
+    Together the terms may cancel at most half of the readings.
+    """
+    counts = {model.process_covariance: record.readings.new_full((), len(record.sources))}
+    if (measured := describe(model.likelihood).covariance) is not None:
+        counts[measured] = record.readings
+    learned = [n for n in counts if n.log_variance.requires_grad and n.given_prior is None]
+    is_enough = record.readings.sum() > 4 * sum(len(noise.floor) for noise in learned)
+    weights = {noise: (counts[noise] > 2) & is_enough for noise in learned}
+    return lambda: [(noise.log_determinant_terms() * w).sum() for noise, w in weights.items()]
 
 
 def loss_of_states(chain: Chain, sample: Tensor | None = None) -> Callable[[], Tensor]:
     """The loss of the chain's present states alone, on all the rows or on a `sample` of them."""
     q = RunningQ().updated(chain.x, 1)
     data = q.complete(chain.record, chain.share, sample)
-    return bind_loss(q, chain.model, data, backend_of(chain.model))
+    return bind_loss(q, chain.model, chain.record, data, backend_of(chain.model))
 
 
 def m_step_objective(
@@ -44,7 +65,7 @@ def m_step_objective(
     if sample is not None:
         wanted, found = whole.of(q.weights), Gradients(model, lambda: data).of(q.weights)
         q = q.tilted({name: wanted[name] - found[name] for name in wanted}, model)
-    return bind_loss(q, model, data, backend_of(model))
+    return bind_loss(q, model, chain.record, data, backend_of(model))
 
 
 def sample_of_rows(

@@ -22,7 +22,7 @@ from torchgpssm.learning.distributed import find_share, require_same
 from torchgpssm.learning.m_step import LBFGS_ITERATIONS, maximise
 from torchgpssm.learning.objective import bind_loss, m_step_objective
 from torchgpssm.learning.running_q import Gradients, RunningQ
-from torchgpssm.learning.sampling import draw_posterior
+from torchgpssm.learning.sampling import draw_posterior, warn_of_mixing
 from torchgpssm.learning.starts.settling import with_more_noise
 from torchgpssm.learning.starts.start import start_chain
 from torchgpssm.model.base import gp_of, like_of, training_record
@@ -174,7 +174,7 @@ class PSAEM:
         record = self._chain.record
         if y is not None or u is not None:
             record = as_fresh_values(y, u, self._record).delayed(self.model.input_delays)
-        return bind_loss(q, self.model, q.complete(record, self._share), TORCH)()
+        return bind_loss(q, self.model, record, q.complete(record, self._share), TORCH)()
 
     @property
     def trajectory(self) -> Tensor:
@@ -197,6 +197,11 @@ class PSAEM:
         self, num_samples: int = 50, *, thin: int = 1, progress: bool = False
     ) -> Posterior:
         """Draw trajectories, `thin` sweeps apart, at the present θ. The learner is unchanged."""
+        posterior = self._draw(num_samples, thin, progress)
+        warn_of_mixing(posterior)
+        return posterior
+
+    def _draw(self, num_samples: int, thin: int, progress: bool) -> Posterior:
         generator = make_generator(0, self._generator.device)
         generator.set_state(self._generator.get_state())
         return draw_posterior(
@@ -310,6 +315,11 @@ class PSAEM:
             raise
         finally:
             self._objective = None
+
+
+def draw_unchecked(learner: PSAEM, num_samples: int, thin: int, progress: bool) -> Posterior:
+    """`PSAEM.posterior` with no word on its mixing, for a result that may yet be given up."""
+    return learner._draw(num_samples, thin, progress)
 
 
 def require_model(model: object) -> None:

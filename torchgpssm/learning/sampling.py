@@ -9,7 +9,7 @@ from torchgpssm.backends.choice import backend_of
 from torchgpssm.backends.interface import TORCH
 from torchgpssm.backends.tapes import warn_of_wrong_tapes
 from torchgpssm.data.record import Record
-from torchgpssm.diagnostics.summary import STUCK_BELOW, stuck_message
+from torchgpssm.diagnostics.convergence import unmixed_message
 from torchgpssm.errors import warn
 from torchgpssm.fits.base import Origin
 from torchgpssm.fits.gp import SampledFit
@@ -47,10 +47,18 @@ def draw_posterior(
         changes += (chain.x != before).any(-1).sum(0)
         draws[:, sweep // thin] = chain.x
     rate = changes / (chains * sweeps)
-    if sweeps >= 10 and rate.mean() < STUCK_BELOW:
-        warn(stuck_message(float(rate.mean())))
     if backend_of(chain.model) is not TORCH:
         warn_of_wrong_tapes(chain.model, chain.x[0], chain.record)
     result = SampledFit(rate, chains, drawn_on=backend_of(chain.model).name)
     origin = Origin("smooth" if history is None else "fit")
     return Posterior(chain.model, record, draws.flatten(0, 1), result, origin, history)
+
+
+def warn_of_mixing(posterior: Posterior) -> None:
+    model, record = posterior.model, posterior.record
+    sampling = posterior.fit_result.sampling(model, record)
+    assert sampling is not None and model.likelihood is not None
+    draws = posterior.stored_trajectories.unflatten(0, (sampling.chains, -1))
+    record = record.delayed(model.input_delays)
+    if text := unmixed_message(model.likelihood, record, draws, sampling.update_rate):
+        warn(text)

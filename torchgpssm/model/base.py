@@ -132,6 +132,8 @@ class StateSpaceModel(Dynamics):
     process_covariance: Covariance
     initial: InitialState
     inducing: InducingPoints | None
+    # The class of the mean that the library chose, if it chose the kernel too.
+    default_mean: type | None = None
 
     @property
     def like(self) -> Tensor:

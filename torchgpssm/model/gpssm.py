@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
 from gpytorch.means import ZeroMean
+from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
@@ -15,7 +16,7 @@ from torchgpssm.data.arrays import as_trajectory
 from torchgpssm.data.tables import Data
 from torchgpssm.limits import require_room
 from torchgpssm.linalg import randn, require_finite
-from torchgpssm.model import checks
+from torchgpssm.model import checks, forms
 from torchgpssm.model.base import (
     StateSpaceModel,
     gp_of,
@@ -54,6 +55,7 @@ class GPSSM(StateSpaceModel):
         process_noise: Q as a variance, (state_dim,) variances or a matrix. None picks a start
             from the data.
         full_process_noise: learn correlations in Q; implied by a matrix.
+        process_noise_prior: a GPyTorch prior on Q's variances. None only keeps them away from zero.
         initial_mean, initial_variance: the Gaussian of each experiment's first state. None takes a
             broad one from the data.
         learn_initial_state: learn that Gaussian too, which needs several experiments.
@@ -75,6 +77,7 @@ class GPSSM(StateSpaceModel):
         likelihood: nn.Module | None = None,
         process_noise: Data = None,
         full_process_noise: bool = False,
+        process_noise_prior: Prior | None = None,
         initial_mean: Data = None,
         initial_variance: Data = None,
         learn_initial_state: bool = False,
@@ -93,6 +96,7 @@ class GPSSM(StateSpaceModel):
             is_plain = described.covariance is not None and described.function is None
             shown = likelihood is None or is_plain
             mean = Level(self.state_dim) if shown and kernel is None else ZeroMean()
+            self.default_mean = type(mean) if kernel is None else None
         if kernel is None:
             each = torch.Size([self.state_dim])
             base = MaternKernel(nu=2.5, ard_num_dims=width, batch_shape=each)
@@ -102,7 +106,7 @@ class GPSSM(StateSpaceModel):
         self.likelihood = GaussianLikelihood() if likelihood is None else likelihood
         checks.check_parts(self.kernel, self.mean, self.likelihood, self.state_dim, self.input_dim)
         self.process_covariance = Covariance(
-            "process_noise", self.state_dim, process_noise, full_process_noise
+            "process_noise", self.state_dim, process_noise, full_process_noise, process_noise_prior
         )
         self.initial = InitialState(
             self.state_dim, initial_mean, initial_variance, learn_initial_state
@@ -182,6 +186,12 @@ class GPSSM(StateSpaceModel):
             require_finite(x, "A trajectory drawn from the prior")
             y = draw_outputs(output_distribution(self.likelihood, x, record.u), generator)[0]
         return record.picked(x), record.picked(y)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if forms.has_other_form(self, state, prefix):
+            with plain_modes():
+                forms.change_form(self)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> GPSSM:
         with plain_modes():

@@ -1,6 +1,7 @@
 """Reading a model's hyper-parameters and their GPyTorch priors."""
 
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 
 import torch
 from gpytorch.priors import Prior
@@ -47,6 +48,11 @@ def log_priors(model: nn.Module) -> Callable[[], list[Tensor]]:
         (prior, value_of, module)
         for module in model.modules()
         for prior, value_of, _ in vars(module).get("_priors", {}).values()
+    ]
+    found += [
+        (module.given_prior, attrgetter("variances"), module)
+        for module in model.modules()
+        if isinstance(module, Covariance) and module.given_prior is not None
     ]
     return lambda: [prior.log_prob(value_of(module)).sum() for prior, value_of, module in found]
 

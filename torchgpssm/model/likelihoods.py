@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import torch
+from gpytorch.priors import Prior
 from torch import Tensor, distributions, nn
 
 from torchgpssm.arguments import whole_number
@@ -61,10 +62,15 @@ class NoisyLikelihood(FunctionLikelihood):
     """y = g(x, u) + noise."""
 
     def __init__(
-        self, function: ObservationFunction | None, output_dim: int, noise: Data, full: bool
+        self,
+        function: ObservationFunction | None,
+        output_dim: int,
+        noise: Data,
+        full: bool,
+        prior: Prior | None,
     ) -> None:
         super().__init__(function, output_dim)
-        self.covariance = Covariance("noise", output_dim, noise, full)
+        self.covariance = Covariance("noise", output_dim, noise, full, prior)
 
     @property
     def noise(self) -> Tensor:
@@ -85,6 +91,7 @@ class GaussianLikelihood(NoisyLikelihood):
         noise: a variance, (output_dim,) variances or a covariance matrix. None picks a start from
             the data.
         full_noise: learn correlations between the outputs; implied by a matrix.
+        noise_prior: a GPyTorch prior on the variances. None only keeps them away from zero.
     """
 
     def __init__(
@@ -94,8 +101,9 @@ class GaussianLikelihood(NoisyLikelihood):
         noise: Data = None,
         *,
         full_noise: bool = False,
+        noise_prior: Prior | None = None,
     ) -> None:
-        super().__init__(function, output_dim, noise, full_noise)
+        super().__init__(function, output_dim, noise, full_noise, noise_prior)
 
     def forward(self, x: Tensor, u: Tensor) -> distributions.Distribution:
         normal = self.normal(x, u)
@@ -113,8 +121,9 @@ class GaussianLikelihood(NoisyLikelihood):
 class StudentTLikelihood(NoisyLikelihood):
     """y = g(x, u) + sqrt(noise) · t, with t Student-t on each channel: robust to outliers.
 
-    `function`, `output_dim` and `noise` (the squared scale) are as in `GaussianLikelihood`. The
-    degrees of freedom are learned, and stay above 2 so that predictions have a variance.
+    `function`, `output_dim`, `noise` (the squared scale) and `noise_prior` are as in
+    `GaussianLikelihood`. The degrees of freedom are learned, and stay above 2 so that predictions
+    have a variance.
     """
 
     def __init__(
@@ -124,8 +133,9 @@ class StudentTLikelihood(NoisyLikelihood):
         noise: Data = None,
         *,
         degrees_of_freedom: float = 4.0,
+        noise_prior: Prior | None = None,
     ) -> None:
-        super().__init__(function, output_dim, noise, False)
+        super().__init__(function, output_dim, noise, False, noise_prior)
         if self.covariance.full:
             raise ValueError("noise must be a number or one for each output, not a matrix.")
         if not FEWEST_DEGREES < degrees_of_freedom < torch.inf:

@@ -1,11 +1,12 @@
 """Learnable covariances, and the distribution of the first state."""
 
 import torch
+from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchgpssm.data.arrays import as_tensor
 from torchgpssm.data.tables import Data
-from torchgpssm.linalg import identity, product
+from torchgpssm.linalg import cholesky, identity, product
 from torchgpssm.model.normal import Normal
 
 
@@ -33,7 +34,14 @@ class Covariance(DataInitialised):
 
     floor: Tensor
 
-    def __init__(self, name: str, size: int, value: Data = None, full: bool = False) -> None:
+    def __init__(
+        self,
+        name: str,
+        size: int,
+        value: Data = None,
+        full: bool = False,
+        prior: Prior | None = None,
+    ) -> None:
         super().__init__()
         zeros = torch.zeros(size, dtype=torch.float64)
         self.name = name
@@ -41,8 +49,19 @@ class Covariance(DataInitialised):
         self.log_variance = nn.Parameter(zeros.clone())
         self.lower = nn.Parameter(zeros.new_zeros(size, size)) if self.full else None
         self.register_buffer("floor", zeros)
+        if prior is not None:
+            self.prior = _checked_prior(prior, f"{name}_prior", size)
         if value is not None:
             self.set(value)
+
+    @property
+    def given_prior(self) -> Prior | None:
+        """The user's prior on the variances."""
+        return getattr(self, "prior", None)
+
+    def log_determinant_terms(self) -> Tensor:
+        """(size,) the log of each variance, given the values before it if the matrix is full."""
+        return 2 * cholesky(self()).diagonal().log() if self.full else self().log()
 
     def forward(self) -> Tensor:
         if self.lower is None:
@@ -72,9 +91,16 @@ class Covariance(DataInitialised):
     def start_from(self, scale: Tensor, value: Tensor, learning: bool) -> None:
         """Take `value` (size,) if unset, and a floor from `scale` if it is to be learned."""
         if not self.is_set:
-            self.set(value)
+            self.set(self._allowed(value))
         if learning and self.log_variance.requires_grad and not self.floor.any():
             self.set(self(), scale * (1e-8 if scale.dtype == torch.float64 else 1e-5))
+
+    def _allowed(self, value: Tensor) -> Tensor:
+        """The prior's mean in place of any variance to which it gives no density."""
+        if (prior := self.given_prior) is None:
+            return value
+        is_allowed = prior.support.check(value)
+        return value if is_allowed.all() else value.where(is_allowed, prior.mean.to(value))
 
     def _checked(self, value: Data) -> Tensor:
         size = len(self.floor)
@@ -91,6 +117,17 @@ class Covariance(DataInitialised):
             kind = "symmetric and positive definite" if value.ndim == 2 else "positive"
             raise ValueError(f"{self.name} must be finite and {kind}, got {value.tolist()}.")
         return square
+
+
+def _checked_prior(prior: object, name: str, size: int) -> Prior:
+    if not isinstance(prior, Prior):
+        raise TypeError(
+            f"{name} must be a GPyTorch prior on the variances, such as "
+            f"gpytorch.priors.LogNormalPrior(-3.0, 1.0), got {prior!r}."
+        )
+    if (shape := tuple(prior.batch_shape + prior.event_shape)) not in ((), (1,), (size,)):
+        raise ValueError(f"{name} has shape {shape}. Give one for all, or for {size} variances.")
+    return prior
 
 
 class InitialState(DataInitialised):

@@ -14,6 +14,8 @@ from torchgpssm.model.gp import GP
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.normal import Normal
 
+_DRAWN_AT_ONCE = 16
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -99,6 +101,15 @@ class Regression:
             return self
         white = randn(self.weights.shape, self.weights, generator)
         return Regression(self.basis, self.weights + white @ self.root)
+
+    def draws_of(self, index: Tensor, generator: torch.Generator) -> Regression:
+        """One draw from each process at `index` (S',), without a copy of its root for each."""
+        weights = self.weights[index]
+        if self.root is not None:
+            white = randn(weights.shape, weights, generator)
+            for rows in torch.arange(len(index), device=index.device).split(_DRAWN_AT_ONCE):
+                weights[rows] += white[rows] @ self.root[index[rows]]
+        return Regression(self.basis, weights)
 
     def select(self, index: Tensor | slice) -> Regression:
         """The processes at `index` (S',)."""

@@ -11,16 +11,18 @@ def sample_backwards(
     first: Flags,
     count: int,
     rng: np.random.Generator,
+    following_draws: Array | None = None,
 ) -> Array:
     """Smoothing draws (T, D, count) of a linearised model.
 
     Args:
         filtered: each state's mean (T, D) and covariance, after its row's y.
         step: from that mean, the next state (T, D), its Jacobian and its noise's covariance.
+        following_draws: (D, count) of the next row, if the last experiment goes on.
     """
     (mean, covariance), (following, slope, noise) = filtered, step
     # Nothing follows an experiment's last state.
-    slope = slope * ~np.append(first[1:], True)[:, None, None]
+    slope = slope * ~np.append(first[1:], following_draws is None)[:, None, None]
     cross = slope @ covariance
     ahead, scale = _correlations(cross @ slope.swapaxes(1, 2) + noise)
     gain = (np.linalg.solve(ahead, cross / scale) / scale).swapaxes(1, 2)
@@ -30,6 +32,8 @@ def sample_backwards(
         for matrix, sizes in map(_correlations, (covariance, noise))
     )
     x = mean[..., None] + before - gain @ (following[..., None] + slope @ before + pushes)
+    if following_draws is not None:
+        x[-1] += gain[-1] @ following_draws
     for t in range(len(x) - 2, -1, -1):
         x[t] += gain[t] @ x[t + 1]
     return x

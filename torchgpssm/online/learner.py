@@ -274,7 +274,9 @@ class Online:
         last = record.rows(record.offsets[-1], len(record))
         # A physical model is told its first states, and would have to find any others.
         start = 0 if fitted.model.continuous else max(0, len(last) - _FILTERED_ROWS)
-        how = Filtering(fitted.filter_method, 1000, make_generator(0, record.y.device))
+        how = Filtering(
+            fitted.filter_method, 1000, make_generator(0, record.y.device), only_last_state=True
+        )
         state = deque(passes(self._mixture, last.rows(start, len(last)), how, None), 1)[0].state
         timed = record.times and (record.times.tell_time or record.intervals is not None)
         return state._replace(

@@ -4,6 +4,7 @@ The first state's prior is a mixture. At each of the first rows, every draw foll
 by the weights that the rows so far have left.
 """
 
+from copy import copy
 from functools import cached_property, partial
 from typing import cast
 
@@ -12,15 +13,18 @@ import torch
 from scipy import special
 from torch import Tensor, nn
 
+from torchgpssm.arguments import spawn_seed
 from torchgpssm.array_types import Array, Indexes
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record, join
 from torchgpssm.direct.batched import Unvalidated
 from torchgpssm.direct.curvature import whitened
 from torchgpssm.direct.filter import Filter, Innovations
+from torchgpssm.host import as_array
 from torchgpssm.linalg import semidefinite_root
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import center_of, output_distribution
+from torchgpssm.model.smoothing import sample_backwards
 from torchgpssm.physics.first_states import FirstStates, Start
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
@@ -61,10 +65,7 @@ class DrawsFilter:
     def __call__(
         self, record: Record, first: FirstStates, last: Tensor | None, how: Filtering
     ) -> Filtered:
-        typical = first.visited.mean(0).expand(len(record), -1)
-        self.flow.equations.require_variances(
-            typical, record.u, self.flow.theta[0], record.observed
-        )
+        self._require_variances(record, first)
         if how.method == "particle":
             return self._by_particles(record, first, last, how)
         if last is None:
@@ -76,6 +77,45 @@ class DrawsFilter:
         end = self._points(kept[0][-1:], kept[1][-1:], self.last_white, record.u[-1:])[0]
         densities = self.likelihood.tensor(total)
         return Filtered(before, after, densities, torch.ones_like(densities), end)
+
+    def smooth(
+        self,
+        record: Record,
+        first: FirstStates,
+        last: Tensor | None,
+        draws: Tensor,
+        generator: torch.Generator,
+    ) -> Tensor:
+        """(count, T, D + 1), one trajectory under each of those `draws` (count,), from 1."""
+        self._require_variances(record, first)
+        noisier = copy(self)
+        noisier.flow = flow = self.flow.with_least_noise()
+        noisier._filter = self._filter
+        if last is None:
+            _, states = noisier._from_start(record, first.prior(record.u[0]), in_hindsight=True)
+        else:
+            _, states = noisier._going_on(record, last)
+        rng, labels = np.random.default_rng(spawn_seed(generator)), draws.cpu().numpy()
+        # Nothing follows the last row, and the equations need not hold beyond it.
+        rows, is_first = record.u.clone(), np.arange(len(record)) == 0
+        rows[-1, -1] = 0
+        paths = np.empty((len(labels), len(record), len(self.flow.scale)))
+        for label in np.unique(labels):
+            mean, covariance = (np.array(part[:, label - 1]) for part in states[:2])
+            theta = flow.theta[label].expand(len(record), -1)
+            step = flow.moved(self.likelihood.tensor(mean), rows, theta, noisy=True)
+            following, noise, slope = map(as_array, step)
+            count = int((labels == label).sum())
+            found = sample_backwards(
+                (mean, covariance), (following, slope, noise), is_first, count, rng
+            )
+            paths[labels == label] = found.transpose(2, 0, 1)
+        x = self.flow.reflected(self.likelihood.tensor(paths))
+        return join(x, draws.to(x)[:, None, None])
+
+    def _require_variances(self, record: Record, first: FirstStates) -> None:
+        typical, theta = first.visited.mean(0).expand(len(record), -1), self.flow.theta[0]
+        self.flow.equations.require_variances(typical, record.u, theta, record.observed)
 
     @cached_property
     def _filter(self) -> Filter:
@@ -115,8 +155,10 @@ class DrawsFilter:
         )
         return _mean_density(-found.losses[1:]), [part[1:] for part in found.states]
 
-    def _from_start(self, record: Record, start: Start) -> tuple[Array, list[Array]]:
-        """The same from a first state's prior."""
+    def _from_start(
+        self, record: Record, start: Start, in_hindsight: bool = False
+    ) -> tuple[Array, list[Array]]:
+        """The same from a first state's prior. `in_hindsight`, a draw keeps one part of it."""
         head, (draws, parts) = record.rows(0, _TELLING_ROWS), start.means.shape[:2]
         means, covariances = start.means.flatten(0, 1), start.covariances.flatten(0, 1)
 
@@ -135,6 +177,8 @@ class DrawsFilter:
         chosen = (edges[..., :-1] < self._uniforms[:, None]).sum(2) + parts * np.arange(draws)
         found = run(record, chosen[-1], 4, True)
         states, total = [np.array(part) for part in found.states], _mean_density(-found.losses)
+        if in_hindsight:
+            return total, states
         lanes, places = np.unique(chosen, return_inverse=True)
         early, places = run(head, lanes, 4).states, places.reshape(chosen.shape)
         for whole, part, picked in zip(
@@ -183,10 +227,9 @@ class DrawsFilter:
         backend = backend_of(self.likelihood.model)
         found = particle_filter(backend, self.markov, record, last, how.particles, how.generator)
         found = found._replace(
-            **{
-                name: self._labelled(getattr(found, name))
-                for name in ("predicted", "states", "last")
-            }
+            predicted=self._labelled(found.predicted),
+            states=self._labelled(found.states),
+            last=self._labelled(found.last),
         )
         if head is None:
             return found

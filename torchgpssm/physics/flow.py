@@ -76,6 +76,12 @@ class Flow:
     def at(self, theta: Tensor) -> Flow:
         return replace(self, theta=theta)
 
+    def with_least_noise(self) -> Flow:
+        """With a trace of process noise on every state, without which no step can be undone."""
+        theta, least = self.theta.clone(), (_LEAST_DEVIATION * self.scale).square()
+        self.equations.split(theta).process_noise[:] += least / self.training_interval
+        return self.at(theta)
+
     def integration(self) -> Integration:
         return Integration(self.integrator, self.rules, _LEAST_PEAK * self.peaks)
 

@@ -32,7 +32,16 @@ from torchgpssm.physics.fixed_steps import FixedSteps
 from torchgpssm.physics.flow import Flow
 from torchgpssm.physics.likelihood import PhysicalLikelihood
 from torchgpssm.physics.model import Physics
-from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, MeanSteps, Member, Paths
+from torchgpssm.prediction.member import (
+    Extent,
+    Filtering,
+    FixedDraws,
+    MeanSteps,
+    Member,
+    Paths,
+    StateDraws,
+)
+from torchgpssm.samplers.smoothers import backward_particles
 from torchgpssm.smc.markov import Filtered, MarkovModel
 
 
@@ -166,6 +175,16 @@ class PhysicalMember(Member):
 
     def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
         return self.draws_filter(record, self.first, last, how)
+
+    def smooth(self, record: Record, last: Tensor | None, how: Filtering, count: int) -> StateDraws:
+        if how.method == "particle":
+            particles = cast(Tensor, self.checked_filter(record, last, how).states)
+            size = self.model.state_dim
+            x = backward_particles(self.markov.f, particles, size, record, count, how.generator)
+        else:
+            draws = self._in_turn(count)
+            x = self.draws_filter.smooth(record, self.first, last, draws, how.generator)
+        return StateDraws(x, torch.zeros(count, dtype=torch.long, device=x.device))
 
     def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:
         draws, size = torch.cat([self._in_turn(1) * 0, self._in_turn(count)]), self.model.state_dim

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from torchgpssm.data.record import numbered
 from torchgpssm.data.tables import Data
+from torchgpssm.data.times import Clock, Times
 from torchgpssm.modes import guarded
 from torchgpssm.plots.drawing import (
     BLUE,
@@ -18,6 +20,7 @@ from torchgpssm.plots.drawing import (
     with_legend,
 )
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.prediction.smoothing import Smoothed
 
 
 @guarded
@@ -52,11 +55,19 @@ def history(
 
 @guarded
 def smoothed_states(
-    posterior: Posterior, truth: Data = None, state: int = 0, ax: Axes | None = None
+    posterior: Posterior | Smoothed, truth: Data = None, state: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The mean and 95% range of the smoothing draws, and the true states (T, state_dim)."""
-    ax = new_axes(ax, "", state_names(posterior)[state])
-    times, order = _rows(ax, posterior)
+    """The mean and 95% range of the smoothing draws, and the true states (T, state_dim).
+
+    A posterior has the draws of its training record, and its `smooth` gives those of a new one.
+    """
+    if isinstance(posterior, Smoothed):
+        found = posterior.states
+        ax = new_axes(ax, "", numbered(found.names, "x", found.mean.shape[1])[state])
+        times, order = _rows(ax, posterior.lengths, found.times, found.clock)
+    else:
+        ax = new_axes(ax, "", state_names(posterior)[state])
+        times, order = _rows(ax, posterior.lengths, posterior.times, posterior.schema.clock)
     draws = as_numpy(posterior.trajectories[..., state])[:, order]
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
     ax.fill_between(times, low, high, color=BLUE, alpha=0.3, linewidth=0, label="95% of draws")
@@ -70,7 +81,7 @@ def smoothed_states(
 def update_rate(posterior: Posterior, ax: Axes | None = None) -> Axes:
     """The share of sweeps that changed each state. Near zero, the chain is stuck there."""
     ax = new_axes(ax, "", "Update rate")
-    times, order = _rows(ax, posterior)
+    times, order = _rows(ax, posterior.lengths, posterior.times, posterior.schema.clock)
     ax.plot(times, as_numpy(posterior.update_rate)[order], color=BLUE, linewidth=1)
     if posterior.update_rate.isnan().all():
         ax.set_title("No sampler ran")
@@ -78,10 +89,11 @@ def update_rate(posterior: Posterior, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _rows(ax: Axes, posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """The training rows' sorted places and their order, with the experiments' joins marked."""
-    lengths = posterior.lengths
-    times = time_axis(ax, sum(lengths), posterior.times, posterior.schema.clock)
+def _rows(
+    ax: Axes, lengths: tuple[int, ...], stamps: Times | None, clock: Clock | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' sorted places and their order, with the experiments' joins marked."""
+    times = time_axis(ax, sum(lengths), stamps, clock)
     for row in np.cumsum(lengths)[:-1]:
         ax.axvline(times[row - 1] + (times[row] - times[row - 1]) / 2, color="grey", linewidth=0.6)
     return np.sort(times), np.argsort(times, kind="stable")

@@ -44,6 +44,7 @@ from torchgpssm.prediction.filtering import (
 )
 from torchgpssm.prediction.forecasting import forecast_record
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_row
+from torchgpssm.prediction.smoothing import Smoothed, smooth_record
 from torchgpssm.storage import archive
 
 if TYPE_CHECKING:
@@ -157,6 +158,37 @@ class Posterior(PosteriorState):
         )
         with torch.no_grad():
             return filter_record(mixture, record, how, state)
+
+    @guarded
+    def smooth(
+        self,
+        y: Data,
+        u: Data = None,
+        *,
+        time: Data = None,
+        screen: bool | None = None,
+        num_samples: int = 100,
+        noise: bool = False,
+        seed: Seed = 0,
+        state: State = None,
+    ) -> Smoothed:
+        """The states of a new record given all of its rows, and y in its gaps.
+
+        The learned dynamics stay as they are, so the states mean what they did in training.
+
+        Args:
+            y, u: (T, output_dim) and (T, input_dim), or several experiments.
+            num_samples: trajectories to draw, each under a draw of f or of the parameters.
+            noise: whether the result's `outputs` include the measurement noise.
+            state: as for `filter`.
+        """
+        count = whole_number(num_samples, "num_samples", 2)
+        mixture, state = starting_from(self, state)
+        record = read_new_record(self, mixture, y, u, time=time, screen=screen, state=state)
+        how = read_filtering(self, mixture, record, state, method=None, particles=500, seed=seed)
+        with torch.no_grad():
+            how = how._replace(generator=self._generator(seed))
+            return smooth_record(mixture, record, how, state, count, noise)
 
     @guarded
     def log_likelihood(

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.times import Times, joined
-from torchgpssm.errors import NumericalError, warn
+from torchgpssm.errors import warn
 from torchgpssm.limits import require_room
 from torchgpssm.linalg import piece_size, product, randn
 from torchgpssm.model.normal import Normal, concatenate
@@ -127,18 +127,6 @@ class FilterResult:
     state: FilterState
 
 
-def _run_filter(member: Member, record: Record, how: Filtering, last: Tensor | None) -> Filtered:
-    """`last` (N, d) is [x, u] of the row before, if one experiment goes on."""
-    result = member.filter(record, last, how)
-    lost = ~result.log_likelihood.isfinite() | ~result.last.isfinite().all()
-    if not lost.is_meta and lost.any():
-        raise NumericalError(
-            f"The filter lost the state at row {int(result.log_likelihood.isfinite().sum())}: no "
-            "particle gives y a finite density. Check the data's units, or set that row to NaN."
-        )
-    return result
-
-
 def batches(mixture: Mixture, record: Record, numbers_a_row: int) -> Iterator[tuple[int, Record]]:
     """Consecutive experiments that can run side by side, and the row at which they start."""
     most = piece_size(numbers_a_row, record.y, KEPT_NUMBERS)
@@ -175,13 +163,6 @@ def passes(
             else _in_pieces(mixture, batch, how, state)
         )
         for done in found:
-            particles = len(done.state.points[0]) // len(done.record.lengths)
-            if (
-                how.warns
-                and how.method == "particle"
-                and (text := collapse_message(done.survival, particles))
-            ):
-                warn(text)
             yield done._replace(start=offset + done.start)
 
 
@@ -204,8 +185,8 @@ def _in_pieces(
             if state is not None and start != anew.get(member):
                 last = join(state.points[i], seen[memory - 1])
             inputs[member] = seen[memory:]
-            runs[member] = _run_filter(
-                member, replace(part, u=seen[memory:], intervals=None), how, last
+            runs[member] = member.checked_filter(
+                replace(part, u=seen[memory:], intervals=None), last, how
             )
         points = tuple(run.last for run in runs.values())
         state = FilterState(
@@ -221,7 +202,7 @@ def _side_by_side(mixture: Mixture, record: Record, how: Filtering) -> Pass:
         delay = max(member.model.input_delays, default=0) * member.black_box
         parts = [(delay, n - delay) if 0 < delay < n else (n,) for n in record.lengths]
         seen = replace(record.delayed(member.model.input_delays), lengths=sum(parts, ()))
-        found = _run_filter(member, seen, how, None)
+        found = member.checked_filter(seen, None, how)
         ends = torch.tensor([*accumulate(map(len, parts))], device=record.y.device) - 1
         last = found.last.unflatten(0, (len(seen.lengths), -1))[ends].flatten(0, 1)
         inputs[member], runs[member] = seen.u, found._replace(last=last)
@@ -291,16 +272,3 @@ def one_step(mixture: Mixture, done: Pass, rows: Tensor | slice = slice(None)) -
     parts = mixture.clipped({member: member.output_parts(*part) for member, part in given.items()})
     pooled = parts[0] if len(parts) == 1 else concatenate(parts, 1).map(lambda v: v[:, index])
     return mixture.prediction(mixture.widened(pooled, like.new_ones(1)))
-
-
-def collapse_message(survival: Tensor, particles: int) -> str | None:
-    """What to say if one particle took nearly all the weight on more than the odd row."""
-    collapsed = survival * particles < 1.5
-    if survival.is_meta or particles < 50 or collapsed.sum() <= max(2, 0.05 * len(survival)):
-        return None
-    return (
-        f"The particle filter collapsed onto one particle at {int(collapsed.sum())} of "
-        f"{len(survival)} rows, first at row {int(collapsed.nonzero()[0])}, so its error bars "
-        "are too narrow. Raise num_particles, and check that these data are like the training "
-        "data; for outliers use StudentTLikelihood."
-    )

@@ -81,6 +81,7 @@ def _forecast_rows(
     starts, lengths = (np.array(part)[experiments] for part in (record.offsets, record.lengths))
     known, steps = rows[firsts] - starts, rows - rows[firsts][origins]
     if known.any():
+        how = how._replace(only_last_state=True)
         state = deque(passes(mixture, record.stretches(starts, known), how, state), 1)[0].state
     ahead = np.arange(-mixture.memory, (lengths - known).max())[:, None]
     index, device = starts + (known + ahead).clip(0, lengths - 1), record.y.device

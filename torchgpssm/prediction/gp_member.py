@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -20,17 +22,33 @@ from torchgpssm.model.base import StateSpaceModel, gp_of, like_of
 from torchgpssm.model.description import describe
 from torchgpssm.model.exact import ExactPrior, matrix_bytes
 from torchgpssm.model.inducing import cover
+from torchgpssm.model.normal import Normal
 from torchgpssm.model.paths import Stepper
 from torchgpssm.model.regression import LayerBasis, Regression, concatenate, layer_basis
 from torchgpssm.model.sparse import SparsePrior, require_resolved_noise
 from torchgpssm.prediction.functions import FunctionDraws
-from torchgpssm.prediction.member import Extent, Filtering, FixedDraws, MeanSteps, Member
+from torchgpssm.prediction.member import (
+    Extent,
+    Filtering,
+    FixedDraws,
+    MeanSteps,
+    Member,
+    StateDraws,
+)
+from torchgpssm.prediction.mixture import fair_order
+from torchgpssm.samplers.blocks import BLOCK_LENGTH, sweep_blocks
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
+from torchgpssm.samplers.smoothers import backward_gaussians, backward_particles
 from torchgpssm.smc.markov import Filtered, MarkovModel
 
 # Under the exact prior each draw has its own T × T factor; the draws are thinned to fit in this.
 _EXACT_BYTES = 2**30
-_ANCHORS = 512
+# The points of a sparse stand-in for the exact prior: to draw functions, and to sweep under them.
+_ANCHORS, _SMOOTHING_ANCHORS = 512, 96
+# A Gaussian smoother runs once for each of so many draws of f.
+_SMOOTHED_FUNCTIONS = 16
+# The sweeps, and their particles, in which a particle smoother's paths adapt to their own f.
+_SWEEPS, _SWEEP_PARTICLES = 5, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +117,7 @@ class GPMember(Member):
         return super().noise_free(x if self.signal is None else x * self.signal, u)
 
     def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
-        seen = record if self.warp is None else replace(record, y=self.warp.inverse(record.y))
-        given = (self.backend, self.markov, seen, last)
+        given = (self.backend, self.markov, self._as_seen(record), last)
         if how.method == "particle":
             found = particle_filter(*given, how.particles, how.generator)
         else:
@@ -109,6 +126,76 @@ class GPMember(Member):
             return found
         slopes = (self.warp.log_slope(record.y) * record.observed).sum(1)
         return found._replace(log_likelihood=found.log_likelihood + slopes)
+
+    def smooth(self, record: Record, last: Tensor | None, how: Filtering, count: int) -> StateDraws:
+        f = self._finite_basis(how.generator, min(_SMOOTHING_ANCHORS, 4 * len(self.record)))
+        functions = count if how.method == "particle" else min(count, _SMOOTHED_FUNCTIONS)
+        order = torch.from_numpy(fair_order(functions)).to(self.states.device)
+        processes = order * len(f) // functions
+        drawn = replace(self.draws, f=f.draws_of(processes, how.generator))
+        if how.method == "particle":
+            states = self._smooth_by_particles(f, drawn, record, last, how)
+        else:
+            each = -(-count // functions)
+            found = [
+                self._smooth_by_gaussians(
+                    replace(drawn, f=drawn.f.select(slice(i, i + 1))),
+                    self._as_seen(record, processes[i]),
+                    last,
+                    each,
+                    how.generator,
+                )
+                for i in range(functions)
+            ]
+            states = torch.stack(found, 1).flatten(0, 1)[:count]
+        return StateDraws(states, processes.repeat(-(-count // functions))[:count])
+
+    def _smooth_by_particles(
+        self, f: Regression, drawn: MarkovModel, record: Record, last: Tensor | None, how: Filtering
+    ) -> Tensor:
+        """A filter takes the doubt about f for noise. Sweeps under draws of f then make it last."""
+        markov = replace(self.markov, f=f.merged()) if self.markov.f.is_exact else self.markov
+        particles = replace(self, markov=markov).checked_filter(record, last, how).states
+        size, generator, seen = self.model.state_dim, how.generator, self._as_seen(record)
+        x = backward_particles(
+            markov.f, cast(Tensor, particles), size, seen, len(drawn.f), generator
+        )
+        if last is not None:
+            drawn = replace(drawn, initial=markov.step_gaussian(last[None]).map(itemgetter(0)))
+        # Most blocks must hold no state inside the longest gap. With no y to guide them there, the
+        # particles often all descend from the present path, so such a gap takes more of them.
+        length = BLOCK_LENGTH + 4 * seen.longest_gap
+        effort = 2 if seen.longest_gap > _SWEEP_PARTICLES else 1
+        for _ in range(effort * _SWEEPS):
+            x = sweep_blocks(
+                self.backend, drawn, x, seen, effort * _SWEEP_PARTICLES, length, generator
+            )
+        return x
+
+    def _smooth_by_gaussians(
+        self,
+        markov: MarkovModel,
+        record: Record,
+        last: Tensor | None,
+        count: int,
+        generator: torch.Generator,
+    ) -> Tensor:
+        filtered = cast(Normal, gaussian_filter(self.backend, markov, record, last).states)
+        require_finite(filtered.mean, "The filtered state")
+        return backward_gaussians(markov.f, filtered.merged(1), record, count, generator)
+
+    def _as_seen(self, record: Record, process: Tensor | None = None) -> Record:
+        """With y before any `warp`, and less the feedthrough that one draw adds."""
+        y = record.y if self.warp is None else self.warp.inverse(record.y)
+        if process is not None:
+            y = y - self.with_feedthrough(torch.zeros_like(y), record.u, process[None])
+        return record if y is record.y else replace(record, y=y)
+
+    def with_fresh_noise(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        if self.signal is None:
+            return x
+        deviations = self.model.process_covariance.variances.sqrt()
+        return x.where(self.signal, deviations * randn(x.shape, x, generator))
 
     def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:
         f, like, size = self._finite_basis(generator), self.states, self.model.state_dim
@@ -148,7 +235,7 @@ class GPMember(Member):
 
         return MeanSteps([partial(step, draw.mean_function()) for draw in each])
 
-    def _finite_basis(self, generator: torch.Generator) -> Regression:
+    def _finite_basis(self, generator: torch.Generator, anchors: int = _ANCHORS) -> Regression:
         """f with weights that can be drawn: as it is, unless the prior is exact."""
         if not self.draws.f.is_exact:
             return self.draws.f
@@ -156,7 +243,7 @@ class GPMember(Member):
         z, following = self.record.delayed(self.model.input_delays).pairs(draws)
         visited = z.flatten(0, 1)
         around = visited + 0.5 * column_moments(visited)[1] * randn(visited.shape, z, generator)
-        points = torch.cat([cover(visited, 3 * _ANCHORS // 4), cover(around, _ANCHORS // 4)])
+        points = torch.cat([cover(visited, 3 * anchors // 4), cover(around, anchors // 4)])
         return SparsePrior(self.draws.f.basis.gp, points).condition(z, following)
 
 

@@ -19,12 +19,14 @@ from torchgpssm.data.readings import Usual
 from torchgpssm.data.record import Record, column_moments
 from torchgpssm.data.screen import usual_of
 from torchgpssm.data.tables import Data
-from torchgpssm.linalg import product
+from torchgpssm.errors import NumericalError, warn
+from torchgpssm.linalg import evenly_spaced, product
 from torchgpssm.model.base import Dynamics
 from torchgpssm.model.bounded import Warp, WarpedNormal
 from torchgpssm.model.description import describe
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import center_of, output_distribution, output_moments
+from torchgpssm.samplers.filter_error import last_rows, lost_track_message
 from torchgpssm.smc.markov import Filtered, MarkovModel, Transition
 
 M = TypeVar("M", bound=Dynamics)
@@ -50,7 +52,8 @@ class Filtering(NamedTuple):
     method: str
     particles: int
     generator: torch.Generator
-    warns: bool = True  # of a collapse
+    warn: Callable[[str], object] | None = warn  # of Monte Carlo error; None skips the check
+    only_last_state: bool = False  # is wanted, so the check passes over the early rows
 
 
 class Paths(Protocol):
@@ -77,6 +80,13 @@ class FixedDraws(NamedTuple):
     outputs: Callable[[Tensor], Tensor]
     run: Callable[[Tensor, Tensor], Tensor]
     feedthrough: Tensor
+
+
+class StateDraws(NamedTuple):
+    """Smoothing draws on new rows. Any first few of them stand for all."""
+
+    states: Tensor  # (count, T, `path_width`)
+    processes: Tensor  # (count,) the draw of f under which each was made
 
 
 class MeanSteps(NamedTuple):
@@ -174,6 +184,37 @@ class Member(ABC):
     @abstractmethod
     def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
         """Over one experiment whose u is `delayed`. `last` (N, ·) is [x, u] of the row before."""
+
+    @abstractmethod
+    def smooth(self, record: Record, last: Tensor | None, how: Filtering, count: int) -> StateDraws:
+        """Draw the states of rows such as `filter` takes, given all of their outputs."""
+
+    def checked_filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
+        """`filter`, which raises an error where it fails, and warns where it cannot be trusted."""
+        found = self.filter(record, last, how)
+        lost = ~found.log_likelihood.isfinite() | ~found.last.isfinite().all()
+        if not lost.is_meta and lost.any():
+            raise NumericalError(
+                f"The filter lost the state at row {int(found.log_likelihood.isfinite().sum())}: "
+                "no particle gives y a finite density. Check the data's units, or set that row to "
+                "NaN."
+            )
+
+        def rerun(count: int, generator: torch.Generator) -> Filtered:
+            fewer = None if last is None else last[evenly_spaced(len(last), count, last)]
+            return self.filter(record, fewer, how._replace(particles=count, generator=generator))
+
+        if how.warn is None or how.method != "particle":
+            return found
+        particles = how.particles if last is None else len(last)
+        judged = last_rows(record) if how.only_last_state else None
+        if text := lost_track_message(found, particles, self.model.state_dim, rerun, judged):
+            how.warn(text)
+        return found
+
+    def with_fresh_noise(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """States (..., ·) in which any that hold the measurement noise are drawn anew."""
+        return x
 
     @abstractmethod
     def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:

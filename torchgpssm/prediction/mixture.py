@@ -218,11 +218,11 @@ class Allocation:
         for turn, (sources, targets, step, share) in enumerate(mixture.handovers, 1):
             open_to = np.flatnonzero(np.isin(self._latest, [*map(self._members.index, sources)]))
             moving = int(share * len(open_to) + self._offset())
-            paths = open_to[_shuffled(len(open_to), turn)[:moving]]
+            paths = open_to[fair_order(len(open_to), turn)[:moving]]
             groups = list(self._groups(targets, paths, turn))
             slots, since = np.zeros(count, np.int64), np.full(count, np.inf)
             slots[paths] = np.arange(len(paths))
-            turns = (_shuffled(len(paths), 0).argsort() + self._offset()) / max(1, len(paths))
+            turns = (fair_order(len(paths), 0).argsort() + self._offset()) / max(1, len(paths))
             since[paths] = step * 2 ** (2 * turns - 1)
             if groups and 2 * steps > step:
                 place = slice(len(self.groups), len(self.groups) + len(groups))
@@ -255,7 +255,7 @@ class Allocation:
         return torch.from_numpy(values).to(self._device)
 
 
-def _shuffled(count: int, turn: int) -> np.ndarray:
+def fair_order(count: int, turn: int = 0) -> np.ndarray:
     """range(count) in an order whose every beginning is a fair sample."""
     # Shuffling twice by one irrational stride would bring a pattern back, so the turns differ.
     return (np.arange(count) * (0.618034, 0.414214, 0.732051)[turn % 3] % 1).argsort()

@@ -11,6 +11,13 @@ from torchgpssm.ranks import ALONE, RankGroup
 from torchgpssm.smc.markov import MarkovModel, Piece, block_draws
 from torchgpssm.smc.proposals import best_proposal
 
+BLOCK_LENGTH = 16
+
+
+def spanning_gaps(length: int, record: Record) -> int:
+    """A block's length, with room for the longest gap. States held in a gap would barely move."""
+    return length + record.longest_gap if record.longest_gap > length // 2 else length
+
 
 def sweep_blocks(
     backend: Backend,
@@ -24,9 +31,12 @@ def sweep_blocks(
 ) -> Tensor:
     """Hold every `length`-th state of x (C, T, D), from a random offset, and redraw the rest."""
     rows = len(record)
-    length = min(length, rows + 1)
-    offset = torch.randint(length, (), generator=generator, device=x.device)
-    count = (rows + 2 * length - 2) // length
+    if length > rows:
+        # One block has room for all the rows, so no state is held.
+        length, count, offset = rows + 1, 1, torch.ones((), dtype=torch.long, device=x.device)
+    else:
+        offset = torch.randint(length, (), generator=generator, device=x.device)
+        count = (rows + 2 * length - 2) // length
     places = torch.arange(count * length + 1, device=x.device)
     low, high = share.span(count)
     if share.size > 1:

@@ -11,6 +11,7 @@ from gpytorch.means import ZeroMean
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from torchgpssm.model import forms
 from torchgpssm.model.base import DELAYS, Dynamics, gp_of, like_of
 from torchgpssm.model.followers import release_followers
 from torchgpssm.model.gpssm import GPSSM
@@ -44,6 +45,11 @@ def restore_model(saved: dict[str, Any], model: Dynamics | None) -> Any:
     if model is not None:
         if not isinstance(model, Dynamics):
             raise TypeError(f"model must be a GPSSM or a Physics, got a {type(model).__name__}.")
+        if isinstance(model, GPSSM) and forms.has_other_form(model, saved["state"]):
+            forms.change_form(twin := deepcopy(model))
+            restore_model(saved, twin)
+            release_followers(model)
+            return _filled(saved, model)
         described = structure.describe(model)
         if _has_level(model) and "mean.level" not in saved["state"]:
             described["arguments"]["mean"] = structure.describe(ZeroMean())

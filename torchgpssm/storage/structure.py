@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import Dynamics
 from torchgpssm.model.bounded import BoundedLikelihood, Warp
+from torchgpssm.model.description import describe as describe_likelihood
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.kernels import FeatureKernel
 from torchgpssm.model.level import Level
@@ -140,13 +141,24 @@ def describe(value: Any, seen: list[Any] | None = None) -> Any:
             return {"same_as": index}
     if type(value) not in _ARGUMENTS:
         return _describe_own(value, seen)
-    arguments = {key: describe(item, seen) for key, item in _ARGUMENTS[type(value)](value).items()}
+    given = _ARGUMENTS[type(value)](value) | _noise_prior(value)
+    arguments = {key: describe(item, seen) for key, item in given.items()}
     if isinstance(value, constraints.Interval):
         transform = value._transform
         name = getattr(transform, "__name__", type(transform).__name__).lower()
         arguments["transform"] = "none" if transform is None else name
     seen.append(value)
     return {"class": type(value).__name__, "arguments": arguments, **_attached(value, seen)}
+
+
+def _noise_prior(part: Any) -> dict[str, Any]:
+    """It is left out where there is none, as in files that had no such argument."""
+    if isinstance(part, GPSSM):
+        name, prior = "process_noise_prior", part.process_covariance.given_prior
+    else:
+        noise = describe_likelihood(part).additive
+        name, prior = "noise_prior", noise and noise.covariance.given_prior
+    return {} if prior is None else {name: prior}
 
 
 def _attached(part: nn.Module, seen: list[Any]) -> Description:

@@ -23,6 +23,8 @@ from torchgpssm.model.gpssm import GPSSM
 _LEAST_NOISE = 0.02
 # From this share on, EM brings Q down from y itself within a usual burn-in.
 _BENT_AND_NOISY = 0.1
+# With less of its information left, a row's channel would be over three times as noisy as usual.
+_LEAST_SHARE = 0.1
 # From scaled rows, the count of states and random numbers, to a system whose first states are y.
 DirectFit = Callable[[Rows, int, np.random.Generator], BlackBox | None]
 GENERAL: DirectFit = output_basis_fit
@@ -56,12 +58,28 @@ def linear_view(model: GPSSM, record: Record) -> LinearView | None:
     weights = 1 / np.linalg.norm(slope, axis=1).clip(1e-300)
     left, sizes, right = np.linalg.svd(slope * weights[:, None])
     rank = int((sizes > 1e-6).sum())
-    return LinearView((y * weights) @ left[:, :rank] / sizes[:rank], right.T) if rank else None
+    if not rank:
+        return None
+    return LinearView(_least_squares(left[:, :rank], y * weights) / sizes[:rank], right.T)
+
+
+def _least_squares(design: Array, y: Array) -> Array:
+    """(T, k) for each row of y (T, P), from its measured values; NaN where they do not tell all."""
+    found, is_measured = y @ design, ~np.isnan(y)
+    partial = np.flatnonzero(is_measured.any(1) & ~is_measured.all(1))
+    for rows in np.array_split(partial, 1 + len(partial) * design.size // 2**20):
+        seen = design * is_measured[rows, :, None]
+        gram = seen.swapaxes(1, 2) @ seen
+        # The columns are orthonormal, so these are the shares of each direction still measured.
+        tells_all = np.linalg.eigvalsh(gram)[:, 0] > _LEAST_SHARE
+        sums = np.nan_to_num(y[rows[tells_all]]) @ design
+        found[rows[tells_all]] = np.linalg.solve(gram[tells_all], sums[..., None])[..., 0]
+    return found
 
 
 def can_fit_directly(channels: Array, record: Record, size: int) -> bool:
-    """Whether there are ten rows for each weight of a linear step."""
-    measured = int(np.isfinite(channels).all(1).sum())
+    """Whether each channel has ten readings for each weight of a linear step."""
+    measured = int(np.isfinite(channels).sum(0).min())
     return has_cpu_loops() and measured >= 10 * (size + record.u.shape[1] + 1)
 
 

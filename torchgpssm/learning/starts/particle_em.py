@@ -45,9 +45,11 @@ def particle_em(
 
 
 @dataclass(frozen=True)
-class _Simple:
+class FixedNoise:
+    """C transitions with known means and constant variances."""
+
     mean: Callable[[Tensor], Tensor]
-    variance: Tensor  # (C, 1, D)
+    variance: Tensor  # (C, 1, D), or (1, D) for one
 
     def __len__(self) -> int:
         return len(self.variance)
@@ -87,4 +89,4 @@ def _simple_model(
     floor = (1e-4 if trusted else 0.03) * scale[:size].square()
     variance = (following - mean(z)).square().mean(-2, keepdim=True) + floor
     initial = model.initial.filled(center[:size], scale[:size].square())
-    return MarkovModel(initial, _Simple(mean, variance), model.likelihood)
+    return MarkovModel(initial, FixedNoise(mean, variance), model.likelihood)

@@ -16,6 +16,7 @@ from torchgpssm.errors import warn
 from torchgpssm.host import as_array
 from torchgpssm.learning.starts import direct, embedding
 from torchgpssm.learning.starts.mean import MeanFit
+from torchgpssm.learning.starts.own_filter import OwnFilter
 from torchgpssm.learning.starts.particle_em import particle_em
 from torchgpssm.linalg import randn
 from torchgpssm.model.affine import Affine
@@ -28,6 +29,8 @@ from torchgpssm.samplers.guess import plausible_states
 
 # Particle EM tries starts side by side until they add up to this many rows.
 _ROW_BUDGET, _MOST_STARTS = 4000, 8
+# In nats for each value of y: one-step errors that differ by a twentieth are near equals.
+NEAR = 0.05
 # Gives states (T, D), or None if it has none to offer. It may set the noises that go with them.
 Proposal = Callable[[], Tensor | None]
 
@@ -40,18 +43,36 @@ class Proposer:
     ) -> None:
         self.model, self.record, self.generator = model, record, generator
         self.rng, self.size = np.random.default_rng(spawn_seed(generator)), model.state_dim
-        self.is_defined, self.mean_fit = _mean_defines_the_states(model), None
+        self.is_defined = _mean_defines_the_states(model)
+        self.by_mean: Proposal | None = None
         if self.is_defined and len(record.sources) >= 10:
-            self.mean_fit = _fitted_mean(model, record, learning)
-        if self.mean_fit:
-            self.mean_fit.adopt()
+            self.by_mean = self._follow_mean(learning)
         self.view = direct.linear_view(model, record)
         self.learns_view = learning and bool(
             location_parameters(model.likelihood, self.size, record)
         )
 
-    def proposals(self) -> Iterator[Proposal]:
-        """The likeliest first."""
+    def _follow_mean(self, learning: bool) -> Proposal | None:
+        """A Kalman filter's fit, unless the model's own particle filter explains y better."""
+        if (fit := _fitted_mean(self.model, self.record, learning)) is None:
+            return None
+        own = OwnFilter.of(self.model, self.record.rows(0, len(fit.fitted.rows)), self.generator)
+        if own.log_likelihood > fit.log_likelihood + NEAR * self.record.y.shape[1]:
+            return partial(own.states, self.record, self.generator)
+        if fit.log_likelihood == -np.inf:
+            return None
+        fit.adopt()
+        return partial(fit.states, self.rng)
+
+    def proposals(self) -> list[Proposal]:
+        """The likeliest first. A lone one gets y itself as a rival, where y shows the states."""
+        found, likelihood = list(self._proposals()), describe(self.model.likelihood)
+        has_rival = likelihood.gaussian and likelihood.shows_states and not self.is_defined
+        # Under the exact prior, sweeps from y itself may be rejected for a long time.
+        has_rival = has_rival and self.model.inducing is not None
+        return [*found, self.by_particles] if len(found) == 1 and has_rival else found
+
+    def _proposals(self) -> Iterator[Proposal]:
         (rows, outputs), view = self.record.y.shape, self.view
         seen = outputs if view is None else view.channels.shape[1]
         is_driven = bool((self.record.u != self.record.u[:1]).any())
@@ -59,11 +80,11 @@ class Proposer:
             # Under a decoder that is yet to be learned, particles would find nothing.
             if self.is_defined or not (self.learns_view and outputs > self.size):
                 yield self.by_particles
-        elif self.mean_fit:
-            yield partial(self.mean_fit.states, self.rng)
+        elif self.by_mean:
+            yield self.by_mean
         if self.is_defined and seen < self.size:
             # The user's hidden states are not a black box's. But the mean may leave u to the GP.
-            if view and self.mean_fit and is_driven:
+            if view and self.by_mean and is_driven:
                 yield self.by_particles
         elif view:
             yield partial(self._through_view, direct.GENERAL)
@@ -88,7 +109,7 @@ class Proposer:
             return particle_em(model, record, x[None], self.is_defined, self.generator)
         count = max(1, min(_MOST_STARTS, _ROW_BUDGET // len(record)))
         x = plausible_states(model, record, count, self.generator)
-        if self.mean_fit and (drawn := self.mean_fit.states(self.rng)) is not None:
+        if self.by_mean and (drawn := self.by_mean()) is not None:
             x = torch.cat([drawn[None], x[1:]])
         return particle_em(model, record, x, self.is_defined, self.generator)
 
@@ -166,4 +187,4 @@ def _fitted_mean(model: GPSSM, record: Record, learning: bool) -> MeanFit | None
             ", so EM starts from their present values. It moves them slowly: start them well."
         )
         return None
-    return fit if np.isfinite(fit.log_likelihood) else None
+    return fit

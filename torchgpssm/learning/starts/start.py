@@ -20,7 +20,7 @@ from torchgpssm.learning.m_step import LBFGS_ITERATIONS, maximise
 from torchgpssm.learning.objective import loss_of_states
 from torchgpssm.learning.starts import first_values
 from torchgpssm.learning.starts.outliers import without_suspects
-from torchgpssm.learning.starts.proposals import Proposal, Proposer
+from torchgpssm.learning.starts.proposals import NEAR, Proposal, Proposer
 from torchgpssm.learning.starts.settling import settle, with_more_noise
 from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
@@ -34,8 +34,6 @@ from torchgpssm.smc.markov import MarkovModel
 
 # Starts are compared on so many rows, after so many iterations, which bring the noises near.
 _COMPARED_ROWS, _TRIAL_ITERATIONS, _PARTICLES = 1000, 6, 200
-# In nats for each value of y: one-step errors that differ by a twentieth are near equals.
-_NEAR = 0.05
 
 
 class _Trial(NamedTuple):
@@ -72,8 +70,8 @@ def start_chain(
     if given is not None:
         return settle(chain, x, generator, learning)
     proposer = Proposer(model, trusted, generator, learning)
-    proposals = list(proposer.proposals())
-    if learning and len(proposals) > 1 and (trials := _trials(chain, proposals, generator)):
+    proposals = proposer.proposals()
+    if len(proposals) > 1 and (trials := _trials(chain, proposals, generator, learning)):
         chosen = record.starts.new_tensor(_best(trials, record.y.shape[1]))
         best = trials[int(chain.share.agree(chosen))]
         states, values, excess = best.settled
@@ -88,7 +86,9 @@ def start_chain(
     return settle(chain, next(x for x in found if x is not None)[None], generator, learning)
 
 
-def _trials(chain: Chain, proposals: list[Proposal], generator: torch.Generator) -> list[_Trial]:
+def _trials(
+    chain: Chain, proposals: list[Proposal], generator: torch.Generator, learning: bool
+) -> list[_Trial]:
     """Of the proposals that have states and stay finite. The model is left as it was."""
     model, trials = chain.model, []
     untouched, record = deepcopy(model.state_dict()), chain.record.rows(0, _COMPARED_ROWS)
@@ -103,9 +103,9 @@ def _trials(chain: Chain, proposals: list[Proposal], generator: torch.Generator)
             proposed = deepcopy(model.state_dict())
             tried.load_state_dict(proposed)
             trial = Chain(tried, record, None, chain.chosen.num_particles, ALONE)
-            excess = settle(trial, x[None, : len(record)].to(record.y), generator, learning=True)
+            excess = settle(trial, x[None, : len(record)].to(record.y), generator, learning)
             with with_more_noise(tried, excess):
-                _iterate(trial, generator)
+                _iterate(trial, generator, learning)
                 scores = _scores(trial)
             excess = None if excess is None else excess.to(x)
             settled = trial.x.to(x), deepcopy(tried.state_dict()), excess
@@ -137,13 +137,14 @@ def _for_trials(model: GPSSM, record: Record) -> GPSSM:
     return twin if device_of(call_every_part).type == "cpu" else model
 
 
-def _iterate(chain: Chain, generator: torch.Generator) -> None:
-    """EM with a step size of 1, as in PSAEM's burn-in."""
+def _iterate(chain: Chain, generator: torch.Generator, learning: bool) -> None:
+    """EM with a step size of 1, as in PSAEM's burn-in; or only its sweeps."""
     curvature = None
     for _ in range(_TRIAL_ITERATIONS):
         chain.advance(generator)
         chain.leave_start(generator)
-        curvature = maximise(chain, loss_of_states(chain), LBFGS_ITERATIONS, curvature)
+        if learning:
+            curvature = maximise(chain, loss_of_states(chain), LBFGS_ITERATIONS, curvature)
 
 
 def _scores(chain: Chain) -> tuple[Array, Array]:
@@ -187,7 +188,7 @@ def _free_run(step: Callable[[Tensor], Tensor], states: Tensor, record: Record) 
 
 def _best(trials: list[_Trial], outputs: int) -> int:
     """By the filter; among near equals, by the free run. The earlier proposal wins a tie."""
-    leader, margin = max(trials, key=lambda trial: trial.filtered.sum()), _NEAR * outputs
+    leader, margin = max(trials, key=lambda trial: trial.filtered.sum()), NEAR * outputs
     near = [
         i for i, trial in enumerate(trials) if not _beats(leader.filtered - margin, trial.filtered)
     ]
