@@ -199,6 +199,11 @@ class Record:
             return self
         return replace(self, u=delayed(self.u, delays, self.starts[self.first.cumsum(0) - 1]))
 
+    def split_after(self, rows: int) -> Record:
+        """With each experiment that is longer than so many rows split in two there."""
+        parts = [(rows, n - rows) if 0 < rows < n else (n,) for n in self.lengths]
+        return replace(self, lengths=sum(parts, ()))
+
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean and a positive scale, each (output_dim,), of the measured outputs."""
         return column_moments(self.measured)

@@ -6,11 +6,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchgpssm.arguments import make_generator
 from torchgpssm.data.record import Record
 from torchgpssm.linalg import evenly_spaced
+from torchgpssm.model.base import Dynamics
 from torchgpssm.model.noise import Covariance
 from torchgpssm.model.observation import observation_log_prob
 from torchgpssm.prediction.gp_member import GPMember
@@ -23,6 +24,17 @@ _TRIES = 3
 # A chain has not mixed if its draws are worth fewer independent ones than this. It takes four
 # times as many draws to tell; with fewer, only a chain that hardly ever moves can be told.
 _FEWEST_EFFECTIVE, _LEAST_UPDATE_RATE, _TRACED_ROWS = 5, 0.05, 256
+# A healthy chain may stand still for a sweep or two on a short record.
+_FEWEST_DRAWS = 3
+
+
+class Sampling(NamedTuple):
+    """What the sampler left, if one ran."""
+
+    update_rate: Tensor
+    chains: int
+    is_noise_trainable: bool
+    drawn_on: str | None  # the back end, if it is known
 
 
 class NoiseStep(NamedTuple):
@@ -79,19 +91,20 @@ def _log_prior(noise: Covariance, factor: float) -> float:
 
 @torch.no_grad()
 def unmixed_message(
-    likelihood: nn.Module, record: Record, draws: Tensor, update_rate: Tensor
+    model: Dynamics, record: Record, draws: Tensor, sampling: Sampling
 ) -> str | None:
-    """What to say if the draws (chains, n, T, D) of the states on `record` have not mixed.
+    """What to say if the draws (S, T, D) of the states on the training `record` have not mixed.
 
     They are judged by each row's log p(y | x), which a shift of the hidden states leaves alone.
     """
-    if draws.is_meta or draws.shape[1] < _FEWEST_EFFECTIVE:
+    draws, likelihood = draws.unflatten(0, (sampling.chains, -1)), model.likelihood
+    if draws.is_meta or draws.shape[1] < _FEWEST_DRAWS or likelihood is None:
         return None
-    if (rate := float(update_rate.mean())) < _LEAST_UPDATE_RATE:
+    if (rate := float(sampling.update_rate.mean())) < _LEAST_UPDATE_RATE:
         evidence = f"a sweep changes {rate:.1%} of the states"
     elif draws.shape[1] >= 4 * _FEWEST_EFFECTIVE:
         rows = evenly_spaced(len(record), _TRACED_ROWS, draws)
-        data = (record.u[rows], record.y[rows], record.observed[rows])
+        data = (record.delayed(model.input_delays).u[rows], record.y[rows], record.observed[rows])
         traces = observation_log_prob(likelihood, draws[:, :, rows], *data)
         sizes = effective_sample_size(traces)[(traces != traces[:1, :1]).any(1).any(0)]
         if not len(sizes) or (size := float(sizes.median())) >= _FEWEST_EFFECTIVE:

@@ -3,6 +3,7 @@
 import torch
 
 from torchgpssm.arguments import make_generator
+from torchgpssm.data.record import column_moments
 from torchgpssm.prediction.gp_member import GPMember
 
 _PATHS = 32
@@ -28,10 +29,12 @@ def simulation_error(member: GPMember) -> float:
         x = stepper.run(member.states[draws, offset], part.u[:-1, None])
         try:
             y = member.bounded(member.noise_free(x, part.u[:, None]))
+            errors = ((y - part.y[:, None]) / member.y.scale).square().mean(1)[part.observed]
         except ValueError:
-            return 0.0  # The likelihood has no mean, or refuses these states.
-        errors = ((y - part.y[:, None]) / member.y.scale).square().mean(1)
-        squares.append(errors[part.observed])
+            # The likelihood has no mean, or refuses these paths. Their states are judged instead.
+            smoothed = member.states[0, offset : offset + len(part), None]
+            errors = ((x - smoothed) / column_moments(member.states[0])[1]).square().mean(1)
+        squares.append(errors.flatten())
     return float(torch.cat(squares).mean().sqrt().nan_to_num(torch.inf, torch.inf))
 
 

@@ -14,6 +14,7 @@ from torchgpssm.data.residuals import correlations
 from torchgpssm.diagnostics.causes import cause_of_misfit
 from torchgpssm.diagnostics.convergence import (
     CLEAR_GAIN,
+    Sampling,
     best_noise_step,
     effective_sample_size,
     r_hat,
@@ -89,15 +90,6 @@ def _brief(values: Tensor) -> str:
     return ", ".join(f"{value:.4g}" for value in values.flatten().tolist())
 
 
-class Sampling(NamedTuple):
-    """What the sampler left, if one ran."""
-
-    update_rate: Tensor
-    chains: int
-    is_noise_trainable: bool
-    drawn_on: str | None  # the back end, if it is known
-
-
 def summarise(
     mixture: Mixture,
     sampling: Sampling | None,
@@ -113,8 +105,7 @@ def summarise(
         rate = float(sampling.update_rate.mean())
         problems += _problems_of_sampling(cast(GPMember, first), sampling, made_by == "fit")
         if len(first.states) >= 4 * sampling.chains:
-            traces = _traces(cast(GPMember, first))
-    traces = {name: trace.view(sampling.chains, -1) for name, trace in traces.items() if sampling}
+            traces = _traces(cast(GPMember, first), sampling.chains)
     sizes = {name: float(effective_sample_size(trace)) for name, trace in traces.items()}
     ratios = {name: float(r_hat(trace)) for name, trace in traces.items()}
 
@@ -138,9 +129,8 @@ def summarise(
 
 def _problems_of_sampling(member: GPMember, sampling: Sampling, has_learned: bool) -> list[str]:
     """Those of which `fit` and `smooth` warn."""
-    record, problems = member.record.delayed(member.model.input_delays), []
-    draws = member.states.unflatten(0, (sampling.chains, -1))
-    if text := unmixed_message(member.model.likelihood, record, draws, sampling.update_rate):
+    problems = []
+    if text := unmixed_message(member.model, member.record, member.states, sampling):
         warn(text)
         problems.append(text)
     if has_learned and sampling.is_noise_trainable:
@@ -188,9 +178,10 @@ def _without_dynamics(member: Member, done: Pass) -> Tensor:
     return one_step(Mixture({member: 1.0}), blind).log_prob(done.record.measured)
 
 
-def _traces(member: GPMember) -> dict[str, Tensor]:
+def _traces(member: GPMember, chains: int) -> dict[str, Tensor]:
     model, record = member.model, member.record.delayed(member.model.input_delays)
     data, prior = (record.u, record.y, record.observed), member.backend.prior(model)
     outputs = [observation_log_prob(model.likelihood, x, *data).sum() for x in member.states]
     joint = [log_joint(model, prior, complete_data(x, record)) for x in member.states]
-    return {"log p(y | x)": torch.stack(outputs), "log p(y, x)": torch.stack(joint)}
+    traces = {"log p(y | x)": outputs, "log p(y, x)": joint}
+    return {name: torch.stack(values).view(chains, -1) for name, values in traces.items()}

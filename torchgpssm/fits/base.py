@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 from torch import Tensor, nn
 
 from torchgpssm.data.record import Record
-from torchgpssm.diagnostics.summary import Sampling
+from torchgpssm.diagnostics.convergence import Sampling
 from torchgpssm.direct.estimates import Estimates
 from torchgpssm.model.base import Dynamics
 from torchgpssm.prediction.member import Member

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.backends.interface import TORCH, Backend
 from torchgpssm.data.record import Record
-from torchgpssm.diagnostics.summary import Sampling
+from torchgpssm.diagnostics.convergence import Sampling
 from torchgpssm.diagnostics.user_estimates import user_estimates
 from torchgpssm.direct.estimates import Estimates
 from torchgpssm.fits.base import FitContext, FitResult

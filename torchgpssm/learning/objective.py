@@ -11,10 +11,10 @@ from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record
 from torchgpssm.learning.chain import Chain
 from torchgpssm.learning.running_q import Gradients, RunningQ
-from torchgpssm.model.description import describe
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.hyperparameters import log_priors
 from torchgpssm.model.joint import Complete
+from torchgpssm.model.noise_priors import default_prior_weights
 
 # The sample gives only the curvature. It needs many rows for each inducing point, and its noise
 # grows with the rows that each of them stands for.
@@ -26,24 +26,13 @@ def bind_loss(
 ) -> Callable[[], Tensor]:
     """Gives a scalar at the model's θ. `data` holds some or all of the rows of `record`."""
     value, given = q.bind(model, data, backend), log_priors(model)
-    defaults = _default_noise_priors(model, record)
-    return lambda: -sum(map(data.share.once, [*given(), *defaults()]), value())
+    weights = default_prior_weights(model, record).items()
 
+    def loss() -> Tensor:
+        defaults = [(noise.log_determinant_terms() * weight).sum() for noise, weight in weights]
+        return -sum(map(data.share.once, [*given(), *defaults]), value())
 
-def _default_noise_priors(model: GPSSM, record: Record) -> Callable[[], list[Tensor]]:
-    """log(variance) for each learned noise that has no prior. It has no scale of its own.
-
-    On a short record the likelihood alone is often highest where one noise is zero. Each term
-    cancels what two readings say, so a variance with no more than that would grow without end.
-    Together the terms may cancel at most half of the readings.
-    """
-    counts = {model.process_covariance: record.readings.new_full((), len(record.sources))}
-    if (measured := describe(model.likelihood).covariance) is not None:
-        counts[measured] = record.readings
-    learned = [n for n in counts if n.log_variance.requires_grad and n.given_prior is None]
-    is_enough = record.readings.sum() > 4 * sum(len(noise.floor) for noise in learned)
-    weights = {noise: (counts[noise] > 2) & is_enough for noise in learned}
-    return lambda: [(noise.log_determinant_terms() * w).sum() for noise, w in weights.items()]
+    return loss
 
 
 def loss_of_states(chain: Chain, sample: Tensor | None = None) -> Callable[[], Tensor]:

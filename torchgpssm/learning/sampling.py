@@ -57,8 +57,6 @@ def draw_posterior(
 def warn_of_mixing(posterior: Posterior) -> None:
     model, record = posterior.model, posterior.record
     sampling = posterior.fit_result.sampling(model, record)
-    assert sampling is not None and model.likelihood is not None
-    draws = posterior.stored_trajectories.unflatten(0, (sampling.chains, -1))
-    record = record.delayed(model.input_delays)
-    if text := unmixed_message(model.likelihood, record, draws, sampling.update_rate):
+    assert sampling is not None
+    if text := unmixed_message(model, record, posterior.stored_trajectories, sampling):
         warn(text)

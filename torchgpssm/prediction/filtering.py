@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from operator import itemgetter
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -200,11 +201,11 @@ def _side_by_side(mixture: Mixture, record: Record, how: Filtering) -> Pass:
     inputs, runs = {}, {}
     for member in mixture.members:
         delay = max(member.model.input_delays, default=0) * member.black_box
-        parts = [(delay, n - delay) if 0 < delay < n else (n,) for n in record.lengths]
-        seen = replace(record.delayed(member.model.input_delays), lengths=sum(parts, ()))
+        seen = record.delayed(member.model.input_delays).split_after(delay)
         found = member.checked_filter(seen, None, how)
-        ends = torch.tensor([*accumulate(map(len, parts))], device=record.y.device) - 1
-        last = found.last.unflatten(0, (len(seen.lengths), -1))[ends].flatten(0, 1)
+        ends = np.searchsorted(np.cumsum(seen.lengths), np.cumsum(record.lengths))
+        last = found.last.unflatten(0, (len(seen.lengths), -1))
+        last = last[torch.from_numpy(ends).to(last.device)].flatten(0, 1)
         inputs[member], runs[member] = seen.u, found._replace(last=last)
     u = with_earlier_inputs(record.u[record.offsets[-1] :], None, mixture)[-mixture.memory :]
     points, random_state = tuple(run.last for run in runs.values()), how.generator.get_state()

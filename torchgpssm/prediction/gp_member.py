@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,7 +16,8 @@ from torchgpssm.arguments import make_generator
 from torchgpssm.backends.interface import Backend
 from torchgpssm.data.record import Record, column_moments, delayed, join
 from torchgpssm.graphs import GraphGenerator
-from torchgpssm.linalg import evenly_spaced, piece_size, randn, require_finite
+from torchgpssm.host import as_array
+from torchgpssm.linalg import evenly_spaced, jacobians, piece_size, randn, require_finite
 from torchgpssm.model import checks
 from torchgpssm.model.affine import Affine
 from torchgpssm.model.base import StateSpaceModel, gp_of, like_of
@@ -26,6 +28,7 @@ from torchgpssm.model.normal import Normal
 from torchgpssm.model.paths import Stepper
 from torchgpssm.model.regression import LayerBasis, Regression, concatenate, layer_basis
 from torchgpssm.model.sparse import SparsePrior, require_resolved_noise
+from torchgpssm.modes import plain_modes
 from torchgpssm.prediction.functions import FunctionDraws
 from torchgpssm.prediction.member import (
     Extent,
@@ -36,6 +39,7 @@ from torchgpssm.prediction.member import (
     StateDraws,
 )
 from torchgpssm.prediction.mixture import fair_order
+from torchgpssm.prediction.white_noise import WhiteNoise
 from torchgpssm.samplers.blocks import BLOCK_LENGTH, sweep_blocks
 from torchgpssm.samplers.filters import gaussian_filter, particle_filter
 from torchgpssm.samplers.smoothers import backward_gaussians, backward_particles
@@ -114,7 +118,7 @@ class GPMember(Member):
         return y
 
     def noise_free(self, x: Tensor, u: Tensor) -> Tensor:
-        return super().noise_free(x if self.signal is None else x * self.signal, u)
+        return self.output_mean(x if self.signal is None else x * self.signal, u)
 
     def filter(self, record: Record, last: Tensor | None, how: Filtering) -> Filtered:
         given = (self.backend, self.markov, self._as_seen(record), last)
@@ -191,11 +195,40 @@ class GPMember(Member):
             y = y - self.with_feedthrough(torch.zeros_like(y), record.u, process[None])
         return record if y is record.y else replace(record, y=y)
 
-    def with_fresh_noise(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        if self.signal is None:
+    def as_measured(
+        self, x: Tensor, lengths: tuple[int, ...], noise: bool, generator: torch.Generator
+    ) -> Tensor:
+        if self._white_noise is None:
             return x
-        deviations = self.model.process_covariance.variances.sqrt()
-        return x.where(self.signal, deviations * randn(x.shape, x, generator))
+        places, white = self._white_noise
+        errors = x[..., places]
+        errors = errors - white.drawn(errors, lengths, generator)
+        if noise:
+            errors = errors + white.variances.sqrt() * randn(errors.shape, errors, generator)
+        return x.index_copy(-1, places, errors)
+
+    @cached_property
+    def _white_noise(self) -> tuple[Tensor, WhiteNoise] | None:
+        """The places of a black box's states that hold its innovations, and the noise in those."""
+        if self.signal is None or self.states.is_meta:
+            return None
+        size, rows = self.model.state_dim, evenly_spaced(len(self.record), 64, self.states)
+        z = join(self.states[0, rows], self.record.delayed(self.model.input_delays).u[rows])
+        with plain_modes():
+            slopes = as_array(jacobians(self.mean_function, z)[1].mean(0))[:, :size]
+            shown = jacobians(lambda at: self.output_mean(at[:, :size], at[:, size:]), z)[1]
+        outputs = as_array(shown[0, :, :size] / self.y.scale[:, None])
+        signal = as_array(self.signal) > 0
+        if not (held := ~signal & outputs.any(0)).any():
+            return None
+        white = WhiteNoise.of(
+            dynamics=slopes[signal][:, signal],
+            gain=slopes[signal][:, held],
+            output=np.linalg.pinv(outputs[:, held]) @ outputs[:, signal],
+            errors=as_array(self.model.process_covariance.variances)[held],
+            like=self.states,
+        )
+        return torch.from_numpy(np.flatnonzero(held)).to(self.states.device), white
 
     def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:
         f, like, size = self._finite_basis(generator), self.states, self.model.state_dim

@@ -212,8 +212,13 @@ class Member(ABC):
             how.warn(text)
         return found
 
-    def with_fresh_noise(self, x: Tensor, generator: torch.Generator) -> Tensor:
-        """States (..., ·) in which any that hold the measurement noise are drawn anew."""
+    def as_measured(
+        self, x: Tensor, lengths: tuple[int, ...], noise: bool, generator: torch.Generator
+    ) -> Tensor:
+        """Smoothing draws (count, T, ·), less any measurement noise that the states hold.
+
+        With `noise`, they hold a fresh draw of it in its place.
+        """
         return x
 
     @abstractmethod
@@ -276,6 +281,10 @@ class Member(ABC):
 
     def noise_free(self, x: Tensor, u: Tensor) -> Tensor:
         """Outputs (..., P) with no noise and no `warp`, at x (..., D) and a u that broadcasts."""
+        return self.output_mean(x, u)
+
+    def output_mean(self, x: Tensor, u: Tensor) -> Tensor:
+        """The same with any noise that the states hold."""
         likelihood = self.likelihood
         if (gaussian := describe(likelihood).gaussian) is not None:
             return gaussian.location(x, u)

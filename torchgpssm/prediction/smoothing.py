@@ -69,9 +69,8 @@ def smooth_record(
         paths = {}
         for member, share in shares.items():
             draws, u = found[member]
-            x = draws.states[:share].transpose(0, 1)[rows]
-            x = member.with_fresh_noise(x, how.generator) if noise else x
-            paths[member] = (x, u[rows], draws.processes[:share])
+            x = member.as_measured(draws.states[:share], batch.lengths, noise, how.generator)
+            paths[member] = (x.transpose(0, 1)[rows], u[rows], draws.processes[:share])
         outputs.append(_outputs(mixture, paths, noise))
     return Smoothed(
         trajectories=record.picked(torch.cat(trajectories, 1)),
@@ -101,8 +100,7 @@ def _draws(
     if member.black_box:
         # As in the filter, it starts anew once the dead time has passed.
         delay = max(member.model.input_delays, default=0) - (0 if state is None else state.rows)
-        parts = [(delay, n - delay) if 0 < delay < n else (n,) for n in record.lengths]
-        seen = replace(seen, lengths=sum(parts, ()))
+        seen = seen.split_after(delay)
     if last is None or len(seen.lengths) == 1:
         draws = member.smooth(seen, last, how, count)
     else:
@@ -128,7 +126,7 @@ def _outputs(
         if noise:
             found = member.output_parts(x, u)
         else:
-            mean = member.noise_free(x, u[:, None])
+            mean = member.output_mean(x, u[:, None])
             found = Normal(mean, mean.new_zeros(mean.shape[-1]))
         mean = member.with_feedthrough(found.mean, u[:, None], processes)
         parts[member] = replace(found, mean=mean if mixture.is_gaussian else member.bounded(mean))
