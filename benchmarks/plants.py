@@ -1,5 +1,7 @@
 """Simulated plants on which `identify` is developed and checked, apart from any measured record."""
 
+from typing import NamedTuple
+
 import numpy as np
 from datasets import Split, halves
 from scipy.signal import butter, cheby1, cheby2, lfilter
@@ -195,3 +197,68 @@ def simulate(name: str, seed: int, rows: int = 1000) -> Split:
     else:
         raise ValueError(f"Unknown plant {name!r}.")
     return halves(y.reshape(rows, -1), u.reshape(rows, -1))
+
+
+class Loop(NamedTuple):
+    """A plant y = numerator / denominator · u + disturbance, under a controller.
+
+    Attributes:
+        gains: proportional and integral. None is a relay with hysteresis.
+        hold, dither: the rows for which a set point lasts, and the noise that is added to u.
+        push, drift, noise: a disturbance on u with its pole, a random walk on y, and y's noise.
+    """
+
+    numerator: list[float]
+    denominator: list[float]
+    gains: tuple[float, float] | None
+    hold: int
+    dither: float = 0.0
+    push: tuple[float, float] = (0.0, 0.0)
+    drift: float = 0.0
+    noise: float = 0.02
+
+
+LOOPS = {
+    "pi_loop": Loop([0, 0.3], [1, -0.85], (0.6, 0.12), 120, drift=0.02),
+    "upright": Loop([0, 0.4], [1, -1.08], (1.0, 0.0), 25, push=(0.06, 0.0)),
+    "tank_level": Loop([0, 0.1], [1, -1.0], (2.0, 0.1), 60, push=(0.1, 0.9)),
+    "slow_loop": Loop([0] * 5 + [0.03], [1, -1.65, 0.68], (0.7, 0.06), 80, push=(0.05, 0.95)),
+    "dithered": Loop([0, 0.2, 0.1], [1, -1.3, 0.6], (0.5, 0.1), 0, 0.2, (0.15, 0.8)),
+    "thermostat": Loop([0, 0, 0.08], [1, -0.93], None, 0, push=(0.03, 0.97), noise=0.01),
+}
+SERIES = ("wandering_cycle", "chaotic_map")
+
+
+def closed_loop(name: str, seed: int, rows: int = 600) -> tuple[np.ndarray, np.ndarray]:
+    """y and u, each (rows, 1)."""
+    loop, rng = LOOPS[name], np.random.default_rng(seed)
+    b, a = (np.pad(side, (0, 8 - len(side)))[1:] for side in loop[:2])
+    wanted = steps(rng, rows, loop.hold) if loop.hold else np.zeros(rows)
+    push = lfilter([loop.push[0]], [1, -loop.push[1]], rng.standard_normal(rows))
+    offset = loop.drift * rng.standard_normal(rows).cumsum() + loop.noise * rng.standard_normal(
+        rows
+    )
+    y, u, integral = np.zeros(rows), np.zeros(rows), 0.0
+    inputs, outputs = np.zeros(len(b)), np.zeros(len(a))
+    for t in range(rows):
+        outputs = np.append(b @ inputs - a @ outputs, outputs[:-1])
+        y[t] = outputs[0] + offset[t]
+        integral += (error := wanted[t] - y[t])
+        if loop.gains is None:
+            u[t] = np.sign(error) if abs(error) > 0.2 else u[t - 1] or 1.0
+        else:
+            u[t] = np.dot(loop.gains, [error, integral]) + loop.dither * rng.standard_normal()
+        inputs = np.append(u[t] + push[t], inputs[:-1])
+    return y[:, None], u[:, None]
+
+
+def series(name: str, seed: int) -> tuple[np.ndarray, int]:
+    """y (rows, 1) with no input, and the rows to train on."""
+    rng = np.random.default_rng(seed)
+    if name == "wandering_cycle":
+        phase = np.cumsum(2 * np.pi / 13 + 0.12 * rng.standard_normal(450))
+        return (np.sin(phase) + 0.1 * rng.standard_normal(450))[:, None], 150
+    y = [rng.uniform(0.2, 0.8)]
+    for _ in range(239):  # Ricker's map
+        y.append(y[-1] * np.exp(3 * (1 - y[-1]) + 0.03 * rng.standard_normal()))
+    return np.array(y)[100:, None], 40

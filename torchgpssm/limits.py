@@ -3,6 +3,8 @@
 LIMITS = {
     "state_dim": 1_000,
     "input_dim": 100_000,
+    "output_dim": 1_000_000,
+    "input_delay": 100_000,
     "inducing_points": 10_000,
     "parameters": 10_000,  # of a `Physics`
     "steps": 10**7,

@@ -14,9 +14,9 @@ ROOT = Path(__file__).parents[2]
 LIBRARIES = ("torch", "gpytorch")
 LAYERS = [
     "array_types", "host", "errors", "limits", "graphs", "arguments", "ranks", "linalg", "modes",
-    "randomness", "data", "compiled", "tracing", "model", "blackbox", "direct", "smc", "backends",
-    "samplers", "storage", "prediction", "physics", "diagnostics", "control", "fits", "compat",
-    "posterior", "learning", "online", "search", "systems", "plots", "__init__", "demo",
+    "leniency", "randomness", "data", "compiled", "tracing", "model", "blackbox", "direct", "smc",
+    "backends", "samplers", "storage", "prediction", "physics", "diagnostics", "control", "fits",
+    "compat", "posterior", "learning", "online", "search", "systems", "plots", "__init__", "demo",
 ]  # fmt: skip
 
 

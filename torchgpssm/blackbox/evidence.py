@@ -51,7 +51,8 @@ def _weighed(fit: FittedBlackBox, rows: Rows) -> FittedBlackBox:
         system.split(mask).readout[:] = 1
         settled = 1 - prior * np.square(covariance_root(out.normal, lasting, prior)).sum(0)
         count = np.nan_to_num(settled @ free.pick(mask)).clip(1e-6)
-        low, high = system.scales / _MOST_CHANGE, np.minimum(1, system.scales * _MOST_CHANGE)
+        low = system.scales / _MOST_CHANGE
+        high = np.minimum(system.scales.clip(1), system.scales * _MOST_CHANGE)
         system = replace(system, scales=np.clip(np.sum(system.parts.readout**2) / count, low, high))
     return FittedBlackBox(system, lasting, fit.loss)
 

@@ -1,11 +1,12 @@
 """Starting points in the field's usual structures, from regressions on a scaled record."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import signal
 
-from torchgpssm.array_types import Array
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.blackbox.system import BlackBox, Parts, radius, with_poles_within
 from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress
 
@@ -26,9 +27,21 @@ def constant(rows: Rows) -> BlackBox:
     return linear_system(0 * output[:1], output)
 
 
-def subspace(rows: Rows, order: int, stable: bool = True) -> BlackBox:
-    """Its states are what the past says about the future."""
+def subspace(
+    rows: Rows,
+    order: int,
+    direct: Flags | None = None,
+    stable: bool = True,
+    in_a_loop: bool = False,
+) -> BlackBox:
+    """Its states are what the past says about the future.
+
+    Args:
+        direct: (U,) the inputs that may act on y in their own row; None is all.
+        in_a_loop: the future inputs follow the future outputs, so they may not be regressed on.
+    """
     y, (length, outputs) = filled(rows.y), rows.y.shape
+    direct = np.ones(rows.u.shape[1], bool) if direct is None else direct
     usual = min(12, length // (8 * (outputs + rows.u.shape[1])), length // (4 * rows.first.sum()))
     depth = max(math.ceil(1.5 * order / outputs), usual)
     past = lagged(np.hstack([y, rows.u]), rows, range(1, depth + 1))
@@ -38,13 +51,20 @@ def subspace(rows: Rows, order: int, stable: bool = True) -> BlackBox:
     )
     inside = reach[:, 0] - reach[:, 1] == 2 * depth
     inside = inside if inside.sum() > 0.5 * len(y) else np.ones(len(y), bool)
-    design = np.hstack([past, future_u, np.ones((len(y), 1))])
-    explained = past @ regress(design[inside], future_y[inside], 1e-7)[: past.shape[1]]
+    if in_a_loop:
+        design = np.hstack([past, rows.u * direct, np.ones((len(y), 1))])
+        explained = past @ _shifted(
+            regress(design[inside], y[inside], 1e-7)[: past.shape[1]], depth
+        )
+    else:
+        design = np.hstack([past, future_u, np.ones((len(y), 1))])
+        explained = past @ regress(design[inside], future_y[inside], 1e-7)[: past.shape[1]]
     _, sizes, directions = np.linalg.svd(explained[inside], full_matrices=False)
     x = explained @ directions[:order].T * (math.sqrt(inside.sum()) / (sizes[:order] + 1e-9))
     x = np.pad(x, ((0, 0), (0, order - x.shape[1])))
     z, now = drive(rows, x), np.flatnonzero(~rows.first[1:] & inside[:-1])
-    output = regress(z[inside], y[inside]).T
+    seen = np.concatenate([np.ones(order), direct, [1]])
+    output = regress((z * seen)[inside], y[inside]).T
     weights = regress(np.hstack([z, y - z @ output.T])[now], x[now + 1], 1e-9).T
     linear, gain = weights[:, : z.shape[1]], weights[:, z.shape[1] :]
     linear[:, :order] = with_poles_within(linear[:, :order], 1.0 if stable else 2.0)
@@ -56,6 +76,21 @@ def subspace(rows: Rows, order: int, stable: bool = True) -> BlackBox:
         gain = gain / 2
     system = linear_system(linear, output, gain)
     return system if order <= _DENSE_ORDER else _modal(system)
+
+
+def _shifted(predictor: Array, depth: int) -> Array:
+    """From the weights of y on its past, those of each later y on what is past now."""
+    width = len(predictor) // depth
+    later = (np.pad(predictor[k * width :], ((0, k * width), (0, 0))) for k in range(depth))
+    return np.hstack([*later])
+
+
+def without_feedthrough(system: BlackBox, direct: Flags) -> BlackBox:
+    """Only the `direct` (U,) inputs act on y in their own row."""
+    system = system.copy()
+    for weights in (system.weights, system.free):
+        system.split(weights).output[:, system.order : -1] *= direct
+    return system
 
 
 def _modal(system: BlackBox) -> BlackBox:
@@ -76,14 +111,6 @@ def without_gain(system: BlackBox) -> BlackBox:
     """To be fitted to the error of simulation."""
     system = system.copy()
     system.parts.gain[:] = system.split(system.free).gain[:] = 0
-    return system
-
-
-def with_short_memory(system: BlackBox, memory: float) -> BlackBox:
-    """Its poles moved to time constants of `memory` rows, and held there."""
-    system = system.copy()
-    system.dynamics[:] = with_poles_within(system.dynamics, math.exp(-1 / memory))
-    system.free[: system.order, : system.order] = False
     return system
 
 
@@ -138,7 +165,9 @@ def narx(rows: Rows, rng: np.random.Generator, lags: int, units: int) -> BlackBo
     readout = np.pad(top[:, -units:], ((0, order - outputs), (0, 0)))
     parts = Parts(linear, readout, eye[:order, :outputs], options[best], eye[:outputs])
     free = Parts(np.ones_like(linear), readout, 1 + parts.gain, parts.hidden, 0 * parts.output)
-    return BlackBox.of(parts, free)
+    system = BlackBox.of(parts, free)
+    # A strongly bent f needs a large readout, which the usual prior would erase.
+    return replace(system, scales=system.scales.clip(np.mean(top[:, -units:] ** 2)))
 
 
 def _fitted(design: Array, target: Array, ridge: float = 1e-3) -> tuple[Array, float]:
@@ -174,14 +203,6 @@ def _whitened(linear: Array, x: Array) -> tuple[Array, Array]:
     basis = np.linalg.inv(root)
     parts = [linear[:, :order] @ root, linear[:, order:], np.zeros((order, 1))]
     return basis @ np.hstack(parts), x @ basis.T
-
-
-def best_filter(rows: Rows, rng: np.random.Generator, order: int, memory: float) -> BlackBox:
-    """The best of many random filters of u with time constants up to `memory` rows, held there."""
-    y, options = filled(rows.y), [_random_filter(rows, order, memory, rng) for _ in range(40)]
-    linear, x = _whitened(*min(options, key=lambda option: _fitted(drive(rows, option[1]), y)[1]))
-    system = linear_system(linear + 1e-9, _fitted(drive(rows, x), y)[0].T)
-    return with_short_memory(system, memory)
 
 
 def wiener(rows: Rows, rng: np.random.Generator, order: int, units: int) -> BlackBox:

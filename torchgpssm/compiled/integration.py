@@ -1,6 +1,6 @@
 """From one row to the next, by tapes of `physics.steps`, with a covariance carried along.
 
-A tape takes [x, its peak sizes, has overshot, position, step, tolerance, inputs, parameters].
+A tape takes [x, its marks, has overshot, position, step, tolerance, inputs, parameters].
 """
 
 import math
@@ -59,18 +59,19 @@ def integrate_row(method: Method, room: Room, lanes: int, span: float) -> bool:
     if not span > 0:
         return True
     steps.start_row(control, span)
+    flag = (1 + steps.MARKS) * size
     for j in range(lanes):
-        r[2 * size, j], room.blame[j] = 0.0, 0.0
+        r[flag, j], room.blame[j] = 0.0, 0.0
     while control[steps.POSITION] < 1.0:
         tape = method.implicit if control[steps.IMPLICIT] > 0 else method.explicit
         if not len(tape.outputs):
             control[steps.FAILURE] = steps.NEEDS_IMPLICIT
             return False
-        position, step = control[steps.POSITION], steps.next_step(control)
+        position, step = control[steps.POSITION], steps.next_step(control, method.rules)
         for j in range(0, lanes, WIDTH):
-            store(r, 2 * size + 1, j, full(position))
-            store(r, 2 * size + 2, j, full(step))
-            store(r, 2 * size + 3, j, full(method.rules.tolerance))
+            store(r, flag + 1, j, full(position))
+            store(r, flag + 2, j, full(step))
+            store(r, flag + 3, j, full(method.rules.tolerance))
         run(tape, r, lanes)
         verdict = _verdict(tape, method.rules, room, lanes, step)
         if verdict != steps.RETRY:
@@ -90,7 +91,7 @@ def _verdict(tape: Tape, rules: Rules, room: Room, lanes: int, step: float) -> i
             continue
         error = r[errors, j]
         if not error < math.inf:
-            error, r[2 * size, j] = math.inf, 1.0
+            error, r[(1 + steps.MARKS) * size, j] = math.inf, 1.0
         if error > worst:
             worst, blamed = error, j
         if r[above, j] > square * r[below, j] and r[below, j] > 0:
@@ -110,6 +111,11 @@ def _take_step(tape: Tape, linearised: Tape, room: Room, lanes: int, verdict: in
         if not abs(r[start, j]) < steps.HUGE or (verdict == steps.DROP and not r[errors, j] <= 1):
             for i in range(size):
                 following[i, j] = math.nan
+    for i in range(size):
+        for j in range(lanes):
+            r[size + i, j] = max(r[size + i, j], abs(following[i, j]))
+            r[2 * size + i, j] = min(r[2 * size + i, j], r[i, j], following[i, j])
+            r[3 * size + i, j] = max(r[3 * size + i, j], r[i, j], following[i, j])
     if len(linearised.outputs):
         for i in range(size):
             for j in range(0, lanes, WIDTH):
@@ -117,9 +123,8 @@ def _take_step(tape: Tape, linearised: Tape, room: Room, lanes: int, verdict: in
         run(linearised, r, lanes)
         _carry_covariance(linearised, room, lanes)
     for i in range(size):
-        for j in range(lanes):
-            r[i, j] = following[i, j]
-            r[size + i, j] = max(r[size + i, j], abs(following[i, j]))
+        for j in range(0, lanes, WIDTH):
+            store(r, i, j, load(following, i, j))
 
 
 @helper
@@ -201,11 +206,12 @@ def _spread(
 
 @Loop
 def integrate_each(method: Method, room: Room, given: Array, spans: Array, out: Array) -> None:
-    """From a tape's inputs (n, ·), fill out (n, ·) with x, its peaks, and any two matrices.
+    """From a tape's inputs (n, ·), fill out (n, ·) with x, its marks, and any two matrices.
 
     It stops after the first tile in which a lane runs out of steps.
     """
     r, size, entries = room.registers, len(room.following), len(room.covariance)
+    marked = (1 + steps.MARKS) * size
     for first in range(0, len(given), TILE):
         count, span = min(TILE, len(given) - first), 0.0
         for j in range(padded(count)):
@@ -218,10 +224,10 @@ def integrate_each(method: Method, room: Room, given: Array, spans: Array, out: 
         if not integrate_row(method, room, padded(count), span):
             return
         for j in range(count):
-            for c in range(2 * size):
+            for c in range(marked):
                 out[first + j, c] = r[c, j]
             for c in range(entries):
-                out[first + j, 2 * size + c] = room.covariance[c, j]
-                out[first + j, 2 * size + entries + c] = room.slope[c, j]
+                out[first + j, marked + c] = room.covariance[c, j]
+                out[first + j, marked + entries + c] = room.slope[c, j]
         if room.control[steps.FAILURE] == steps.TOO_MANY:
             return

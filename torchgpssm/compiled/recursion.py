@@ -21,7 +21,7 @@ class Recursion(NamedTuple):
     rows: Array  # (T, R); an integrator reads the last `inputs`, which end in the span
     inputs: int
     restarts: Indexes  # (T + 1,) the experiment that starts at each row, or −1; the last is 0
-    least_peaks: Array  # (D,)
+    first_marks: Array  # (MARKS · D,)
 
 
 class Lanes(NamedTuple):
@@ -62,12 +62,18 @@ def advance(recursion: Recursion, lanes: Lanes, room: Room, start: int, stop: in
             _carry(recursion.move.outputs, r, lanes.spare)
         if states:
             _copy(r, 0, room.registers, 0, states, count)
-            _copy(r, size + width - inputs, room.registers, 2 * states + 4, inputs, count)
+            _copy(r, size + width - inputs, room.registers, _place_of_inputs(states), inputs, count)
             _copy(r, states, room.covariance, 0, size - states, count)
             if not integrate_row(recursion.method, room, count, recursion.rows[t, width - 1]):
                 return
             _copy(room.registers, 0, r, 0, states, count)
             _copy(room.covariance, 0, r, states, size - states, count)
+
+
+@helper
+def _place_of_inputs(states: int) -> int:
+    """Among the integrator's registers."""
+    return (1 + steps.MARKS) * states + 4
 
 
 @helper
@@ -77,12 +83,12 @@ def _restart(recursion: Recursion, lanes: Lanes, room: Room, experiment: int) ->
     _copy(lanes.starts[experiment], 0, lanes.registers, 0, size, count)
     _copy(parameters, 0, lanes.registers, size + recursion.rows.shape[1], len(parameters), count)
     if states:
-        place = 2 * states + 4 + recursion.inputs
+        place = _place_of_inputs(states) + recursion.inputs
         _copy(parameters, 0, room.registers, place, len(parameters), count)
         room.control[steps.SPAN] = 0.0
-        for c in range(states):
+        for c in range(steps.MARKS * states):
             for j in range(0, count, WIDTH):
-                store(room.registers, states + c, j, full(recursion.least_peaks[c]))
+                store(room.registers, states + c, j, full(recursion.first_marks[c]))
 
 
 @helper

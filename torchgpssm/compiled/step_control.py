@@ -22,23 +22,27 @@ _SHORTEST = 1e-15  # A shorter step would not move the position.
 _UNSTABLE = 2.5
 # A state that slides along a switch crosses it at every step. So many attempts show that.
 _PATIENCE = 200
-ROUGH_STEPS = 256
+ROUGH_STEPS, _MOST_FORCED_STEPS = 256, 128
+# Beside each state a run keeps its peak size, its least value and its greatest.
+MARKS = 3
 # Beyond this a state's square overflows, or soon will.
 HUGE = 1e100
 
 
 class Rules(NamedTuple):
     """Attributes:
-    tolerance: of a step's error, relative to each state's size.
+    tolerance: of a step's error, relative to each state's size or to how far it moves.
     roughest: in units of time, a step that stands whatever its error, once a row has taken long.
         It is zero unless the equations jump.
     budget, limit: the attempts in one row that any one lane may cause, and all together.
+    longest: in units of time, a step that is passed only in a row that is very much longer.
     """
 
     tolerance: float
     roughest: float
     budget: float
     limit: float
+    longest: float = math.inf
 
 
 @inlined
@@ -48,10 +52,11 @@ def start_row(control: Array, span: float) -> None:
 
 
 @inlined
-def next_step(control: Array) -> float:
+def next_step(control: Array, rules: Rules) -> float:
     """What is left of the row, in equal parts."""
     left = 1.0 - control[POSITION]
-    return left / max(1.0, math.ceil(left / control[STEP] - 0.1))
+    step = min(control[STEP], max(rules.longest / control[SPAN], 1.0 / _MOST_FORCED_STEPS))
+    return left / max(1.0, math.ceil(left / step - 0.1))
 
 
 @inlined

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchgpssm.array_types import Array
+from torchgpssm.blackbox.system import radius
 from torchgpssm.control import state_space
 from torchgpssm.control.operating import Operating, mean_output, settles
 from torchgpssm.control.state_space import InnovationsForm
 from torchgpssm.data.arrays import as_tensor, refuse
-from torchgpssm.data.record import join, numbered
+from torchgpssm.data.record import column_moments, join, numbered
 from torchgpssm.data.tables import Data
 from torchgpssm.errors import warn
 from torchgpssm.host import as_array
@@ -29,15 +30,13 @@ class LinearModel:
         A, B, C, D: for N states, of which the last hold the inputs during their dead times. The
             others are one model's own, or a pool's mean response in few balanced states.
         K, noise: (N, P) and (P, P), the steady Kalman predictor's gain and error covariance.
-        u0, y0: (U,) and (P,), the operating point.
+        u0, y0: (U,) and (P,). Under u0 this linear model rests at x = 0, where y is y0.
         poles: (N,) complex, in the z-plane.
         dt: the interval between rows, in seconds if the data had timestamps; 1 if it had no times.
         names, input_names: of the outputs and the inputs.
     """
 
-    def __init__(
-        self, points: list[Operating], u0: Tensor, at_rest: bool, tolerance: float
-    ) -> None:
+    def __init__(self, points: list[Operating], u0: Tensor, tolerance: float) -> None:
         first = points[0].member
         record, self._delays, self._settles = (
             first.record,
@@ -49,20 +48,27 @@ class LinearModel:
             A = state_space.with_damped_disturbances(
                 as_array(point.A), as_array(point.B), len(record)
             )
-            kept = (point.settles | (not at_rest)).nonzero()[1:, 0]
+            kept = point.kept.nonzero()[1:, 0]
             self._draws.append(
                 [part[kept] for part in (point.A.new_tensor(A), point.B, point.C, point.D)]
             )
         system, *others = (_innovations(point, u0) for point in points)
+        weights = [point.weight for point in points]
+        # A mean of unstable models would have each one's pole, and no controller could move all.
+        if others and radius(system.A) > 1 + 1 / len(record):
+            others, weights = [], weights[:1]
         if others or first.black_box:
             scales = as_array(first.u.scale), as_array(first.y.scale)
-            pooled = state_space.averaged([system, *others], [p.weight for p in points])
+            pooled = state_space.averaged([system, *others], weights)
             system = state_space.reduced(pooled, *scales, len(record), tolerance)
         whole = state_space.with_dead_times(system, self._delays)
         self.A, self.B, self.C, self.D, self.K, self.noise = map(points[0].A.new_tensor, whole)
         poles = np.append(np.linalg.eigvals(system.A), np.zeros(sum(self._delays), complex))
         self.poles = torch.from_numpy(poles[np.argsort(-np.abs(poles))]).to(self.A.device)
-        self.u0, self.y0 = u0.double(), mean_output(points).double()
+        self.u0 = u0.double()
+        self.y0 = (
+            _level_at_rest(points, u0) if points[0].is_given else mean_output(points)
+        ).double()
         clock = record.schema.clock
         self.dt = first.interval or (clock.interval if clock else 1.0)
         self.has_time = bool(clock and clock.calendar != "numbers")
@@ -122,6 +128,31 @@ class LinearModel:
 
     def _arrays(self) -> list[Array]:
         return [as_array(part).copy() for part in (self.A, self.B, self.C, self.D)]
+
+
+def _level_at_rest(points: list[Operating], u0: Tensor) -> Tensor:
+    """(P,) where the linearisation about a state that is still moving would come to rest.
+
+    A mode that the record cannot tell from an integrator rests nowhere, and stays as it is.
+    """
+    first, moved, drifts = points[0].member, [], []
+    for point in points:
+        x, rows = point.x.double(), len(point.member.record)
+        scale = as_array(column_moments(point.member.states[0])[1])
+        change = as_array(point.draws.move(join(point.x, u0)).double() - x)[0] / scale
+        A, C = as_array(point.A[0]) * scale / scale[:, None], as_array(point.C[0]) * scale
+        rest, drift = state_space.resting_state(A, change, rows)
+        moved.append(point._replace(y=point.y + point.y.new_tensor(C @ rest)))
+        drifts.append(point.weight * C @ drift)
+    # So much would take y across its usual range of four deviations in a hundred rows.
+    drift = np.sum(drifts, 0) / sum(point.weight for point in points)
+    if (is_large := np.abs(drift) > as_array(first.y.scale) / 25).any():
+        i, names = int(is_large.argmax()), first.record.schema.outputs.names
+        warn(
+            f"Under u0, {numbered(names, 'y', len(drift))[i]} drifts by {drift[i]:.3g} a row, "
+            "which a linear model leaves out. Choose a u0 under which the plant can rest."
+        )
+    return mean_output(moved)
 
 
 def _labels(names: tuple[str, ...]) -> list[str]:

@@ -1,6 +1,7 @@
 """Draws of each model at an operating point: where they rest, and their slopes there."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -33,6 +34,12 @@ class Operating(NamedTuple):
     C: Tensor
     D: Tensor
     settles: Tensor  # (S,)
+    is_given: bool  # x is the caller's, or a visited state, and was not found by letting it rest
+
+    @property
+    def kept(self) -> Tensor:
+        """(S,) the draws that stand for the model here."""
+        return self.settles | self.is_given
 
 
 def operating_points(
@@ -43,16 +50,25 @@ def operating_points(
     generator: torch.Generator,
 ) -> list[Operating]:
     """For the models of long forecasts: at the `state`, or else at rest under u0 (U,)."""
-    found = []
-    for member, weight in mixture.long_run.items():
-        x = state
-        if isinstance(state, FilterState):
-            x = state.points[mixture.members.index(member)].mean(0)[: member.model.state_dim]
-        assert not isinstance(x, FilterState)
-        found.append(_operating(member, weight, u0, x, math.ceil(weight * count - 1e-9), generator))
+
+    def at(place: Callable[[Member], Tensor | None]) -> list[Operating]:
+        return [
+            _operating(
+                member, weight, u0, place(member), math.ceil(weight * count - 1e-9), generator
+            )
+            for member, weight in mixture.long_run.items()
+        ]
+
+    if isinstance(state, FilterState):
+        points = dict(zip(mixture.members, state.points, strict=False))
+        return at(lambda member: points[member].mean(0)[: member.model.state_dim])
+    found = at(lambda member: state)
     if state is not None:
         return found
     if not settles(found):
+        # A controller can hold a plant where it would not stay by itself.
+        if mixture.under_feedback:
+            return at(lambda member: _nearest_state(member, u0))
         raise ValueError(
             "The model has no stable equilibrium under u0 that this record can show: it "
             "integrates, oscillates or is unstable there. Pass state= from a filter, to work at "
@@ -122,6 +138,7 @@ def _operating(
         *matrices,
         shown[..., size:].double(),
         resting,
+        given,
     )
 
 

@@ -38,12 +38,7 @@ def step_response(
         raise ValueError(f"size must be a finite number, or {len(level)} of them, got {size!r}.")
     sizes = sizes.expand_as(level)
     warn_of_extrapolation(level + sizes.diag(), mixture)
-    each = [
-        step_responses(point, level, sizes, steps)[:, 1:][
-            :, point.settles[1:] | (state is not None)
-        ]
-        for point in points
-    ]
+    each = [step_responses(p, level, sizes, steps)[:, 1:][:, p.kept[1:]] for p in points]
     paths = torch.cat(each, 1).flatten(2)
     require_finite(paths, "The step response")
     response = SampledMixture(Normal(paths, paths.new_zeros(paths.shape[-1])))
@@ -78,7 +73,7 @@ def linear_model(
         )
     points, level = _operating(mixture, u0, state, count, generator)
     warn_of_extrapolation(level[None], mixture)
-    return LinearModel(points, level, state is None, tolerance)
+    return LinearModel(points, level, tolerance)
 
 
 def _operating(

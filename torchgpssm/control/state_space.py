@@ -53,6 +53,21 @@ def with_damped_disturbances(A: Array, B: Array, rows: int) -> Array:
     return A * np.where(reached, 1, 1 - 1 / rows)[:, None]
 
 
+def resting_state(A: Array, change: Array, rows: int) -> tuple[Array, Array]:
+    """For x' = A x + change: where it rests, and the drift a row of the modes that never do.
+
+    Those are the ones with a pole within 1 / `rows` of 1.
+    """
+    form, basis, count = linalg.schur(A, "complex", sort=lambda pole: abs(1 - pole) > 1 / rows)[:3]
+    pushes = basis.conj().T @ change
+    fast, slow = slice(count), slice(count, None)
+    pull = np.eye(count) - form[fast, fast]
+    # The other modes follow the drift, some way behind it.
+    following = np.linalg.solve(pull, form[fast, slow] @ pushes[slow])
+    rest = basis[:, fast] @ np.linalg.solve(pull, pushes[fast])
+    return rest.real, (basis @ np.concatenate([following, pushes[slow]])).real
+
+
 def averaged(systems: list[InnovationsForm], weights: list[float]) -> InnovationsForm:
     """The system whose responses to u and to e are the means of theirs."""
     A, B, C, D, K, noise = zip(*systems, strict=True)

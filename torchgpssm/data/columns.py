@@ -69,6 +69,24 @@ def matched(
     return [_coded(table, categories) for table in ordered], Columns(names, categories)
 
 
+def in_order_of(table: Table, observed: tuple[str, ...], states: tuple[str, ...]) -> Table:
+    """y with each column that has the name of a state in the place where that state is observed."""
+    names = list(table.names)
+    if (
+        len(names) != len(observed)
+        or len(set(names)) < len(names)
+        or len(set(observed)) < len(names)
+    ):
+        return table
+    if strangers := [name for name in names if name in states and name not in observed]:
+        raise ValueError(
+            f"{table.name} has a column {strangers[0]!r}, but the model observes {list(observed)}. "
+            "Name that state in observe=, or rename the column."
+        )
+    others = (name for name in names if name not in observed)
+    return _in_order(table, tuple(name if name in names else next(others) for name in observed))
+
+
 def _are_places(names: tuple[str, ...]) -> bool:
     """Whether these are the numbers that pandas gives to columns with no names."""
     return all(name.isdigit() for name in names)

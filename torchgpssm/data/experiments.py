@@ -25,6 +25,14 @@ def listed(values: Data, name: str, batches: bool = True) -> list[tuple[str, Dat
     return [(name, values)]
 
 
+def rows_given(values: Data) -> int:
+    """In all the experiments, before they are read; 0 if only reading them can tell."""
+    parts = (part for _, part in listed(values, "y"))
+    return sum((getattr(part, "shape", None) or (0,))[0] for part in parts) or (
+        len(values) if isinstance(values, list) else 0
+    )
+
+
 def scenarios(y: Data, u: Data, has_state: bool) -> list[Data]:
     """Each of several futures of u after one past; or else u as it is."""
     one_past = (

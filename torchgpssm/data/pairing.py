@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchgpssm.data import grid
-from torchgpssm.data.tables import DATE, Table
+from torchgpssm.data.tables import DATE, Table, reads_as_number
 from torchgpssm.data.times import Clock, Times, joined
 
 _DEFAULT_STEPS = 50
@@ -109,6 +109,19 @@ def labels(
         clock = grid.lay_out([y.times], known, False, {})[1] or grid.usual_clock(y.times)
     later = y.times.following(steps, clock)
     return None if later is None else joined([y.times, later])
+
+
+def refuse_text_among_times(tables: list[Table]) -> None:
+    """One entry that is no number makes pandas read a whole column of times as text."""
+    for table in () if any(map(_stamps, tables)) else tables:
+        labels = [] if table.index is None else table.index.get_level_values(-1).tolist()
+        words = [row for row, label in enumerate(labels) if not reads_as_number(label)]
+        if any(isinstance(label, str) for label in labels) and len(words) < len(labels) / 2:
+            row = words[0] if words else 0
+            raise ValueError(
+                f"The index of {table.name} holds the text {labels[row]!r} at row {row}, where a "
+                "time is needed. Mend or drop that row, and convert the times with pd.to_numeric."
+            )
 
 
 def note_unparsed_index(tables: list[Table], notes: dict[str, str]) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgpssm.data import grid, pairing
 from torchgpssm.data.arrays import refuse, rows_of, warn_of_lost_gradient
-from torchgpssm.data.columns import Columns, matched
+from torchgpssm.data.columns import Columns, in_order_of, matched
 from torchgpssm.data.experiments import listed, runs_by_label, runs_in, unpacked
 from torchgpssm.data.intervals import (
     intervals_of,
@@ -51,6 +51,8 @@ class Expected:
         unmeasured: accept a record in which nothing was measured.
         continuous: the model is in continuous time, so rows may lie at any times.
         events: an input may be an event at one row, so a lost one cannot be filled in.
+        declared_start: the model says where an experiment starts, so none may be split in two.
+        output_states, state_names: the states that y measures, if that is all it does; and all.
         time, after: for such a model, the caller's `time`, and that of the row before these.
         screen: how to look for bad readings; None takes every value as given.
         seasonal: lay the rows out by the wall clock, if y has a pattern that follows that.
@@ -68,6 +70,9 @@ class Expected:
     unmeasured: bool = False
     continuous: bool = False
     events: bool = False
+    declared_start: bool = False
+    output_states: tuple[str, ...] = ()
+    state_names: tuple[str, ...] = ()
     time: Data = None
     after: Times | None = None
     screen: Screen | None = None
@@ -142,6 +147,8 @@ def _tables(y: Data, u: Data, expected: Expected) -> tuple[list[Table], list[Tab
         warn_of_lost_gradient([*outputs, *inputs])
     known, schema = expected.schema, expected.schema or Schema()
     schema = schema if known else schema._replace(screened=expected.screen is not None)
+    if outputs and expected.output_states and not schema.outputs.names:
+        outputs = [in_order_of(t, expected.output_states, expected.state_names) for t in outputs]
     if outputs:
         outputs, columns = matched(outputs, known.outputs if known else None)
         schema = schema._replace(outputs=columns)
@@ -161,6 +168,8 @@ def _runs(
     ys = rows_of(outputs, expected.output_dim, like, "output_dim", Columns())
     us = rows_of(inputs, expected.input_dim, like, "input_dim", schema.inputs)
     pairing.note_unparsed_index([*outputs, *inputs], notes)
+    if expected.continuous and expected.time is None:
+        pairing.refuse_text_among_times([*outputs, *inputs])
     if expected.continuous and expected.time is None and "text" in notes:
         raise ValueError(f"A physical model needs to know the time. {notes['text']}")
     for i, timing in enumerate(timings(expected.time, count)):
@@ -247,6 +256,7 @@ def _assembled(
     labels = [run.times for run in runs if run.times is not None]
     order = np.argsort(np.concatenate([run.rows for run in runs]))
     times = joined(labels)[order] if len(labels) == len(runs) else Times(np.arange(len(given)))
+    record = replace(record, first_time=times[[given.argmin()]] if len(given) else None)
     if expected.future:
         return replace(record, schema=schema, given=given[ahead], times=times[ahead])
     moved = not np.array_equal(given, np.arange(len(record)))
@@ -273,6 +283,12 @@ def _masked_where_inputs_are_lost(
             raise ValueError(
                 f"{cause}{notes['lost']}, and for {last - first} rows on end. This call can only "
                 f"interpolate {grid.SHORT_GAP}: fill them in, or split the record there."
+            )
+        if expected.declared_start and stop < len(u):
+            raise ValueError(
+                f"{notes['lost']}, and for {last - first} rows on end. The state after that is "
+                "unknown, and the declared first states do not hold there. Fill u in, or drop "
+                "the later rows. Or declare none: make each Free, with no prior and no bound but 0."
             )
         y[start:stop] = torch.nan
         edges |= {stop} if start else set()

@@ -40,6 +40,7 @@ class Record:
             a forecast, of each row to forecast.
         times: the labels of those rows.
         intervals: (T,) the time since the row before, for a model in continuous time.
+        first_time: the label of the first row, which a forecast's `times` lack.
     """
 
     y: Tensor
@@ -50,6 +51,7 @@ class Record:
     given: np.ndarray | None = None
     times: Times | None = None
     intervals: Tensor | None = None
+    first_time: Times | None = None
 
     def __len__(self) -> int:
         return self.y.shape[0]
@@ -94,6 +96,11 @@ class Record:
     def readings(self) -> Tensor:
         """(output_dim,) the number of rows in which each output was measured."""
         return self.observed.sum(0)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the labels of its rows tell the time."""
+        return self.times is not None and (self.times.tell_time or self.intervals is not None)
 
     @property
     def drive(self) -> Tensor:

@@ -264,7 +264,7 @@ def _zoned(given: Column, values: np.ndarray) -> Times:
 def refuse_text(table: Table, column: Column) -> NoReturn:
     """Name the entry that kept a column from being read as numbers, and the likely mend."""
     rows = [row for row, entry in enumerate(column.values) if not _is_number(entry)]
-    row = next((row for row in rows if not _reads_as_number(column.values[row])), rows[0])
+    row = next((row for row in rows if not reads_as_number(column.values[row])), rows[0])
     entry, mend = column.values[row], "If it marks a gap, read it with na_values=[...]."
     if DATE.match(str(entry)):
         mend = DATE_MEND
@@ -278,7 +278,7 @@ def refuse_text(table: Table, column: Column) -> NoReturn:
     )
 
 
-def _reads_as_number(entry: Any) -> bool:
+def reads_as_number(entry: Any) -> bool:
     try:
         float(entry)
     except (TypeError, ValueError):

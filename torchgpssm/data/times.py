@@ -213,6 +213,14 @@ def find_clock(runs: list[Times], known: Clock | None) -> tuple[Clock, np.ndarra
     return min(options, key=lambda option: option[0])[1:] if options else None
 
 
+def are_one_row_apart(end: Times, start: Times, clock: Clock | None) -> bool:
+    """For the stamps of two single rows."""
+    if clock is None or not (end.tell_time and start.tell_time):
+        return False
+    step = joined([end, start]).seconds(clock.calendar)
+    return step is not None and bool(abs(step[0] / clock.interval - 1) <= 0.5)
+
+
 def differ(found: Clock, known: Clock, steps: int) -> bool:
     """Beyond what jitter over so many steps explains."""
     alike = (found.calendar == "numbers") == (known.calendar == "numbers")

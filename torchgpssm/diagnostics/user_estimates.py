@@ -14,7 +14,6 @@ from torchgpssm.array_types import Array
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.backends.interface import TORCH
 from torchgpssm.data.record import join
-from torchgpssm.direct.batched import Unvalidated
 from torchgpssm.direct.curvature import Curvature
 from torchgpssm.direct.draws import draw
 from torchgpssm.direct.estimates import Estimates
@@ -23,6 +22,7 @@ from torchgpssm.direct.objective import Objective
 from torchgpssm.direct.scoring import information_at
 from torchgpssm.direct.updates import Parametric, log_densities
 from torchgpssm.direct.variables import Variable, Variables, of_parameters
+from torchgpssm.leniency import Unvalidated
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.description import describe
@@ -60,7 +60,10 @@ def user_estimates(given: GPSSM, member: Member) -> Estimates:
     variables = of_parameters(parameters.named, "parameter")
     variables += [Variable("f", "weight", Free(0.0))] * (len(likelihood.point) - parameters.size)
     objective = Objective(
-        Variables(variables), likelihood.run, member.record, likelihood.is_gaussian
+        Variables(variables),
+        likelihood.run,
+        member.record,
+        likelihood.is_gaussian and not likelihood.filter.is_volatile,
     )
     point = likelihood.point
     curvature = Curvature(objective, point, information_at(objective, point))

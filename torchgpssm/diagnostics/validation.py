@@ -2,26 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgpssm.arguments import whole_number
+from torchgpssm.data.frames import pandas_for
 from torchgpssm.data.record import Record, column_moments, numbered
 from torchgpssm.data.residuals import Correlations, correlations
 from torchgpssm.data.times import Clock, Times
 from torchgpssm.diagnostics import advice
 from torchgpssm.linalg import piece_size, require_finite
-from torchgpssm.prediction.filtering import one_step, passes, with_earlier_inputs
-from torchgpssm.prediction.forecasting import predict, predict_after
+from torchgpssm.prediction.filtering import FilterState, one_step, passes, with_earlier_inputs
+from torchgpssm.prediction.forecasting import predict, predict_after, start_at
 from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import Prediction
 
 # Sample paths from each row, whose Monte Carlo error adds 0.4% to an RMSE; and for a free run.
 _PATHS, _FREE_PATHS = 128, (64, 512)
-_PARTICLES, _LONGEST_WARM_UP = 500, 25
+_LONGEST_WARM_UP = 25
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +64,20 @@ class Validation:
     times: Times | None
     clock: Clock | None
 
+    def to_frame(self) -> Any:
+        """A pandas frame of the scores, with a row for each output and horizon.
+
+        Its index is (output, ahead), and its columns are rmse, naive_rmse, fit, coverage and
+        log_density. The last is of all the outputs together. `pd.concat` compares several models.
+        """
+        pd = pandas_for("to_frame")
+        scores = {name: getattr(self, name) for name in ("rmse", "naive_rmse", "fit", "coverage")}
+        scores["log_density"] = self.log_density[:, None].expand_as(self.rmse)
+        index = pd.MultiIndex.from_product(
+            [self.names, [*map(ahead, self.horizons)]], names=["output", "ahead"]
+        )
+        return pd.DataFrame({k: v.T.flatten().cpu().numpy() for k, v in scores.items()}, index)
+
     def __repr__(self) -> str:
         width = max(6, *map(len, self.names))
         lines = [f"{'Output':{width}}  Ahead           RMSE  Naive RMSE     Fit  In 95% band"]
@@ -85,16 +101,16 @@ def validate_record(
     mixture: Mixture,
     record: Record,
     given: Sequence[int | None] | int | None,
-    method: str,
+    how: Filtering,
+    state: FilterState | None,
     made_by: str,
-    generator: torch.Generator,
 ) -> Validation:
     listed = np.atleast_1d(np.array(given, object)).tolist()
     horizons = tuple(h if h is None else whole_number(h, "horizons", 1) for h in listed)
     if not horizons:
         raise ValueError("horizons is empty. Give some, such as (1, 10, None).")
     wanted = list(dict.fromkeys([1, *horizons]))
-    tables = [_predicted(mixture, part, wanted, method, generator) for part in record.experiments()]
+    tables = [_predicted(mixture, part, wanted, how, state) for part in record.experiments()]
     table, y = torch.cat(tables, 2), record.measured
     residuals = y - table[0, 0]
     mean, low, high, density, naive = table[:, [wanted.index(h) for h in horizons]]
@@ -147,14 +163,16 @@ def _predicted(
     mixture: Mixture,
     record: Record,
     horizons: list[int | None],
-    method: str,
-    generator: torch.Generator,
+    how: Filtering,
+    state: FilterState | None,
 ) -> Tensor:
-    """(5, H, T, P) mean, low, high, log-density and naive guess. The first rows tell the state."""
+    """(5, H, T, P) mean, low, high, log-density and naive guess."""
     y, length, device = record.measured, len(record), record.y.device
     table = y.new_full((5, len(horizons), *y.shape), torch.nan)
     warm = min(max(length // 10, 1), _LONGEST_WARM_UP) + min(mixture.memory - 1, length // 2)
-    warm, rows = 0 if mixture.first.is_told_its_start else warm, torch.arange(length, device=device)
+    warm = 0 if state is not None or mixture.first.is_told_its_start else warm
+    rows, generator = torch.arange(length, device=device), how.generator
+    u = with_earlier_inputs(record.drive, state, mixture)
     steps = [h for h in horizons if h is not None and 1 < h <= length - max(warm, 1)]
     count = min(max(2**22 // y.numel(), _FREE_PATHS[0]), _FREE_PATHS[1])
 
@@ -169,7 +187,7 @@ def _predicted(
             :4, torch.as_tensor(columns, device=device).expand_as(targets)[inside], targets[inside]
         ] = values[:, inside]
 
-    for done in passes(mixture, record, Filtering(method, _PARTICLES, generator), None):
+    for done in passes(mixture, record, how, state):
         here = rows[done.start :][: len(done.record)]
         enter(one_step(mixture, done), here, 0)
         origins = here[max(0, warm - 1 - done.start) :] - done.start
@@ -179,7 +197,7 @@ def _predicted(
         size = min(piece_size(_PATHS * reach, y, 2**18), piece_size(_PATHS * each, y, 2**24))
         for part in origins.split(size) if steps and len(origins) else ():
             columns, distances = rows.new_tensor([[horizons.index(h), h] for h in steps]).T
-            forecast = predict_after(mixture, done, part, record.drive, steps, _PATHS, generator)
+            forecast = predict_after(mixture, done, part, u, steps, _PATHS, generator)
             enter(
                 forecast,
                 (done.start + part + distances[:, None]).flatten(),
@@ -187,18 +205,18 @@ def _predicted(
             )
         if None in horizons and done.start < warm <= done.start + len(here) and warm < length:
             run = list(range(1, length - warm + 1))
-            forecast = predict_after(
-                mixture, done, origins[:1], record.drive, run, count, generator
-            )
+            forecast = predict_after(mixture, done, origins[:1], u, run, count, generator)
             enter(forecast, rows[warm:], horizons.index(None))
     if None in horizons and not warm:
-        inputs = with_earlier_inputs(record.drive[:, None], None, mixture)
-        forecast = predict(mixture, None, inputs, slice(None), count, generator)
+        start = start_at(state, mixture)
+        forecast = predict(mixture, start, u[:, None], slice(None), count, generator)
         enter(forecast, rows, horizons.index(None))
     latest = record.y.gather(0, torch.where(record.observed, rows[:, None], 0).cummax(0).values)
     for column, horizon in enumerate(horizons):
         usual = mixture.first.y.mean
         table[4, column] = usual if horizon is None else latest[(rows - horizon).clamp_min(0)]
+        # No reading lies so far before the first rows.
+        table[4, column, : min(horizon or 0, length - 1)] = torch.nan
     return table
 
 

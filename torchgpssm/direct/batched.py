@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchgpssm.compiled.tape import Tape, evaluate
 from torchgpssm.host import as_array
@@ -99,19 +98,6 @@ class _Single(NamedTuple):
 
 def _call_single(parts: _Single, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
     return parts.function(x, inputs, theta)
-
-
-class Unvalidated(TorchFunctionMode):
-    """torch's distributions pass their checks. A row with bad arguments gives NaN by itself.
-
-    The check is a branch on the values, which no tape can hold, and would fail the whole batch.
-    """
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        is_check = getattr(func, "__name__", "") == "_is_all_true"
-        return True if is_check else func(*args, **(kwargs or {}))
 
 
 class _RowByRow:

@@ -11,6 +11,7 @@ from scipy import special
 from torch import Tensor
 
 from torchgpssm.array_types import Array, Flags
+from torchgpssm.data.frames import pandas_for
 from torchgpssm.direct.curvature import Curvature
 from torchgpssm.direct.derived import derived, whole_name
 from torchgpssm.direct.draws import PARTICLES, Draws
@@ -136,10 +137,7 @@ class Estimates(Mapping[str, Estimate]):
 
     def to_frame(self, probability: float = 0.95) -> Any:
         """A pandas frame by name, with the columns "value", "sd", "low" and "high"."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ImportError("to_frame needs pandas: pip install pandas.") from None
+        pd = pandas_for("to_frame")
         rows = [
             (estimate.value, estimate.sd, *estimate.interval(probability))
             for estimate in self.values()

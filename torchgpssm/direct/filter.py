@@ -25,7 +25,7 @@ from torchgpssm.compiled.threads import run_tasks, spans
 from torchgpssm.compiled.vectors import padded
 from torchgpssm.data.record import Record
 from torchgpssm.direct.batched import Batched, Examples
-from torchgpssm.direct.updates import Parametric, measured
+from torchgpssm.direct.updates import Parametric, has_volatility, measured, measured_with_volatility
 from torchgpssm.linalg import identity, jacobians
 
 
@@ -61,7 +61,7 @@ Advance = Callable[[Tensor, Tensor, Tensor, bool], Moved]
 class BetweenRows(Protocol):
     """What moves a model in continuous time, as `physics.integrator.Integration` documents."""
 
-    least_peaks: Tensor
+    first_marks: Tensor
 
     def restart(self) -> None: ...
 
@@ -76,6 +76,10 @@ class Filter:
     Args:
         noisy: whether the states are uncertain. If not, it only simulates.
         example: a state (D,) and parameters (p,), near which a trace is checked.
+        by_mean_alone: y tells of the state only through its mean, which is cheaper.
+
+    Attributes:
+        is_volatile: an uncertain state sets y's variance, so the losses are not a Gaussian's.
     """
 
     def __init__(
@@ -86,10 +90,15 @@ class Filter:
         inputs: Tensor,
         example: tuple[Tensor, Tensor],
         compiled: bool,
+        by_mean_alone: bool = False,
     ) -> None:
         self.noisy, self.size, self.outputs = noisy, len(example[0]), record.y.shape[1]
         self._take(record, inputs)
         points = Examples.near(example[0], self.rows, example[1])
+        at_inputs = points._replace(inputs=points.inputs[:, 2 * self.outputs :])
+        self.is_volatile = (
+            noisy and not by_mean_alone and has_volatility(model.observe, at_inputs, self.outputs)
+        )
         if noisy:
             spread = torch.diag_embed(1e-4 * points.x**2).flatten(1)
             points = points._replace(x=torch.cat([points.x, spread], 1))
@@ -147,7 +156,8 @@ class Filter:
     def _measure(self, model: Parametric, state: Tensor, row: Tensor, theta: Tensor) -> Tensor:
         """The state after a row's y, and the row's results."""
         y, observed, inputs = row.tensor_split([self.outputs, 2 * self.outputs], 1)
-        found = measured(model, *self._split(state), y, observed, inputs, theta)
+        update = measured_with_volatility if self.is_volatile else measured
+        found = update(model, *self._split(state), y, observed, inputs, theta)
         return torch.cat([part.flatten(1) for part in found], 1)
 
     def _move(self, model: Parametric, state: Tensor, row: Tensor, theta: Tensor) -> Tensor:
@@ -168,7 +178,7 @@ class Filter:
         if measure is None or move is None:
             return None
         rows, values, first = (part.cpu().numpy() for part in (self.rows, theta, starts))
-        peaks = np.zeros(0) if between is None else between.least_peaks.cpu().numpy()
+        marks = np.zeros(0) if between is None else between.first_marks.cpu().numpy()
         lows, tiles = range(0, len(values), TILE), dict[int, list[Array]]()
 
         def tile(whole: recursion.Recursion, low: int) -> Array:
@@ -182,7 +192,7 @@ class Filter:
                 np.empty((len(rows), len(measure.outputs) - size, len(index))),
                 *(np.empty((len(rows), count, width)) for width in widths),
             )
-            room = new_room(whole.method, len(peaks))
+            room = new_room(whole.method, len(marks) // control.MARKS)
             cost = 8 * TILE * sum(len(tape.code) for tape in (measure, move, *whole.method[:3]))
             for span in spans(len(rows), cost):
                 if room.control[control.FAILURE] != control.NEEDS_IMPLICIT:
@@ -192,7 +202,7 @@ class Filter:
 
         def work(method: Method) -> list[Array]:
             inputs, controls = rows.shape[1] - 2 * self.outputs, list[Array]()
-            whole = recursion.Recursion(measure, move, method, rows, inputs, self.restarts, peaks)
+            whole = recursion.Recursion(measure, move, method, rows, inputs, self.restarts, marks)
             tasks = (partial(tile, whole, low) for low in lows)
             run_tasks(tasks, torch.get_num_threads(), controls.append)
             return controls

@@ -3,16 +3,20 @@
 from typing import NamedTuple
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor, nn
 
-from torchgpssm.direct.batched import Function
-from torchgpssm.linalg import LOG_2PI, jacobians, matvec
+from torchgpssm.direct.batched import Examples, Function
+from torchgpssm.linalg import LOG_2PI, identity, jacobians, matvec
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import masked_log_prob, moments_of, output_distribution
+from torchgpssm.modes import plain_modes
 
 # In prior deviations: where the search for the posterior's peak starts, and how far the nodes of
 # the quadrature reach. With so many on each side, a log-density is right to about 0.001.
 _COARSE, _REACH, _NODES = (-4.5, -3.0, -1.5, 0.0, 1.5, 3.0, 4.5), 6.0, 10
+# Gauss and Hermite's rule, along a direction in which only y's variance changes.
+_SPREAD_NODES, _SPREAD_WEIGHTS = (part.tolist() for part in hermegauss(9))
 
 
 class Parametric(NamedTuple):
@@ -42,6 +46,29 @@ def log_densities(
     if distribution.event_shape:
         return masked_log_prob(distribution, y, measured > 0)[:, None]
     return distribution.log_prob(y).where(measured > 0, 0.0)
+
+
+def has_volatility(observe: Function, examples: Examples, outputs: int) -> bool:
+    """Whether some output's variance changes in a direction of x in which its mean does not."""
+    x, inputs, theta = examples
+    with plain_modes():
+        mean, variance = _slopes(observe, x.clone(), inputs.clone(), theta[0].clone(), outputs)
+    mean, variance = (slopes * x.abs()[:, None] for slopes in (mean, variance))
+    along = ((mean * variance).sum(2).square() / mean.square().sum(2)).nan_to_num(0.0)
+    return bool((along < 0.999999 * variance.square().sum(2)).any())
+
+
+def _slopes(
+    observe: Function, x: Tensor, inputs: Tensor, theta: Tensor, outputs: int
+) -> tuple[Tensor, Tensor]:
+    """Those of y's means and of its variances, each (n, P, D)."""
+
+    def moments(at: Tensor) -> Tensor:
+        found = moments_of(observe(at, inputs, theta), outputs)
+        return torch.cat([found.mean, found.variance], 1)
+
+    mean, variance = jacobians(moments, x)[1].tensor_split(2, 1)
+    return mean, variance
 
 
 class Measured(NamedTuple):
@@ -89,6 +116,58 @@ def measured(
     if noisy and model.confine is not None:
         after = model.confine(torch.cat([after, x], 1), inputs, theta)
     return Measured(after, spread, errors, variances, losses.sum(1, keepdim=True))
+
+
+def measured_with_volatility(
+    model: Parametric,
+    x: Tensor,
+    covariance: Tensor,
+    y: Tensor,
+    observed: Tensor,
+    inputs: Tensor,
+    theta: Tensor,
+) -> Measured:
+    """The same where y's size tells of the state too.
+
+    For each output in turn, `measured` runs at nodes along the direction in which only its
+    variance changes, and the results are merged by how likely they make it.
+    """
+    count, nodes, each = y.shape[1], x.new_tensor(_SPREAD_NODES), []
+    log_weights = x.new_tensor(_SPREAD_WEIGHTS).log() - LOG_2PI / 2
+    for i, only in enumerate(identity(count, x)):
+        mean, variance = (part[:, i] for part in _slopes(model.observe, x, inputs, theta, count))
+        direction = _direction_of_variance(covariance, mean, variance) * observed[:, i, None]
+        points = x[:, None] + nodes[:, None] * direction[:, None]
+        given = (covariance - _outer(direction), y, observed * only, inputs, theta)
+        repeated = (part.repeat_interleave(len(nodes), 0) for part in given)
+        at_nodes = measured(model, points.flatten(0, 1), *repeated)
+        found = Measured(*(part.unflatten(0, points.shape[:2]) for part in at_nodes))
+        heights = log_weights[:, None] - found.loss
+        peak = heights.amax(1, keepdim=True)
+        total = (heights - peak).exp().sum(1, keepdim=True)
+        shares, prior = (heights - peak).exp() / total, log_weights.exp()
+        x = (shares * found.x).sum(1)
+        covariance = (shares[..., None] * (found.covariance + _outer(found.x - x[:, None]))).sum(1)
+        errors, variances = ((prior * part[..., i]).sum(1) for part in found[2:4])
+        each.append(torch.stack([errors, variances, -(peak + total.log())[:, 0, 0]], 1))
+    errors, variances, losses = torch.stack(each, 2).unbind(1)
+    return Measured(x, covariance, errors, variances, losses.sum(1, keepdim=True))
+
+
+def _direction_of_variance(covariance: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """(n, D) a standard deviation of x that changes an output's variance, and not its mean.
+
+    `mean` and `variance` are their slopes (n, D).
+    """
+    of_mean, of_variance = matvec(covariance, mean), matvec(covariance, variance)
+    spread, shared = ((of_mean * slope).sum(1, keepdim=True) for slope in (mean, variance))
+    apart = of_variance - of_mean * (shared / spread).where(spread > 0, 0.0)
+    left, whole = ((part * variance).sum(1, keepdim=True) for part in (apart, of_variance))
+    return (apart / left.sqrt()).where(left > 1e-10 * whole, 0.0)
+
+
+def _outer(vectors: Tensor) -> Tensor:
+    return vectors[..., :, None] * vectors[..., None, :]
 
 
 def _decorrelated(outputs: Normal, rows: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,11 +25,13 @@ class Origin(NamedTuple):
         made_by: "fit", "smooth", "identify" or "physics". Advice names that call's arguments.
         has_season: the model holds a pattern that repeats by the clock.
         cautions: warnings about the training record, which `summary` repeats.
+        under_feedback: the inputs followed y, so only the first pool describes the plant.
     """
 
     made_by: str
     has_season: bool = False
     cautions: tuple[str, ...] = ()
+    under_feedback: bool = False
 
 
 @dataclass(frozen=True)

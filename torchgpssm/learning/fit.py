@@ -5,7 +5,9 @@ from typing import Any
 from tqdm import trange
 
 from torchgpssm.arguments import Seed, make_generator, whole_number
+from torchgpssm.data.experiments import rows_given
 from torchgpssm.data.intervals import refuse_time
+from torchgpssm.data.record import Record
 from torchgpssm.data.tables import Data
 from torchgpssm.learning import runs
 from torchgpssm.learning.chain import Chain
@@ -14,8 +16,10 @@ from torchgpssm.learning.physical import fit_physics
 from torchgpssm.learning.psaem import PSAEM, draw_unchecked, require_model
 from torchgpssm.learning.sampling import draw_posterior, warn_of_mixing
 from torchgpssm.learning.starts.start import start_chain
+from torchgpssm.limits import require_room
 from torchgpssm.model.base import like_of, training_record
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.rollback import restored_on_failure
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
@@ -87,7 +91,8 @@ def fit(
     A `Physics` is fitted directly, so `num_particles`, `num_iterations` and `burn_in` do nothing.
 
     Raises:
-        Interrupted: on Ctrl-C, with the work so far.
+        Interrupted: on Ctrl-C, with the work so far. Before the first iteration, and for a
+            `Physics`, Ctrl-C leaves the model as it was.
     """
     iterations = whole_number(
         runs.USUAL_ITERATIONS if num_iterations is None else num_iterations, "num_iterations", 0
@@ -101,7 +106,7 @@ def fit(
         _refuse_for_physics(distributed=distributed or None)
         _count(num_particles, "num_particles", 2)
         _count(burn_in, "burn_in", 0)
-        record = training_record(model, y, u, screen, time=time)
+        record = _physical_record(model, y, u, screen, time)
         return fit_physics(model, record, True, num_samples, seed, progress)
     refuse_time(time)
     path = None if checkpoint is None else archive.writable(checkpoint)
@@ -127,8 +132,8 @@ def fit(
         sweeps = thin or (1 if isinstance(learner.sampler, PGAS) else 4)
         return draw_unchecked(learner, num_samples, sweeps, progress)
 
+    require_room(rows_given(y), num_samples)
     keeper = runs.Checkpoint(path, is_writer=ranks.rank == 0)
-    learner = make_learner(model, initial_trajectory, keeper.saved)
     run = runs.FitRun(
         iterations=iterations,
         may_go_on=num_iterations is None and burn_in is None,
@@ -139,12 +144,19 @@ def fit(
         progress=progress,
     )
     try:
-        posterior = run.result_of(learner)
+        keeper.learners.append(make_learner(model, initial_trajectory, keeper.saved))
+        posterior = run.result_of(keeper.learners[0])
         review_training_record(posterior)
     except KeyboardInterrupt:
+        if not keeper.learners:
+            raise
         keeper.write()
-        raise Interrupted(learner) from None
+        raise Interrupted(keeper.learners[0]) from None
     return posterior
+
+
+def _physical_record(model: Physics, y: Data, u: Data, screen: bool, time: Data) -> Record:
+    return training_record(model, y, u, screen, time=time, declared_start=model.declares_its_start)
 
 
 def _refuse_for_physics(**arguments: object) -> None:
@@ -182,21 +194,23 @@ def smooth(
     if isinstance(model, Physics):
         _refuse_for_physics(sampler=sampler, initial_trajectory=initial_trajectory)
         _count(num_particles, "num_particles", 2)
-        record = training_record(model, y, u, screen, time=time)
+        record = _physical_record(model, y, u, screen, time)
         return fit_physics(model, record, False, num_samples, seed, progress)
     require_model(model)
     whole_number(thin, "thin", 1)
     sweeps = whole_number(burn_in, "burn_in", 0)
     renew_inference_tensors(model)
     record = training_record(model, y, u, screen, time=time)
+    require_room(len(record), num_samples)
     chain = Chain(model, record.delayed(model.input_delays), sampler, num_particles, ALONE)
     generator = make_generator(seed, like_of(model).device)
-    start_chain(chain, initial_trajectory, generator, learning=False)
-    for sweep in trange(sweeps, desc="Burn-in", disable=not progress):
-        if sweep % 10 == 9:
-            chain.follow_states(generator)
-        chain.advance(generator)
-    posterior = draw_posterior(chain, record, generator, num_samples, thin, None, progress)
-    warn_of_mixing(posterior)
-    review_training_record(posterior)
+    with restored_on_failure(model):
+        start_chain(chain, initial_trajectory, generator, learning=False)
+        for sweep in trange(sweeps, desc="Burn-in", disable=not progress):
+            if sweep % 10 == 9:
+                chain.follow_states(generator)
+            chain.advance(generator)
+        posterior = draw_posterior(chain, record, generator, num_samples, thin, None, progress)
+        warn_of_mixing(posterior)
+        review_training_record(posterior)
     return posterior

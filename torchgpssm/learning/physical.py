@@ -1,7 +1,5 @@
 """`fit` and `smooth` for a `Physics`."""
 
-from copy import deepcopy
-
 import numpy as np
 import torch
 from tqdm import tqdm
@@ -13,8 +11,10 @@ from torchgpssm.backends.tapes import warn_of_wrong_tapes
 from torchgpssm.data.record import Record
 from torchgpssm.errors import warn
 from torchgpssm.fits.base import Origin
-from torchgpssm.learning.physical_fit import fit_directly
+from torchgpssm.learning.physical_fit import Fitted, fit_directly
+from torchgpssm.limits import require_room
 from torchgpssm.model.followers import release_followers
+from torchgpssm.model.rollback import restored_on_failure
 from torchgpssm.modes import renew_inference_tensors
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
@@ -26,16 +26,17 @@ def fit_physics(
     model: Physics, record: Record, learning: bool, samples: int, seed: Seed, progress: bool
 ) -> Posterior:
     """If it fails or is interrupted, the model is as it was."""
+    require_room(len(record), samples)
     renew_inference_tensors(model)
     release_followers(model)
-    before = deepcopy(model.state_dict())
     rng = np.random.default_rng(spawn_seed(make_generator(seed, model.like.device)))
-    try:
+    with restored_on_failure(model):
         with tqdm(desc="Fitting", unit=" steps", delay=1, disable=not progress) as bar:
             fitted = fit_directly(model, record, learning, samples, rng, bar.update)
-    except BaseException:
-        model.load_state_dict(before)
-        raise
+        return _checked_posterior(model, record, fitted)
+
+
+def _checked_posterior(model: Physics, record: Record, fitted: Fitted) -> Posterior:
     posterior = Posterior(
         model,
         record,

@@ -108,4 +108,4 @@ def _smoothed(
     first = as_array(likelihood.record.first)
     smoothed = sample_backwards((mean, covariance), (following, slope, noise), first, count, rng)
     moves = likelihood.tensor(smoothed - mean[..., None]).permute(2, 0, 1)
-    return flow.reflected(states + moves).contiguous()
+    return flow.reflected(states + moves, states).contiguous()

@@ -29,6 +29,7 @@ from torchgpssm.model.base import gp_of, like_of, training_record
 from torchgpssm.model.exact import require_memory
 from torchgpssm.model.followers import release_followers
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.rollback import restored_on_failure
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
@@ -113,9 +114,10 @@ class PSAEM:
         require_same(self._share, repr(task), record.y.device)
         if state is None:
             release_followers(model)
-            self._excess_noise = start_chain(
-                self._chain, initial_trajectory, self._generator, learning=True
-            )
+            with restored_on_failure(model):
+                self._excess_noise = start_chain(
+                    self._chain, initial_trajectory, self._generator, learning=True
+                )
         else:
             self.load_state_dict(state)
 

@@ -103,7 +103,6 @@ class FitRun:
 
     def _finished(self, learner: PSAEM) -> tuple[Posterior, list[str]]:
         """Its posterior after all the iterations, and what is to be said if that is kept."""
-        self.checkpoint.learners.append(learner)
         self.checkpoint.write()
         is_learned = learner.model.process_covariance.log_variance.requires_grad
         self._iterate(learner, self.may_go_on and is_learned)
@@ -154,7 +153,9 @@ class FitRun:
         model, states = deepcopy(first.model), first.trajectory
         take_second_form(model, column_moments(posterior.stored_trajectories[0])[1].square())
         try:
-            return self._finished(self.make_learner(model, states, self.checkpoint.saved_second))
+            second = self.make_learner(model, states, self.checkpoint.saved_second)
+            self.checkpoint.learners.append(second)
+            return self._finished(second)
         except NumericalError:
             return None
 

@@ -52,6 +52,10 @@ class Dynamics(nn.Module):
         """Whether an input may be an event at one row, such as a dose."""
         return False
 
+    def expectations(self) -> dict[str, Any]:
+        """The further fields of `Expected` by which its data is read."""
+        return {}
+
     def example_output(self) -> Distribution:
         """The distribution of y at some state, which shows its width and its support."""
         raise NotImplementedError
@@ -179,7 +183,7 @@ def read_record(
     example = model.example_output()
     width = (example.batch_shape + example.event_shape)[-1]
     expected |= {"steps": steps, "continuous": model.continuous, "events": model.has_jump}
-    wanted = Expected(like_of(model), width, model.input_dim, **expected)
+    wanted = Expected(like_of(model), width, model.input_dim, **(model.expectations() | expected))
     record = as_record(y, u, wanted)
     checks.check_outputs(example, record)
     return record

@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from scipy.special import expit
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints
+from torch.distributions import Distribution, Transform, TransformedDistribution, constraints
 
 from torchgpssm.array_types import Array
+from torchgpssm.leniency import MixedPrecision, Unvalidated
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,11 @@ class Free:
     @cached_property
     def _prior(self) -> Distribution:
         """A distribution computes in its own dtype and on its own device, whatever it is given."""
-        return _in_float64_on_the_cpu(self.prior)
+        return _in_float64_on_the_cpu(self.prior, {})
 
-    @property
+    @cached_property
     def _support(self) -> constraints.Constraint:
-        with suppress(NotImplementedError):
-            if self.prior is not None and (support := self._prior.support) is not None:
-                return constraints.real if constraints.is_dependent(support) else support
-        return constraints.real
+        return constraints.real if self.prior is None else _support_of(self._prior)
 
     @property
     def support(self) -> tuple[float, float]:
@@ -109,8 +107,14 @@ class Free:
             return torch.zeros_like(values)
         flat = values.detach().cpu().double().reshape(-1, 1)
         inside = self.allows(flat)
-        density = self._prior.log_prob(flat.where(inside, self.start)).detach().reshape(-1, 1)
-        return density.where(inside, -torch.inf).view(values.shape).to(values.device)
+        # Some distributions compare their parameters with a constant in float32.
+        with Unvalidated(), MixedPrecision():
+            density = self._prior.log_prob(flat.where(inside, self.start)).detach().reshape(-1, 1)
+        return (
+            density.where(inside & ~density.isnan(), -torch.inf)
+            .view(values.shape)
+            .to(values.device)
+        )
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -128,18 +132,38 @@ def vector_in(value: Any) -> tuple[Any, ...] | None:
     return tuple(value.tolist()) if math.prod(shape) > 1 else None
 
 
-def _in_float64_on_the_cpu(value: Any) -> Any:
+def _support_of(prior: Distribution) -> constraints.Constraint:
+    """A transformed distribution declares its last transform's range, which may be wider."""
+    support = constraints.real
+    with suppress(NotImplementedError):
+        if prior.support is not None and not constraints.is_dependent(prior.support):
+            support = prior.support
+    if type(prior) is not TransformedDistribution or support.is_discrete:
+        return support
+    inner = _support_of(prior.base_dist)
+    ends = [getattr(inner, "lower_bound", -math.inf), getattr(inner, "upper_bound", math.inf)]
+    moved = torch.tensor([*map(float, ends)], dtype=torch.float64, device="cpu")
+    for transform in prior.transforms:
+        moved = transform(moved)
+    if moved.isnan().any() or moved.isinf().all():
+        return support
+    return constraints.interval(float(moved.min()), float(moved.max()))
+
+
+def _in_float64_on_the_cpu(value: Any, copies: dict[int, Any]) -> Any:
+    """`copies` are those made so far, by id: a transform and its inverse hold each other."""
     if isinstance(value, Tensor):
         return value.detach().to("cpu", torch.float64 if value.is_floating_point() else None)
     if isinstance(value, (Distribution, Transform, constraints.Constraint)):
-        other = copy(value)
-        vars(other).update(_in_float64_on_the_cpu(vars(value)))
-        return other
+        if id(value) not in copies:
+            other = copies[id(value)] = copy(value)
+            vars(other).update(_in_float64_on_the_cpu(vars(value), copies))
+        return copies[id(value)]
     if isinstance(value, dict):
-        return type(value)((key, _in_float64_on_the_cpu(entry)) for key, entry in value.items())
+        return type(value)((k, _in_float64_on_the_cpu(v, copies)) for k, v in value.items())
     if type(value) in (list, tuple):
-        return type(value)(map(_in_float64_on_the_cpu, value))
-    # A transform remembers its inverse in this way, and makes it anew if it is gone.
+        return type(value)(_in_float64_on_the_cpu(entry, copies) for entry in value)
+    # Some releases of torch remember the inverse in this way, and make it anew if it is gone.
     return None if isinstance(value, ReferenceType) else value
 
 

@@ -56,6 +56,11 @@ def cover(z: Tensor, count: int) -> Tensor:
         # A stride would alias with a periodic input; the golden ratio does not.
         steps = torch.arange(4096, dtype=torch.float64, device=z.device) * 0.6180339887498949
         z = z[(steps.frac() * len(z)).long()]
+    return z[spread_out(z, count)]
+
+
+def spread_out(z: Tensor, count: int) -> Tensor:
+    """(count,) the places of such points among all of z (n, d), whatever their order is."""
     center, scale = column_moments(z)
     scaled = (z - center) / scale
     chosen = [scaled.square().sum(-1).argmin(0, keepdim=True)]
@@ -63,4 +68,4 @@ def cover(z: Tensor, count: int) -> Tensor:
     for _ in range(count - 1):
         distance = torch.minimum(distance, (scaled - scaled[chosen[-1]]).square().sum(-1))
         chosen.append(distance.argmax(0, keepdim=True))
-    return z[torch.cat(chosen)]
+    return torch.cat(chosen)

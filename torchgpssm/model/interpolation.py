@@ -27,9 +27,10 @@ def interp(x: Tensor, knots: Any, values: Any) -> Tensor:
             f"{tuple(values.shape)}. Give two or more knots in one axis, and a value for each."
         )
     # Reading knots that are on a GPU would wait for it at every call. If they cross, all is NaN.
-    is_readable = knots.device.type == "cpu" and not torch.compiler.is_compiling()
-    if is_readable and debug_unwrap(knots) is knots:
+    if _is_readable(knots):
         require_increasing(knots.diff())
+    if _is_readable(values):
+        require_finite_table(values)
     knots, values = (_on_device_of(x, table) for table in (knots, values))
     widths = knots.diff()
     # Under `vmap`, only a copy is contiguous in memory.
@@ -43,10 +44,26 @@ def require_increasing(widths: Tensor) -> None:
     """A recorder sees this as one call, by its name, and so takes it for no branch."""
     if has_torch_function_unary(widths):
         handle_torch_function(require_increasing, (widths,), widths)
-    elif not (widths > 0).all():
+    elif not ((widths > 0) & widths.isfinite()).all():
         raise ValueError(
-            "interp's knots must increase. Sort them, with their values, and drop any repeats."
+            "interp's knots must be finite and increase. Sort them, with their values, and drop "
+            "any repeats."
         )
+
+
+def require_finite_table(values: Tensor) -> None:
+    """A recorder sees this as one call too."""
+    if has_torch_function_unary(values):
+        handle_torch_function(require_finite_table, (values,), values)
+    elif not values.isfinite().all():
+        raise ValueError(
+            "interp's values must be finite. Drop the knots at which they are NaN or infinite."
+        )
+
+
+def _is_readable(table: Tensor) -> bool:
+    is_plain = not torch.compiler.is_compiling() and debug_unwrap(table) is table
+    return is_plain and table.device.type == "cpu"
 
 
 def _as_tensor(table: Any, x: Tensor) -> Tensor:

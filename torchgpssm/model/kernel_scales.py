@@ -76,6 +76,21 @@ def scale_kernel(
             variance = None if has_scale(part) else variance
 
 
+def shrink_kernel(kernel: kernels.Kernel, share: Tensor) -> None:
+    """Multiply it by that share, as far as its learned scales and their constraints allow."""
+    if isinstance(kernel, kernels.AdditiveKernel):
+        for part in kernel.kernels:
+            shrink_kernel(part, share)
+    elif isinstance(kernel, kernels.ProductKernel):
+        for part in [*filter(has_scale, kernel.kernels)][:1]:
+            shrink_kernel(part, share)
+    for name in ("outputscale", "variance", "constant"):
+        if (raw := getattr(kernel, f"raw_{name}", None)) is not None and raw.requires_grad:
+            constraint = getattr(kernel, f"raw_{name}_constraint")
+            shrunk = constraint.inverse_transform(share * getattr(kernel, name))
+            raw.copy_(shrunk.where(shrunk.isfinite(), raw))
+
+
 def _scale_tasks(tasks: kernels.IndexKernel, variance: Tensor) -> None:
     """GPyTorch draws their covariance at random, near 1. Its correlations stay as they are."""
     is_free = all(part.requires_grad for part in tasks.parameters()) and not [*tasks.named_priors()]

@@ -8,11 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, wrap_torch_function
 
 from torchgpssm.limits import LIMITS
 
 _ROOTS_AND_LOGS = {"sqrt", "rsqrt", "log", "log2", "log10"}
+_STEEP = {
+    "exp",
+    "exp2",
+    "expm1",
+    "cosh",
+    "sinh",
+    "reciprocal",
+    "__rpow__",
+    "__rdiv__",
+    "__rtruediv__",
+}
+_MILD_POWER = 8
 
 
 def is_users(function: object) -> bool:
@@ -36,7 +48,8 @@ class FiniteSlopes(TorchFunctionMode):
     """A root, power or logarithm has no slope at zero, where it would be infinite, nor below.
 
     Values stay as they are. An empty tank under Torricelli's law is such a point, and a filter
-    would multiply its slope by a variance of zero.
+    would multiply its slope by a variance of zero. Nor has an infinite value a slope, as in
+    1 / (1 + exp(-20 * x)) far from its step, where autograd would multiply it by zero.
     """
 
     def __torch_function__(
@@ -51,7 +64,27 @@ class FiniteSlopes(TorchFunctionMode):
                 args = torch.where((base > 0) | is_whole, base, base.detach()), *args[1:]
             elif not is_whole:
                 args = torch.where(base > 0, base, base.detach()), *args[1:]
+        if _may_be_infinite(name, args):
+            with torch.no_grad():
+                is_infinite = func(*args, **(kwargs or {})).isinf()
+            args = [flat_where(a, is_infinite) if isinstance(a, Tensor) else a for a in args]
         return func(*args, **(kwargs or {}))
+
+
+def _may_be_infinite(name: str, args: Any) -> bool:
+    """At ordinary values of its arguments."""
+    is_by_number = len(args) == 2 and not isinstance(args[1], Tensor)
+    if name in ("div", "__truediv__"):
+        return not is_by_number
+    if name in ("pow", "__pow__"):
+        return not (is_by_number and 0 <= args[1] <= _MILD_POWER)
+    return name in _STEEP
+
+
+@wrap_torch_function(lambda values, flags: (values, flags))
+def flat_where(values: Tensor, flags: Tensor) -> Tensor:
+    """The values, with no slope at the flags. A tape needs no such guard, and skips it."""
+    return torch.where(flags, values.detach(), values)
 
 
 class _Counting(TorchFunctionMode):

@@ -139,6 +139,14 @@ def with_lost_state(gaussian: Gaussian, variances: Array) -> Gaussian:
     return Gaussian(gaussian.mean, covariance)
 
 
+def with_doubtful_move(gaussian: Gaussian, state: Array) -> Gaussian:
+    """At that `state` (D,), and as unsure of the way there as the way is long."""
+    (mean, covariance), size = map(np.copy, gaussian), len(state)
+    covariance[:size, :size] += np.outer(state - mean[:size], state - mean[:size])
+    mean[:size] = state
+    return Gaussian(mean, covariance)
+
+
 def faded(gaussian: Gaussian, size: int, rate: float) -> Gaussian:
     """Each variance v of the weights gains rate · v (1 − v), so none passes the prior's."""
     covariance = gaussian.covariance.copy()

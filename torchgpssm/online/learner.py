@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -43,10 +42,11 @@ from torchgpssm.online.gaussian import Expectation, Gaussian
 from torchgpssm.online.parameters import PhysicalTracker
 from torchgpssm.online.tracker import Belief, Tracker
 from torchgpssm.online.weights import LayerTracker, SparseTracker
+from torchgpssm.posterior.continuation import state_after
 from torchgpssm.posterior.members import member_of, mixture_of
 from torchgpssm.posterior.posterior import Posterior
 from torchgpssm.posterior.state import PosteriorState, pooled_parts
-from torchgpssm.prediction.filtering import FilterState, passes, require_state
+from torchgpssm.prediction.filtering import FilterState, require_state
 from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.prediction import Prediction, end_to_end
 from torchgpssm.storage.archive import restore_times, times_contents
@@ -55,7 +55,6 @@ from torchgpssm.storage.archive import restore_times, times_contents
 _RECENT, _LASTING = 10, 50
 # An error of so many times the recent ones is a bad reading, unless more like it follow.
 _WILD = 6.0
-_FILTERED_ROWS = 2000
 _TRACKERS: dict[type, Callable[[PosteriorState], Tracker]] = {
     SampledFit: SparseTracker,
     DirectFit: LayerTracker,
@@ -270,18 +269,9 @@ class Online:
         self._shares = np.array([mixture.weights.get(member, 0.0) for member in members])
 
     def _after_training(self) -> FilterState:
-        record, fitted = self._fitted.record, self._fitted
-        last = record.rows(record.offsets[-1], len(record))
-        # A physical model is told its first states, and would have to find any others.
-        start = 0 if fitted.model.continuous else max(0, len(last) - _FILTERED_ROWS)
-        how = Filtering(
-            fitted.filter_method, 1000, make_generator(0, record.y.device), only_last_state=True
-        )
-        state = deque(passes(self._mixture, last.rows(start, len(last)), how, None), 1)[0].state
-        timed = record.times and (record.times.tell_time or record.intervals is not None)
-        return state._replace(
-            time=record.times[[record.given_rows.argmax()]] if timed and record.times else None
-        )
+        fitted = self._fitted
+        how = Filtering(fitted.filter_method, 1000, make_generator(0, fitted.y.device))
+        return state_after(fitted, int(fitted.record.given_rows.argmax()), how)
 
     def _factors(self, now: _Progress) -> Array:
         """Factors on the pool's weights: exp(recent log-density / 4), as errors are correlated."""
@@ -340,9 +330,15 @@ class Online:
         expectations = self._moved(now.beliefs, inputs)
         mean, covariance = self._pooled(now, expectations)
         squares, limit = (y - mean) ** 2 / covariance.diagonal(), _WILD**2 * max(1.0, recent)
-        if is_doubtful and not (squares <= limit).all():
-            now.beliefs = earlier
+        is_borne_out = (y == y).any() and (squares <= limit)[y == y].all()
+        if is_doubtful and not is_borne_out:
+            taken, now.beliefs = now.beliefs, earlier
             self._without_inputs(earlier, inputs, y)
+            # A gap in y is no evidence against the input, so the next readings must decide.
+            if np.isfinite(mean).all() and np.isnan(y).all():
+                for tracker, belief, other in zip(self._trackers, earlier, taken, strict=True):
+                    either = other.gaussian.mean[: tracker.size]
+                    belief.gaussian = steps.with_doubtful_move(belief.gaussian, either)
             return mean, covariance * max(lasting, recent / 2, 0.25)
         y = _without_bad_readings(now, y, squares, limit)
         members = zip(self._trackers, now.beliefs, expectations, strict=True)

@@ -93,7 +93,7 @@ class PhysicalTracker(Tracker):
         x = (mean[:size] + self.white @ links.T)[:, None] + as_array(
             self.member.draws_filter.last_white
         ) @ root.T
-        x = as_array(self.member.flow.reflected(self.likelihood.tensor(x)))
+        x = as_array(self.member.flow.reflected(*map(self.likelihood.tensor, (x, mean[:size]))))
         labels = np.arange(1, len(x) + 1).repeat(x.shape[1])
         return np.column_stack([x.reshape(-1, size), labels])
 

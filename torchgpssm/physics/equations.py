@@ -15,15 +15,16 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from torchgpssm.array_types import Array
-from torchgpssm.data.record import delayed, join
-from torchgpssm.direct.batched import Examples, Unvalidated
+from torchgpssm.data.record import join
+from torchgpssm.direct.batched import Examples
 from torchgpssm.direct.updates import log_densities
+from torchgpssm.leniency import Unvalidated
 from torchgpssm.model.likelihoods import GaussianLikelihood, ObservationFunction
 from torchgpssm.model.observation import moments_of, output_distribution, output_moments
 from torchgpssm.model.user_parameters import UserParameters
 from torchgpssm.physics.model import Physics
 from torchgpssm.physics.steps import Field
-from torchgpssm.physics.switches import has_switches, outcomes
+from torchgpssm.physics.switches import Switching, may_hide_a_pulse, switching_of
 
 Values = TypeVar("Values", Tensor, Array)
 
@@ -37,9 +38,9 @@ class Theta(Generic[Values]):
     coefficients: Values  # of k(points, z) in the unknown terms
 
 
-def spans(drive: Tensor, delays: tuple[int, ...], starts: Tensor | int = 0) -> Tensor:
-    """[u, next u, time to the next row], from consecutive rows (n, ..., ·) of `Record.drive`."""
-    u, ahead = delayed(drive[..., :-1], delays, starts), [*range(1, len(drive)), len(drive) - 1]
+def spans(u: Tensor, drive: Tensor) -> Tensor:
+    """[u, next u, time to the next row], for the u that acts on rows (n, ..., ·) of `drive`."""
+    ahead = [*range(1, len(drive)), len(drive) - 1]
     return torch.cat([u, u[ahead], drive[ahead][..., -1:]], -1)
 
 
@@ -77,15 +78,37 @@ class Equations:
             columns[state] = columns[state] + weights @ self.terms[state].cross(join(x, u))
         return torch.stack(columns, 1)
 
-    def field(self, examples: Examples) -> Field:
-        derivative = partial(self.derivative, u=examples.inputs[:, : self.model.input_dim])
-        is_switched = has_switches(partial(derivative, theta=examples.theta[0]), examples.x)
-        switches = partial(outcomes, self.derivative) if is_switched else None
+    def switching(self, examples: Examples) -> Switching:
+        x, u, size = examples.x, examples.inputs[:, : self.model.input_dim], self.model.state_dim
+        parameters = self.split(examples.theta[0]).parameters
+
+        def slopes(z: Tensor) -> Tensor:
+            inputs = z[:, size:] if self.model.hold == "linear" else u
+            return self.model.slopes(z[:, :size], inputs, parameters)
+
+        return switching_of(slopes, join(x, u))
+
+    def field(self, switching: Switching) -> Field:
+        switches = partial(may_hide_a_pulse, self._users_derivative)
         jump = self.jump if self.model.has_jump else None
-        return Field(self.derivative, self.process_noise, switches, jump)
+        is_smooth = switching is Switching.NONE
+        return Field(self.derivative, self.process_noise, None if is_smooth else switches, jump)
+
+    def _users_derivative(self, x: Tensor, u: Tensor, theta: Tensor) -> Tensor:
+        return self.model.slopes(x, u, self.split(theta).parameters)
 
     def jump(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         return self.model.jumped(x, *self._given(inputs, theta))
+
+    def doses(self, examples: Examples) -> Tensor:
+        """(U,) True for the inputs that are events at one row: zero changes what the jump does."""
+        model, x, theta = self.model, examples.x, examples.theta[0]
+        u = x.new_ones(len(x), model.input_dim)
+        if not (model.has_jump and any(model.input_delays)):
+            return u[0] == 0
+        given = self.jump(x, u, theta)
+        without = torch.stack([self.jump(x, u - unit, theta) for unit in u[0].diag()])
+        return ((without != given) & without.isfinite()).flatten(1).any(1)
 
     def first(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         return self.model.first(x, *self._given(inputs, theta))

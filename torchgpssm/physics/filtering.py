@@ -1,12 +1,12 @@
 """Filtering new data with a physical model: one filter for each draw of its parameters.
 
 The first state's prior is a mixture. At each of the first rows, every draw follows one part of it,
-by the weights that the rows so far have left.
+by the weights that the rows so far have left. A filter that stops hands the whole mixture on.
 """
 
 from copy import copy
 from functools import cached_property, partial
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,10 +17,10 @@ from torchgpssm.arguments import spawn_seed
 from torchgpssm.array_types import Array, Indexes
 from torchgpssm.backends.choice import backend_of
 from torchgpssm.data.record import Record, join
-from torchgpssm.direct.batched import Unvalidated
 from torchgpssm.direct.curvature import whitened
 from torchgpssm.direct.filter import Filter, Innovations
 from torchgpssm.host import as_array
+from torchgpssm.leniency import Unvalidated
 from torchgpssm.linalg import semidefinite_root
 from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import center_of, output_distribution
@@ -32,8 +32,11 @@ from torchgpssm.prediction.member import Filtering
 from torchgpssm.samplers.filters import particle_filter
 from torchgpssm.smc.markov import Filtered, MarkovModel
 
-# After so many rows each draw keeps its part.
-_TELLING_ROWS = 25
+
+class _Pass(NamedTuple):
+    densities: Array  # (T,) the log-density of each row
+    states: list[Array]  # as in `Innovations`
+    belief: Start  # after the last row
 
 
 class DrawsFilter:
@@ -68,15 +71,12 @@ class DrawsFilter:
         self._require_variances(record, first)
         if how.method == "particle":
             return self._by_particles(record, first, last, how)
-        if last is None:
-            total, states = self._from_start(record, first.prior(record.u[0]))
-        else:
-            total, states = self._going_on(record, last)
+        total, states, belief = self._filtered(record, first, last, how.belief)
         kept = [self.likelihood.tensor(np.array(part)) for part in states]
         after, before = (self._points(kept[i], kept[i + 1], self.white, record.u) for i in (0, 2))
         end = self._points(kept[0][-1:], kept[1][-1:], self.last_white, record.u[-1:])[0]
         densities = self.likelihood.tensor(total)
-        return Filtered(before, after, densities, torch.ones_like(densities), end)
+        return Filtered(before, after, densities, torch.ones_like(densities), end, tuple(belief))
 
     def smooth(
         self,
@@ -84,18 +84,15 @@ class DrawsFilter:
         first: FirstStates,
         last: Tensor | None,
         draws: Tensor,
-        generator: torch.Generator,
+        how: Filtering,
     ) -> Tensor:
         """(count, T, D + 1), one trajectory under each of those `draws` (count,), from 1."""
         self._require_variances(record, first)
         noisier = copy(self)
         noisier.flow = flow = self.flow.with_least_noise()
         noisier._filter = self._filter
-        if last is None:
-            _, states = noisier._from_start(record, first.prior(record.u[0]), in_hindsight=True)
-        else:
-            _, states = noisier._going_on(record, last)
-        rng, labels = np.random.default_rng(spawn_seed(generator)), draws.cpu().numpy()
+        states = noisier._filtered(record, first, last, how.belief, in_hindsight=True).states
+        rng, labels = np.random.default_rng(spawn_seed(how.generator)), draws.cpu().numpy()
         # Nothing follows the last row, and the equations need not hold beyond it.
         rows, is_first = record.u.clone(), np.arange(len(record)) == 0
         rows[-1, -1] = 0
@@ -110,8 +107,8 @@ class DrawsFilter:
                 (mean, covariance), (following, slope, noise), is_first, count, rng
             )
             paths[labels == label] = found.transpose(2, 0, 1)
-        x = self.flow.reflected(self.likelihood.tensor(paths))
-        return join(x, draws.to(x)[:, None, None])
+        x = self.likelihood.tensor(paths)
+        return join(self.flow.reflected(x, x.mean(0)), draws.to(x)[:, None, None])
 
     def _require_variances(self, record: Record, first: FirstStates) -> None:
         typical, theta = first.visited.mean(0).expand(len(record), -1), self.flow.theta[0]
@@ -119,11 +116,27 @@ class DrawsFilter:
 
     @cached_property
     def _filter(self) -> Filter:
-        limits = self.flow.limits
-        confine = (
-            None if limits is None else partial(_confined, limits.nan_to_num(0.0, 1e300, -1e300))
-        )
+        edges = self._edges()
+        confine = None if edges is None else partial(_confined, edges)
         return self.likelihood.new_filter(True, not self.flow.equations.is_gaussian, confine)
+
+    def _edges(self) -> Tensor | None:
+        """(2, D) the bounds that no reading may take a state past, if there are any.
+
+        They are zero, or the edge of the equations' domain. Any other bounds only a first value.
+        """
+        if (limits := self.flow.limits) is None:
+            return None
+        equations, (x, rows, theta) = self.flow.equations, self.likelihood.examples
+        edges = 1e300 * limits.new_tensor([[-1.0], [1.0]]).expand_as(limits)
+        for side, state in limits.isfinite().nonzero().tolist():
+            beyond = x.clone()
+            beyond[:, state] = limits[side, state] + (2 * side - 1) * 1e-3 * self.flow.scale[state]
+            slopes = equations.derivative(beyond, rows[:, : equations.model.input_dim], theta[0])
+            values = torch.cat([slopes, equations.observe(beyond, rows, theta[0])], 1)
+            if limits[side, state] == 0 or not values.isfinite().all():
+                edges[side, state] = limits[side, state]
+        return edges
 
     def _run(
         self,
@@ -142,51 +155,67 @@ class DrawsFilter:
             integration.require_success("The filter cannot go on")
         return found
 
-    def _going_on(self, record: Record, last: Tensor) -> tuple[Array, list[Array]]:
-        """Each row's log-density, and `Innovations.states`."""
+    def _filtered(
+        self,
+        record: Record,
+        first: FirstStates,
+        last: Tensor | None,
+        belief: tuple[Any, ...] | None,
+        in_hindsight: bool = False,
+    ) -> _Pass:
+        """`in_hindsight`, each draw follows one part of the mixture through all the rows."""
+        if last is None:
+            return self._from_start(record, first.prior(record.u[0]), in_hindsight)
         size, draws = len(self.flow.scale), len(self.flow) - 1
-        points = last[:, :size].unflatten(0, (draws, -1))
-        mean, offsets = points.mean(1), points - points.mean(1, keepdim=True)
+        if belief is None:
+            points = last[:, :size].unflatten(0, (draws, -1))
+            offsets = points - (mean := points.mean(1, keepdim=True))
+            start = Start.single(mean[:, 0], offsets.mT @ offsets / points.shape[1])
+        else:
+            start = Start(*belief)
         # The row before comes first, as one that was not measured.
         y, u = torch.cat([record.y[:1], record.y]), torch.cat([last[:1, size + 1 :], record.u])
         whole = Record(y, torch.nn.functional.pad(record.observed, (0, 0, 1, 0)), u, (len(y),))
-        found = self._run(
-            whole, np.arange(draws), mean, offsets.mT @ offsets / points.shape[1], 4, True
-        )
-        return _mean_density(-found.losses[1:]), [part[1:] for part in found.states]
+        found = self._from_start(whole, start._replace(rows=start.rows + 1), in_hindsight)
+        return _Pass(found.densities[1:], [part[1:] for part in found.states], found.belief)
 
-    def _from_start(
-        self, record: Record, start: Start, in_hindsight: bool = False
-    ) -> tuple[Array, list[Array]]:
-        """The same from a first state's prior. `in_hindsight`, a draw keeps one part of it."""
-        head, (draws, parts) = record.rows(0, _TELLING_ROWS), start.means.shape[:2]
+    def _from_start(self, record: Record, start: Start, in_hindsight: bool) -> _Pass:
+        head, (draws, parts) = record.rows(0, start.rows), start.means.shape[:2]
         means, covariances = start.means.flatten(0, 1), start.covariances.flatten(0, 1)
 
         def run(rows: Record, lanes: Indexes, keep: int, strict: bool = False) -> Innovations:
             return self._run(rows, lanes // parts, means[lanes], covariances[lanes], keep, strict)
 
-        losses = run(head, np.arange(draws * parts), 0).losses.reshape(-1, draws, parts)
-        logs = np.log(start.weights) - np.pad(losses, ((1, 0), (0, 0), (0, 0))).cumsum(0)
+        def following(lanes: Indexes) -> _Pass:
+            found = run(record, lanes, 4, True)
+            states = [np.array(part) for part in found.states]
+            ends = (self.likelihood.tensor(part[-1].copy()) for part in states[:2])
+            return _Pass(_mean_density(-found.losses), states, Start.single(*ends))
+
+        if parts == 1:
+            return following(np.arange(draws))
+        every = run(head, np.arange(draws * parts), 4)
+        losses = np.pad(every.losses.reshape(-1, draws, parts), ((1, 0), (0, 0), (0, 0)))
+        logs = as_array(start.log_weights) - losses.cumsum(0)
         # A part that leaves the equations' domain had no weight at any row.
-        logs = np.where(
-            np.isfinite(logs[-1]) | ~np.isfinite(logs[-1]).any(1)[:, None], logs, -np.inf
-        )
+        is_alive = np.isfinite(logs[-1])
+        logs = np.where(is_alive | ~is_alive.any(1)[:, None], logs, -np.inf)
         with np.errstate(all="ignore"):
             edges = special.softmax(logs, 2).cumsum(2)
             densities = np.diff(special.logsumexp(logs, 2), axis=0)
         chosen = (edges[..., :-1] < self._uniforms[:, None]).sum(2) + parts * np.arange(draws)
-        found = run(record, chosen[-1], 4, True)
-        states, total = [np.array(part) for part in found.states], _mean_density(-found.losses)
+        found = following(chosen[-1])
         if in_hindsight:
-            return total, states
-        lanes, places = np.unique(chosen, return_inverse=True)
-        early, places = run(head, lanes, 4).states, places.reshape(chosen.shape)
-        for whole, part, picked in zip(
-            states, early, [places[1:]] * 2 + [places[:-1]] * 2, strict=True
-        ):
+            return found
+        picks = [chosen[1:]] * 2 + [chosen[:-1]] * 2
+        for whole, part, picked in zip(found.states, every.states, picks, strict=True):
             whole[: len(head)] = part[np.arange(len(head))[:, None], picked]
-        total[: len(head)] = _mean_density(densities)
-        return total, states
+        found.densities[: len(head)] = _mean_density(densities)
+        if len(record) >= start.rows:
+            return found
+        ends = [part[-1].reshape(draws, parts, *part.shape[2:]) for part in every.states[:2]]
+        mean, covariance, weights = (self.likelihood.tensor(np.array(v)) for v in (*ends, logs[-1]))
+        return found._replace(belief=Start(mean, covariance, weights, start.rows - len(record)))
 
     def _points(self, mean: Tensor, covariance: Tensor, white: Tensor, u: Tensor) -> Tensor:
         """(T, S · n, D + 1) from each draw's Gaussians (T, S, D), and `white` (S, n, D)."""
@@ -195,7 +224,8 @@ class DrawsFilter:
             self.likelihood.model,
         )
         spread = torch.einsum("tsij,snj->tsni", semidefinite_root(covariance), white)
-        x = join(self.flow.reflected(mean[:, :, None] + spread), labels).flatten(1, 2)
+        x = self.flow.reflected(mean[:, :, None] + spread, mean[:, :, None])
+        x = join(x, labels).flatten(1, 2)
         if isinstance(model.observe, list) and model.likelihood is None:
             return x
         # A broad Gaussian reaches outside the domain of a root or a logarithm.
@@ -219,7 +249,7 @@ class DrawsFilter:
             raise ValueError('With no process noise, particles collapse. Use method="gaussian".')
         if last is None:
             head = self(record.rows(0, 1), first, None, how._replace(method="gaussian"))
-            head = head._replace(last=_spread_over(head.last, how.particles))
+            head = head._replace(last=_spread_over(head.last, how.particles), belief=None)
             if len(record) == 1:
                 return head
             record, last = record.rows(1, len(record)), join(head.last, record.u[0])
@@ -245,7 +275,7 @@ class DrawsFilter:
         assert isinstance(x, Tensor)
         count, draws = x.shape[-2], len(self.flow) - 1
         labels = 1 + torch.arange(count, device=x.device) * draws // count
-        return join(self.flow.reflected(x), labels.to(x)[:, None])
+        return join(self.flow.reflected(x, x.mean(-2, keepdim=True)), labels.to(x)[:, None])
 
 
 def _spread_over(points: Tensor, count: int) -> Tensor:
@@ -263,5 +293,5 @@ def _mean_density(log_densities: Array) -> Array:
 def _confined(limits: Tensor, both: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
     """An update that would pass a bound goes nine tenths of the way to it."""
     (low, high), (after, before) = limits, both.chunk(2, 1)
-    after = torch.where(after < low, 0.9 * low + 0.1 * before, after)
-    return torch.where(after > high, 0.9 * high + 0.1 * before, after)
+    after = torch.where((after < low) & (before >= low), 0.9 * low + 0.1 * before, after)
+    return torch.where((after > high) & (before <= high), 0.9 * high + 0.1 * before, after)

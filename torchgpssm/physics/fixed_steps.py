@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgpssm.compiled.step_control import doublings_for
 from torchgpssm.direct.batched import with_one_theta
 from torchgpssm.errors import warn
+from torchgpssm.graphs import require_in_graph
 from torchgpssm.limits import require_within_limit
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.physics import steps
@@ -18,6 +19,8 @@ from torchgpssm.physics.flow import Flow
 
 # Of a state's spread in training, the error that a row's steps may leave.
 _TOLERANCE = 1e-4
+# Of that spread, or of a longer move, the estimate of a step's error at which a graph refuses.
+_MOST_ERROR = 1e-3
 _CHECKED_ROWS, _MOST_STEPS = 128, 4096
 # In explicit steps, what an implicit one costs.
 _IMPLICIT_COST = 8
@@ -30,6 +33,7 @@ class FixedSteps(NamedTuple):
     substeps: int
     is_implicit: bool
     doublings: int = 0
+    allowed: float = _MOST_ERROR  # of a step's own estimate, in `advance`
 
     @staticmethod
     @torch.no_grad()
@@ -63,15 +67,25 @@ class FixedSteps(NamedTuple):
                 "a state's spread. Smooth any jumps in the equations, or give a shorter time."
             )
         # Twice as many leave a margin for the states that were not tried.
-        best = best._replace(substeps=substeps or 2 * best.substeps)
+        best = best._replace(
+            substeps=substeps or 2 * best.substeps, allowed=max(_MOST_ERROR, 10 * least)
+        )
         rates = flow.integrator.linearised(*best._given(x, u), theta)[:, -1].nan_to_num(0.0, 0.0)
         return best._replace(doublings=doublings_for(2 * float(rates.max()) ** 0.5))
 
     def advance(self, z: Tensor) -> Tensor:
-        """The next row's state (n, D)."""
-        x, u = self.jump(z), z[:, len(self.flow.scale) :]
+        """The next row's state (n, D). The graph raises a RuntimeError if a step is too long."""
+        size = len(self.flow.scale)
+        x, u, squares = self.jump(z), z[:, size:], []
         for _ in range(self.substeps):
-            x = self._substep(x, u)
+            found = self._substep(x, u)
+            x = found[:, :size]
+            squares.append(found[:, size].detach())
+        require_in_graph(
+            (torch.stack(squares) <= self.allowed**2) | z.isnan().any(1),
+            "The equal steps of this graph suit the states and inputs of training, and are too "
+            "long or not finite here. Call the posterior without torch.compile or torch.export.",
+        )
         return x
 
     def jump(self, z: Tensor) -> Tensor:
@@ -84,7 +98,7 @@ class FixedSteps(NamedTuple):
         """The state after one substep, and its noise's covariance, (n, D + D²)."""
         flow, size = self.flow, len(self.flow.scale)
         x, u = z[:, :size], z[:, size:]
-        following, field = self._substep(x, u), with_one_theta(flow.integrator.field)
+        following, field = self._substep(x, u)[:, :size], with_one_theta(flow.integrator.field)
         if not flow.equations.model.has_process_noise:
             return torch.nn.functional.pad(following, (0, size**2))
         linear = steps.linearised(False, field, *self._given((x + following) / 2, u), flow.theta)
@@ -95,7 +109,7 @@ class FixedSteps(NamedTuple):
     def _substep(self, x: Tensor, u: Tensor) -> Tensor:
         method = steps.implicit if self.is_implicit else steps.explicit
         field = with_one_theta(self.flow.integrator.field._replace(switches=None))
-        return method(False, field, *self._given(x, u), self.flow.theta)[:, : x.shape[1]]
+        return method(False, field, *self._given(x, u), self.flow.theta)
 
     def _on_tapes(self, x: Tensor, u: Tensor, theta: Tensor) -> Tensor:
         method = (
@@ -109,7 +123,9 @@ class FixedSteps(NamedTuple):
         """A step's state and inputs."""
         timing = self.flow.theta.new_tensor([0.0, 1 / self.substeps, 1.0, self.flow.interval])
         timing = timing.expand(x.shape[0], -1)
-        state = torch.nn.functional.pad(x, (0, x.shape[1] + 1))
+        # With these marks an error is judged by the state's spread, whatever its level is.
+        zeros, spread = torch.zeros_like(x), self.flow.scale.expand_as(x)
+        state = torch.cat([x, spread / steps.FADED, zeros, spread / steps.RANGES, zeros[:, :1]], 1)
         return state, torch.cat([timing[:, :3], u, u, timing[:, 3:]], 1)
 
 

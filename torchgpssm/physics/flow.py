@@ -126,14 +126,18 @@ class Flow:
         for i, draws in enumerate(white):
             piece = torch.cat([u + i * change, u + (i + 1) * change, span / count], 1)
             moved = advance(x, piece, theta, True)
-            x = self.reflected(moved.x + matvec(semidefinite_root(moved.noise), draws))
+            x = self.reflected(moved.x + matvec(semidefinite_root(moved.noise), draws), moved.x)
         return x
 
-    def reflected(self, x: Tensor) -> Tensor:
-        """States (..., D), mirrored at their `limits` until they lie within them."""
+    def reflected(self, x: Tensor, center: Tensor) -> Tensor:
+        """Draws (..., D), mirrored at those `limits` within which their `center` lies.
+
+        So noise takes no state past a bound, but the equations may.
+        """
         if self.limits is None:
             return x
         low, high = self.limits
+        low, high = low.where(center >= low, -torch.inf), high.where(center <= high, torch.inf)
         return (x + 2 * (low - x).clamp_min(0) - 2 * (x - high).clamp_min(0)).clamp(low, high)
 
     def values(self, z: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ class Integrator:
             x, rows, theta = examples
             # So short a step stays finite however stiff the equations are.
             timing = x.new_tensor([0.0, 1e-12, 1.0]).expand(len(x), -1)
-            state = torch.cat([x, x.abs(), 0 * x[:, :1]], 1)
+            state = torch.cat([x, x.abs(), x, x + x.abs() / 100, 0 * x[:, :1]], 1)
             examples = Examples(state, torch.cat([timing, rows], 1), theta)
         self.explicit, self.implicit, self.linearised = (
             Batched(partial(function, is_ramped), field, examples)
@@ -94,11 +94,14 @@ class Integration:
 
     Attributes:
         control: as in `compiled.step_control`. It holds the first failure's cause.
+        first_marks: (3D,) as `steps` has them, before any step.
     """
 
     def __init__(self, integrator: Integrator, rules: Rules, least_peaks: Tensor) -> None:
-        self.integrator, self.rules, self.least_peaks = integrator, rules, least_peaks
-        self.control, self._peaks = np.zeros(control.ENTRIES), least_peaks
+        self.integrator, self.rules = integrator, rules
+        empty = torch.full_like(least_peaks, control.HUGE)
+        self.first_marks = self._marks = torch.cat([least_peaks, empty, -empty])
+        self.control = np.zeros(control.ENTRIES)
 
     @property
     def has_failed(self) -> bool:
@@ -115,7 +118,7 @@ class Integration:
             raise kind(f"{what}: {_CAUSES[cause]}")
 
     def restart(self) -> None:
-        self.control[control.SPAN], self._peaks = 0.0, self.least_peaks
+        self.control[control.SPAN], self._marks = 0.0, self.first_marks
 
     def on_tapes(self, work: Callable[[Method], list[Array]], noisy: bool) -> bool:
         """Do compiled `work`, which gives its tiles' controls. False if there are no tapes."""
@@ -136,7 +139,7 @@ class Integration:
 
     def _state(self, x: Tensor, has_overshot: Tensor | None = None) -> Tensor:
         flags = torch.zeros_like(x[:, :1]) if has_overshot is None else has_overshot.to(x)
-        return torch.cat([x, self._peaks.expand_as(x), flags], 1)
+        return torch.cat([x, self._marks.expand(len(x), -1), flags], 1)
 
     def _inputs(self, rows: Tensor, position: float, step: float) -> Tensor:
         timing = [torch.full_like(rows[:, :1], v) for v in (position, step, self.rules.tolerance)]
@@ -147,7 +150,8 @@ class Integration:
             return None
         given = as_array(torch.cat([self._state(x), self._inputs(rows, 0.0, 0.0), theta], 1))
         size, spans = x.shape[1], as_array(rows[:, -1]).copy()
-        out = np.full((len(x), 2 * size * (1 + size * noisy)), np.nan)
+        marked = (1 + control.MARKS) * size
+        out = np.full((len(x), marked + 2 * size**2 * noisy), np.nan)
 
         def work(method: Method) -> list[Array]:
             room = new_room(method, size, with_slope=True)
@@ -158,7 +162,7 @@ class Integration:
         if not self.on_tapes(work, noisy):
             return None
         found = torch.from_numpy(out).to(x.device)
-        x, self._peaks, matrices = found.tensor_split([size, 2 * size], 1)
+        x, self._marks, matrices = found.tensor_split([size, marked], 1)
         return Moved(x, *matrices.unflatten(1, (2, size, size)).unbind(1)) if noisy else Moved(x)
 
     def _controlled(self, x: Tensor, rows: Tensor, theta: Tensor, noisy: bool) -> Moved:
@@ -168,7 +172,7 @@ class Integration:
         control.start_row(self.control, span)
         has_overshot, blame = torch.zeros_like(x[:, :1], dtype=torch.bool), dict[int, int]()
         while (position := float(self.control[control.POSITION])) < 1:
-            step = float(control.next_step(self.control))
+            step = float(control.next_step(self.control, self.rules))
             taken = _Taken(position, step, bool(self.control[control.IMPLICIT]), 0)
             found = self._attempt(taken, moved.x, rows, theta, has_overshot)
             errors, start = found[:, size : size + 1].detach(), found[:, size + 3 : size + 4]
@@ -178,7 +182,7 @@ class Integration:
                 continue
             kept = (start.abs() < control.HUGE) & ((errors <= 1) | (verdict == control.ACCEPT))
             following = found[:, :size].where(kept, torch.nan)
-            self._peaks = self._peaks.fmax(following.detach().abs())
+            self._marks = _marks_after(self._marks, moved.x.detach(), following.detach())
             linear = self._linearised(taken, moved.x, following, rows, theta) if noisy else None
             if linear is not None:
                 square = float(_plain(linear[:, -1].nan_to_num(0.0, 0.0)).max())
@@ -214,6 +218,12 @@ class Integration:
     ) -> Tensor:
         middle = self._state((x + following) / 2)
         return self.integrator.linearised(middle, self._inputs(rows, *taken[:2]), theta)
+
+
+def _marks_after(marks: Tensor, x: Tensor, following: Tensor) -> Tensor:
+    peak, low, high = marks.chunk(control.MARKS, -1)
+    marked = (peak.fmax(following.abs()), low.fmin(x).fmin(following), high.fmax(x).fmax(following))
+    return torch.cat(marked, 1)
 
 
 def _after(moved: Moved, following: Tensor, linear: Tensor | None, doublings: int) -> Moved:

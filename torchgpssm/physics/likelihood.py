@@ -26,6 +26,7 @@ from torchgpssm.physics.each import like_experiments
 from torchgpssm.physics.equations import Equations, spans
 from torchgpssm.physics.integrator import STRICT, TOLERANCE, Integration, Integrator
 from torchgpssm.physics.model import Physics
+from torchgpssm.physics.switches import Switching
 
 # Of y's spread: the least noise, which keeps the likelihood of exact data finite.
 LEAST_NOISE = 1e-6
@@ -54,6 +55,7 @@ class PhysicalLikelihood:
     Attributes:
         point: (p,) the model's present values.
         rows: (T, 2U + 1) of `equations.spans`.
+        doses: as `Equations.doses`. None was given before an experiment's first row.
         interval: the usual one between rows.
         first: `Equations.first`.
         persistence: as an `Objective` has it.
@@ -78,19 +80,23 @@ class PhysicalLikelihood:
         # A module's parameters are coordinates already.
         self._is_raw = self.variables.block("likelihood")
         self.point = np.where(self._is_raw, values, self.variables.bounds.points(values))
+        near, x = (self.tensor(part[0, 0]) for part in self._values(self.point[None]))
+        self.doses = self.equations.doses(Examples.near(x, record.u, near))
         self._take(record)
         lengths = as_array(self.rows[:, -1])
         self.interval = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
-        near, x = (self.tensor(part[0, 0]) for part in self._values(self.point[None]))
         x = self.equations.first(x[None], self.rows[:1], near)[0]
         self._example, self.examples = (x, near), Examples.near(x, self.rows, near)
         self.first = Batched.of(self.equations.first, self.examples if self.compiled else None)
-        field = self.equations.field(self.examples)
+        switching = self.equations.switching(self.examples)
+        field = self.equations.field(switching)
         self.integrator = Integrator(
             field, model.hold == "linear", self.examples if self.compiled else None
         )
-        roughest = self.interval / step_control.ROUGH_STEPS if field.switches else 0.0
-        self.rules, self.budget = STRICT._replace(roughest=roughest), _LEAST_BUDGET
+        roughest = self.interval / step_control.ROUGH_STEPS * (switching is Switching.JUMPS)
+        # What the fit saw at its own rows, such as a smooth pulse, no prediction then steps over.
+        self.rules = STRICT._replace(roughest=roughest, longest=float(lengths.max()) or np.inf)
+        self.budget = _LEAST_BUDGET
         self.persistence = 1.0
 
     def on(self, record: Record) -> PhysicalLikelihood:
@@ -112,7 +118,7 @@ class PhysicalLikelihood:
     @property
     def obstacle(self) -> str | None:
         """Why it runs in torch on the compiled back end."""
-        usual = self._filter(self.is_noisy, not self.equations.is_gaussian)
+        usual = self._filter_with(None)
         first = self.first.obstacle if self.model.first_functions else None
         return self.integrator.obstacle(self.is_noisy) or usual.obstacle or first
 
@@ -155,12 +161,10 @@ class PhysicalLikelihood:
         integration: Integration | None = None,
     ) -> Innovations:
         """`Filter.run`. A lane that needs more steps than the budget turns NaN."""
-        noisy = self.is_noisy or bool(added and added.process.any())
         variances = self.model.initial_variance + (self.tensor(added.initial) if added else 0)
         theta, first = self.theta(points, added)
         integration = integration or self._integration(tolerance, self.budget)
-        on = self._filter(noisy, not (added or self.equations.is_gaussian))
-        return on.run(theta, first, variances.diag(), keep, integration)
+        return self._filter_with(added).run(theta, first, variances.diag(), keep, integration)
 
     def unbudgeted(self) -> Integration:
         return self._integration(TOLERANCE, STRICT.budget)
@@ -179,7 +183,8 @@ class PhysicalLikelihood:
             self.variables,
             partial(self.run, added=added, tolerance=tolerance),
             self.record,
-            bool(added) or self.equations.is_gaussian,
+            (bool(added) or self.equations.is_gaussian)
+            and not self._filter_with(added).is_volatile,
             self._without_first_variances if is_diffuse else None,
             persistence=self.persistence,
             is_one_sided=tolerance > TOLERANCE or bool(self.equations.terms),
@@ -278,14 +283,21 @@ class PhysicalLikelihood:
         rules = self.rules._replace(tolerance=tolerance, budget=min(budget, STRICT.budget))
         return Integration(self.integrator, rules, torch.zeros_like(self.model.initial_variance))
 
+    def _filter_with(self, added: Added | None) -> Filter:
+        noisy = self.is_noisy or bool(added and added.process.any())
+        return self._filter(noisy, not (added or self.equations.is_gaussian))
+
     def _filter(self, noisy: bool, exact: bool) -> Filter:
         if (noisy, exact) not in self._filters:
             self._filters[noisy, exact] = self.new_filter(noisy, exact)
         return self._filters[noisy, exact]
 
     def _take(self, record: Record) -> None:
-        starts = record.starts[record.first.cumsum(0) - 1]
-        self.record, self.rows = record, spans(record.drive, self.model.input_delays, starts)
+        delays, starts = self.model.input_delays, record.starts[record.first.cumsum(0) - 1]
+        age = torch.arange(len(record), device=starts.device) - starts
+        is_invented = self.doses & (age[:, None] < starts.new_tensor(delays))
+        u = record.delayed(delays).u.masked_fill(is_invented, 0.0)
+        self.record, self.rows = record, spans(u, record.drive)
         # Nothing follows an experiment's last row, so its span is that of the row before.
         last = np.cumsum(record.lengths) - 1
         self.rows[last, -1] = record.drive[last, -1]

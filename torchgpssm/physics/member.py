@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torchgpssm.array_types import Array
 from torchgpssm.backends.interface import TORCH, Backend
 from torchgpssm.data.intervals import timings
-from torchgpssm.data.record import Record, join
+from torchgpssm.data.record import Record, delayed, join
 from torchgpssm.data.tables import Data
 from torchgpssm.direct.batched import Batched, Examples
 from torchgpssm.linalg import piece_size, randn
@@ -151,7 +151,11 @@ class PhysicalMember(Member):
         return replace(self, f=f, flow=flow, markov=markov, mean_function=mean)
 
     def delayed(self, drive: Tensor) -> Tensor:
-        return spans(drive, self.model.input_delays)
+        return spans(delayed(drive[..., :-1], self.model.input_delays), drive)
+
+    def before_start(self, drive: Tensor) -> Tensor:
+        doses = self.draws_filter.likelihood.doses
+        return drive.masked_fill(torch.nn.functional.pad(doses, (0, 1)), 0.0)
 
     def path_states(self, x: Tensor) -> Tensor:
         return join(x, self._in_turn(len(x)).to(x)[:, None])
@@ -183,7 +187,7 @@ class PhysicalMember(Member):
             x = backward_particles(self.markov.f, particles, size, record, count, how.generator)
         else:
             draws = self._in_turn(count)
-            x = self.draws_filter.smooth(record, self.first, last, draws, how.generator)
+            x = self.draws_filter.smooth(record, self.first, last, draws, how)
         return StateDraws(x, torch.zeros(count, dtype=torch.long, device=x.device))
 
     def fixed_draws(self, count: int, generator: torch.Generator) -> FixedDraws:

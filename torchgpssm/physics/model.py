@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -191,6 +191,25 @@ class Physics(UserFunctions):
     def user_functions(self) -> list[Callable[[Tensor], Tensor]]:
         names = ("derivative", "observe", *self.functions)
         return [partial(self._of_z, name, self.values.detach()) for name in names]
+
+    def expectations(self) -> dict[str, Any]:
+        is_listed = isinstance(self.observe, list) and not self._observes_all
+        observed = cast(list[int], self.observe) if is_listed else []
+        return {
+            "output_states": tuple(self.state_names[place] for place in observed),
+            "state_names": self.state_names,
+        }
+
+    @property
+    def declares_its_start(self) -> bool:
+        """Whether it says more of a first state than its sign."""
+        firsts = [self.quantities[name] for name in self.state_names]
+        return not all(
+            isinstance(first, Free)
+            and first.prior is None
+            and all(bound == 0 or abs(bound) == np.inf for bound in first.bounds)
+            for first in firsts
+        )
 
     def declared(self) -> dict[str, Any]:
         given = self.quantities.items()

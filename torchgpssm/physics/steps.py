@@ -1,7 +1,8 @@
 """One step of each integrator, in torch. Traced, these are also the compiled back end's.
 
-Each takes `state` = [x, its peak sizes so far, has overshot] and `inputs` = [position, step,
-tolerance, u, the next row's u, the time to that row]. Position and step are shares of that time.
+Each takes `state` = [x, its marks, has overshot] and `inputs` = [position, step, tolerance, u, the
+next row's u, the time to that row]. The marks are x's peak sizes, least values and greatest values
+so far. Position and step are shares of the row's time.
 A step gives [the next x, its squared error in tolerances, a, b, c, dx/dt], where a / b is the
 square of the step times the fastest rate, and c is finite if the step's start is.
 """
@@ -44,10 +45,13 @@ _STAGES = (
 )  # fmt: skip
 
 # A state below this share of its peak is followed to an absolute error, and no longer a relative.
-_FADED = 1e-4
+FADED = 1e-4
+# A state's level is no measure of it if that is over this many times as far as it has moved.
+# Below the second share of its level, a move is mostly rounding.
+RANGES, _LEAST_MOVE = 10.0, 1e-6
 # A state that has only been zero has no size to judge an error by. So short a step may start it.
 _FIRST_STEP = 1e-8
-# The longest step in which a switch may lie.
+# The longest step in which a pulse may lie hidden.
 _SWITCH_STEP = 1e-3
 
 
@@ -57,7 +61,7 @@ class Field(NamedTuple):
     Attributes:
         derivative: dx/dt (n, D).
         noise: (n, D) the process noise's variances per unit of time.
-        switches: (n, 1), which changes where the derivative may jump.
+        switches: as `switches.may_hide_a_pulse`.
         jump: (n, D) the state just after a row's reading.
     """
 
@@ -71,8 +75,9 @@ class _Step:
     """What both methods do with their arguments and their results."""
 
     def __init__(self, field: Field, is_ramped: bool, state: Tensor, inputs: Tensor, theta: Tensor):
-        size, width = state.shape[1] // 2, (inputs.shape[1] - 4) // 2
-        self.x, self.peak, self.has_overshot = state.split([size, size, 1], 1)
+        size, width = state.shape[1] // 4, (inputs.shape[1] - 4) // 2
+        self.x, self.peak, low, high, self.has_overshot = state.split([size] * 4 + [1], 1)
+        self.range = (high - low).clamp_min(0.0)
         parts = inputs.split([1, 1, 1, width, width, 1], 1)
         self.position, self.step, self.tolerance, self.u, following, self.span = parts
         self.change = following - self.u if is_ramped else None
@@ -93,29 +98,33 @@ class _Step:
         An emptying tank nears its edge in ever shorter steps, and is then held just inside.
         """
         moves = (self.span * slopes).square()
-        allowed = self.tolerance.square() * self._squared_sizes(self.x)
+        allowed = self.tolerance.square() * self._squared_sizes(self.x) / 2
         return (self.has_overshot > 0) & (moves > 0) & (4 * moves < allowed)
 
     def weights(self, following: Tensor) -> Tensor:
         """(n, D) of squared errors."""
         has_no_size = (self.peak == 0) & (self.x == 0) & (self.step < _FIRST_STEP)
-        sizes = self._squared_sizes(self.x) + following.detach().square()
-        return (1 / sizes).where(~has_no_size, 0.0)
+        return (1 / self._squared_sizes(following)).where(~has_no_size, 0.0)
 
     def result(
         self, following: Tensor, squares: Tensor, stiffness: list[Tensor], slopes: Tensor
     ) -> Tensor:
         error = squares.sum(1, keepdim=True) / self.tolerance.square()
         if (switches := self.field.switches) is not None:
-            ends = ((self.x, 0.0), (following, 1.0))
-            before, after = (switches(x, self.inputs_at(time), self.theta) for x, time in ends)
+            inputs = torch.cat([self.inputs_at(0.0), self.inputs_at(1.0)], 1)
+            may_hide = switches(torch.cat([self.x, following], 1), inputs, self.theta)
             # Such an error about halves the step.
-            error = error + 300.0 * ((before != after) & (self.step > _SWITCH_STEP))
+            error = error + 300.0 * may_hide * (self.step > _SWITCH_STEP)
         start = (self.x + slopes * self.span).sum(1, keepdim=True)
         return torch.cat([following, error, *stiffness, start, slopes], 1)
 
-    def _squared_sizes(self, x: Tensor) -> Tensor:
-        return x.detach().square() + (_FADED * self.peak).square() + 1e-300
+    def _squared_sizes(self, following: Tensor) -> Tensor:
+        """(n, D) by which errors are judged: the level, or less if the state moves far less."""
+        x, following = self.x.detach(), following.detach()
+        level = x.square() + following.square() + (FADED * self.peak).square()
+        moves = RANGES**2 * (self.range.square() + (following - x).square())
+        moves = moves + _LEAST_MOVE**2 * level
+        return torch.where(moves < level, moves, level) + 1e-300
 
 
 def _combined(weights: tuple[float, ...], stages: list[Tensor]) -> Tensor:

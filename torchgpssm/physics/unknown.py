@@ -13,7 +13,7 @@ from torchgpssm.direct.scoring import Optimum, maximise
 from torchgpssm.linalg import cholesky, evenly_spaced, half_log_det, identity, solve_lower
 from torchgpssm.model.coordinates import Coordinates
 from torchgpssm.model.hyperparameters import log_priors
-from torchgpssm.model.kernel_scales import scale_kernel
+from torchgpssm.model.kernel_scales import scale_kernel, shrink_kernel
 from torchgpssm.model.lbfgs import minimise
 from torchgpssm.physics.likelihood import PhysicalLikelihood, as_array
 from torchgpssm.physics.model import Physics
@@ -22,6 +22,8 @@ from torchgpssm.physics.search import ROUGH, Found, annealed, finish, state_scal
 _ROUNDS, _COVERED_ROWS = 12, 2000
 # Of the derivative's spread, the size at which a term starts.
 _FIRST_SIZE = 0.2
+# Of the derivative's size on the record, the most that a term's prior spread may be.
+_MOST_SIZE = 4.0
 # In nats, a gain that is worth another step or another round.
 _ENOUGH = 0.3
 # The correlation of points about a lengthscale apart. With less, a term is a row of spikes.
@@ -112,14 +114,13 @@ def _with_better_kernels(
     marginal = np.linalg.inv(information.inverse().matrix(weights))
     values, vectors = np.linalg.eigh(marginal)
     precision = likelihood.tensor(vectors * (values - 1).clip(0) @ vectors.T)
-    root, new, gain = _learn_kernels(
-        model, precision, likelihood.tensor(marginal @ current[weights])
-    )
+    pull = likelihood.tensor(marginal @ current[weights])
+    root, new, gain = _learn_kernels(model, precision, pull, _largest_variances(likelihood, point))
     # The same terms under the new kernels, and the linear model's optimum.
-    same, pull = current.copy(), np.zeros(len(current))
+    same, push = current.copy(), np.zeros(len(current))
     same[weights] = np.linalg.solve(root, current[weights])
-    pull[weights] = marginal @ (root @ new - current[weights])
-    best = current + sizes * information.solve(pull).clip(-1, 1)
+    push[weights] = marginal @ (root @ new - current[weights])
+    best = current + sizes * information.solve(push).clip(-1, 1)
     best[weights] = new
     renewed = PhysicalLikelihood(model, likelihood.record, first)
     renewed.persistence, shares = likelihood.persistence, np.linspace(0, 1, 8)[:, None]
@@ -128,24 +129,48 @@ def _with_better_kernels(
     return renewed, _filled(point, free, tried[losses.argmin()]), gain
 
 
-def _learn_kernels(model: Physics, precision: Tensor, pull: Tensor) -> tuple[Array, Array, float]:
-    """From the data's Gaussian on the weights: the old weights of the new ones, those, the gain."""
+def _largest_variances(likelihood: PhysicalLikelihood, point: Array) -> Tensor:
+    """(terms,) from what the equations give on the record, and what each term adds to that."""
+    model, z = likelihood.model, _visited(likelihood, point)
+    size, theta = model.state_dim, likelihood.theta(point[None])[0][0, 0]
+    known = model.slopes(z[:, :size], z[:, size:], likelihood.equations.split(theta).parameters)
+    added = _slopes(likelihood, point, z) - known
+    squares = torch.maximum(known.square().nanmean(0), added.square().nanmean(0))
+    return _MOST_SIZE**2 * squares[[*map(model.state_names.index, model.unknown_names)]] + 1e-300
+
+
+def _learn_kernels(
+    model: Physics, precision: Tensor, pull: Tensor, largest: Tensor
+) -> tuple[Array, Array, float]:
+    """From the data's Gaussian on the weights: the old weights of the new ones, those, the gain.
+
+    The loss sees each kernel as shrunk to its `largest` variance, which it then is.
+    """
     whiteners, priors = [term.whitener() for term in model.terms], log_priors(model.unknown)
 
-    def factors() -> tuple[Tensor, Tensor, Tensor]:
-        roots = [term.root() for term in model.terms]
+    def shrinkages() -> Tensor:
+        variances = torch.stack([term.variance(term.points).mean() for term in model.terms])
+        return (largest / variances).clamp_max(1.0)
+
+    def factors(roots: list[Tensor]) -> tuple[Tensor, Tensor]:
         root = torch.block_diag(*map(torch.matmul, whiteners, roots))
-        factor = cholesky(identity(len(root), root) + root.T @ precision @ root)
-        return root, factor, torch.stack([_spikiness(root) for root in roots]).sum()
+        return root, cholesky(identity(len(root), root) + root.T @ precision @ root)
 
     def loss() -> Tensor:
-        root, factor, spikiness = factors()
+        shares = shrinkages()
+        roots = [term.root() * s.sqrt() for term, s in zip(model.terms, shares, strict=True)]
+        root, factor = factors(roots)
         fit = solve_lower(factor, (root.T @ pull)[:, None]).square().sum() / 2
-        return half_log_det(factor) - fit - sum(priors()) + len(pull) * spikiness
+        # The second keeps the search from wandering where the shrunk kernel does not change.
+        penalties = len(pull) * sum(map(_spikiness, roots)) + shares.log().square().sum()
+        return half_log_det(factor) - fit - sum(priors()) + penalties
 
     before = float(loss())
     minimise(loss, Coordinates(model.unknown), 8)
-    root, factor, _ = factors()
+    for term, share in zip(model.terms, shrinkages(), strict=True):
+        if share < 1:
+            shrink_kernel(term.kernel, share)
+    root, factor = factors([term.root() for term in model.terms])
     new = torch.cholesky_solve((root.T @ pull)[:, None], factor)[:, 0]
     return as_array(root), as_array(new), before - float(loss())
 

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from torch import Tensor
+
 from torchgpssm.compat.physical import PhysicalFitOfFormat4
+from torchgpssm.data.record import join
 from torchgpssm.fits.base import FitResult, Origin
 from torchgpssm.fits.gp import DirectFit, SampledFit, TrackedFit
 from torchgpssm.fits.physical import PhysicalFit
+from torchgpssm.model.inducing import cover
 from torchgpssm.posterior.state import PosteriorState
 from torchgpssm.storage import archive, models
 
@@ -17,12 +21,13 @@ _KINDS: dict[str, type[FitResult[Any]]] = {
     for result in (SampledFit, TrackedFit, DirectFit, PhysicalFit, PhysicalFitOfFormat4)
 }
 _ATTRIBUTES = ("history", "report", "filter_method", "widths", "handover", "share", "pool_weight")
+_PROBED_POINTS = 32
 _POOLS = ("others", "long_range")
 
 
 def contents_of(posterior: PosteriorState) -> dict[str, Any]:
     contents = {
-        "model": models.model_contents(posterior.model),
+        "model": models.model_contents(posterior.model, _visited(posterior)),
         "record": archive.record_contents(posterior.record),
         "trajectories": posterior.stored_trajectories,
         "kind": posterior.fit_result.kind,
@@ -34,6 +39,11 @@ def contents_of(posterior: PosteriorState) -> dict[str, Any]:
         parts = cast(list[PosteriorState], getattr(posterior, name))
         contents[name] = [contents_of(part) for part in parts]
     return contents
+
+
+def _visited(posterior: PosteriorState) -> Tensor:
+    """Some points [x, u] from all over the training record."""
+    return cover(join(posterior.stored_trajectories[0], posterior.u), _PROBED_POINTS)
 
 
 def restored(

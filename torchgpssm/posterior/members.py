@@ -1,6 +1,7 @@
 """From a posterior to the members that predict, with their GP algebra kept between calls."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, cast
 
 import torch
@@ -14,7 +15,6 @@ from torchgpssm.modes import outside_transforms
 from torchgpssm.posterior.fingerprint import Fingerprint
 from torchgpssm.posterior.state import DerivedValues, PosteriorState
 from torchgpssm.prediction.filtering import FilterState
-from torchgpssm.prediction.gp_member import GPMember
 from torchgpssm.prediction.member import Member
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.tracing.recording import record_calls
@@ -65,7 +65,7 @@ def member_of(posterior: PosteriorState) -> Member:
         if kept is None:
             raise RuntimeError("Call .eval() on the posterior just before torch.export.")
         return kept
-    is_current = isinstance(kept, GPMember) and kept.states is posterior.stored_trajectories
+    is_current = kept is not None and kept.states is posterior.stored_trajectories
     if kept is not None and is_current and torch.compiler.is_compiling():
         _require_unchanged(posterior.model, kept.model)
         return kept
@@ -93,6 +93,12 @@ def mixture_of(
         return mixture
 
     return unnormalised(posterior).normalised()
+
+
+def plant_of(posterior: PosteriorState, time: Data) -> Mixture:
+    """The pool, for the plant's responses. Under feedback, its later models are the loop's."""
+    mixture = mixture_of(posterior, time)
+    return replace(mixture, under_feedback=posterior.origin.under_feedback)
 
 
 def starting_from(

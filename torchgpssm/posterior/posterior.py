@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import partial
 from typing import TYPE_CHECKING
@@ -24,15 +24,17 @@ from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs
 from torchgpssm.modes import guarded, outside_transforms
 from torchgpssm.posterior.contents import contents_of
+from torchgpssm.posterior.continuation import continued
 from torchgpssm.posterior.members import (
     State,
     context_of,
     live_member_of,
     member_of,
     mixture_of,
+    plant_of,
     starting_from,
 )
-from torchgpssm.posterior.reading import read_filtering, read_method, read_new_record, read_points
+from torchgpssm.posterior.reading import read_filtering, read_new_record, read_points
 from torchgpssm.posterior.state import PosteriorState
 from torchgpssm.prediction import simulation
 from torchgpssm.prediction.filtering import (
@@ -41,6 +43,7 @@ from torchgpssm.prediction.filtering import (
     filter_record,
     log_likelihood_of,
     passes,
+    require_state,
 )
 from torchgpssm.prediction.forecasting import forecast_record
 from torchgpssm.prediction.prediction import GaussianMixture, Prediction, in_a_row
@@ -156,6 +159,7 @@ class Posterior(PosteriorState):
         how = read_filtering(
             self, mixture, record, state, method=method, particles=num_particles, seed=seed
         )
+        record, state = continued(self, mixture, record, state, how)
         with torch.no_grad():
             return filter_record(mixture, record, how, state)
 
@@ -186,6 +190,7 @@ class Posterior(PosteriorState):
         mixture, state = starting_from(self, state)
         record = read_new_record(self, mixture, y, u, time=time, screen=screen, state=state)
         how = read_filtering(self, mixture, record, state, method=None, particles=500, seed=seed)
+        record, state = continued(self, mixture, record, state, how)
         with torch.no_grad():
             how = how._replace(generator=self._generator(seed))
             return smooth_record(mixture, record, how, state, count, noise)
@@ -221,6 +226,7 @@ class Posterior(PosteriorState):
         how = read_filtering(
             self, mixture, record, state, method=method, particles=particles, seed=seed
         )
+        record, state = continued(self, mixture, record, state, how)
         parts = [log_likelihood_of(mixture, done) for done in passes(mixture, record, how, state)]
         return torch.stack(parts).sum()
 
@@ -256,15 +262,18 @@ class Posterior(PosteriorState):
         # The paths have their own randomness, so that `state` and y give the same ones.
         paths_seed = spawn_seed(self._generator(seed))
         read = partial(read_new_record, self, mixture, time=time, screen=screen, state=state)
+        futures = scenarios(y, u, state is not None)
+        records = [read(y, inputs, steps=steps, future=True) for inputs in futures]
+        require_room(sum(len(record.given_rows) for record in records), count)
         forecasts = []
-        for inputs in scenarios(y, u, state is not None):
-            record = read(y, inputs, steps=steps, future=True)
+        for record in records:
             how = read_filtering(
                 self, mixture, record, state, method=method, particles=num_particles, seed=seed
             )
+            rows, start = continued(self, mixture, record, state, how)
             with torch.no_grad():
                 generator = self._generator(paths_seed)
-                forecasts.append(forecast_record(mixture, record, state, how, count, generator))
+                forecasts.append(forecast_record(mixture, rows, start, how, count, generator))
         return in_a_row(forecasts)
 
     @guarded
@@ -294,7 +303,13 @@ class Posterior(PosteriorState):
         mixture, state = starting_from(self, state)
         generator = self._generator(spawn_seed(self._generator(seed)))
         read = partial(read_new_record, self, mixture, None, time=time, screen=None, state=state)
-        return simulation.simulate(mixture, u, policy, steps, state, read, count, generator)
+        inputs, record = simulation.read_inputs(mixture.first, u, policy, steps, count, read)
+        if record is not None:
+            how = read_filtering(self, mixture, record, state, method=None, particles=500, seed=0)
+            record, state = continued(self, mixture, record, state, how)
+        elif state is not None:
+            require_state(state, mixture)
+        return simulation.simulate(mixture, inputs, record, policy, state, count, generator)
 
     @guarded
     def validate(
@@ -307,31 +322,26 @@ class Posterior(PosteriorState):
         screen: bool | None = None,
         seed: Seed = 0,
         method: str | None = None,
-        state: Mapping[str, float] | None = None,
+        state: State = None,
     ) -> Validation:
         """Score predictions of new data, y (T, output_dim) and u (T, input_dim); print the result.
 
-        An experiment's first rows only tell the state: the dead time, and then a tenth of its rows
-        or 25 if that is less.
+        Rows whose stamps continue the training record go on from it. The first rows of a new
+        experiment only tell the state: the dead time, and then a tenth of its rows or 25 if that
+        is less.
 
         Args:
-            horizons: steps ahead, from every row on. None is a free run from those first rows.
+            horizons: steps ahead, from every row on. None is a free run.
             method: the filter's.
-            state: first states by name. Then all rows are scored, and a free run sees no y.
+            state: a filter's `.state`, or first states by name. Then all rows are scored, and a
+                free run sees no y.
         """
-        mixture, filter_state = starting_from(self, state)
-        if filter_state is not None:
-            raise TypeError("validate takes state as a dict of a Physics's first states by name.")
-        record = read_new_record(self, mixture, y, u, time=time, screen=screen)
+        mixture, state = starting_from(self, state)
+        record = read_new_record(self, mixture, y, u, time=time, screen=screen, state=state)
+        how = read_filtering(self, mixture, record, state, method=method, particles=500, seed=seed)
+        record, state = continued(self, mixture, record, state, how)
         with torch.no_grad():
-            return validate_record(
-                mixture,
-                record,
-                horizons,
-                method=read_method(self, method),
-                made_by=self.origin.made_by,
-                generator=self._generator(seed),
-            )
+            return validate_record(mixture, record, horizons, how, state, self.origin.made_by)
 
     @guarded
     @torch.no_grad()
@@ -362,7 +372,7 @@ class Posterior(PosteriorState):
         count = whole_number(num_samples, "num_samples", 2)
         require_room(steps, count)
         return responses.step_response(
-            mixture_of(self, time), u0, state, size, steps, count, self._generator(seed)
+            plant_of(self, time), u0, state, size, steps, count, self._generator(seed)
         )
 
     @guarded
@@ -385,7 +395,7 @@ class Posterior(PosteriorState):
         """
         count = whole_number(num_samples, "num_samples", 2)
         return responses.linear_model(
-            mixture_of(self, time), u0, state, tolerance, count, self._generator(seed)
+            plant_of(self, time), u0, state, tolerance, count, self._generator(seed)
         )
 
     @guarded

@@ -49,6 +49,7 @@ def read_new_record(
         schema=schema,
         time=time,
         unmeasured=state is not None,
+        declared_start=mixture.first.is_told_its_start or _starts_by_functions(posterior),
         after=getattr(state, "time", None),
         **expected,
     )
@@ -65,6 +66,11 @@ def read_new_record(
             "it counts as on them. If such values are real, identify with bounds=(None, None)."
         )
     return record
+
+
+def _starts_by_functions(posterior: PosteriorState) -> bool:
+    """Other first states a filter can find anew."""
+    return bool(getattr(posterior.model, "first_functions", ()))
 
 
 def read_points(posterior: PosteriorState, x: Data, u: Data) -> Tensor:

@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgpssm.data.record import Record, join
-from torchgpssm.data.times import Times, joined
+from torchgpssm.data.times import Times, are_one_row_apart
 from torchgpssm.errors import warn
 from torchgpssm.limits import require_room
 from torchgpssm.linalg import piece_size, product, randn
@@ -42,6 +42,11 @@ class FilterState(NamedTuple):
     method: str
     time: Times | None = None  # of the last row
     rows: int = 2**62  # filtered so far
+    beliefs: tuple[Any, ...] = ()  # each member's `Filtered.belief`
+
+    def of(self, place: int, how: Filtering) -> Filtering:
+        """How the member at that place goes on."""
+        return how._replace(belief=self.beliefs[place]) if self.beliefs else how
 
     def draws(self, mixture: Mixture, group: Group, experiments: int = 1) -> Tensor:
         """(experiments, size, D) of that row's state, for a group of paths."""
@@ -64,7 +69,10 @@ def chosen_particles(particles: int, group: Group) -> Tensor:
 
 def with_earlier_inputs(u: Tensor, state: FilterState | None, mixture: Mixture) -> Tensor:
     """u (n, ..., U) after the `mixture.memory` rows before it; with no state, its first is held."""
-    earlier = u[:1] if state is None else state.inputs[:, *[None] * (u.ndim - 2)]
+    if state is None:
+        earlier = mixture.first.before_start(u[:1])
+    else:
+        earlier = state.inputs[:, *[None] * (u.ndim - 2)]
     return torch.cat([earlier.expand(mixture.memory, *u.shape[1:]), u])
 
 
@@ -89,12 +97,11 @@ def require_state(state: object, mixture: Mixture, record: Record | None = None)
         )
     clock, times = record.schema.clock if record.intervals is None else None, record.times
     if clock and state.time and times and times.values.dtype.kind == state.time.values.dtype.kind:
-        pair = joined([state.time, times[[times.values.argmin()]]])
-        step = pair.seconds(clock.calendar)
-        if step is None or abs(step[0] / clock.interval - 1) > 0.5:
+        first = record.first_time or times[[times.values.argmin()]]
+        if not are_one_row_apart(state.time, first, clock):
             warn(
-                f"state ends at {pair.values[0]} and these rows start at {pair.values[1]}, but "
-                f"they are taken to be {clock} apart. Give the rows between, with NaN for y."
+                f"state ends at {state.time.values[0]} and these rows start at {first.values[0]}, "
+                f"but they are taken to be {clock} apart. Give the rows between, with NaN for y."
             )
 
 
@@ -182,16 +189,20 @@ def _in_pieces(
         part, inputs, runs = record.rows(start, stop), {}, {}
         u = with_earlier_inputs(part.drive, state, mixture)
         for i, member in enumerate(members):
-            seen, last = member.delayed(u), None
+            seen, last, own = member.delayed(u), None, how
             if state is not None and start != anew.get(member):
-                last = join(state.points[i], seen[memory - 1])
+                last, own = join(state.points[i], seen[memory - 1]), state.of(i, how)
             inputs[member] = seen[memory:]
             runs[member] = member.checked_filter(
-                replace(part, u=seen[memory:], intervals=None), last, how
+                replace(part, u=seen[memory:], intervals=None), last, own
             )
-        points = tuple(run.last for run in runs.values())
         state = FilterState(
-            points, u[-memory:], how.generator.get_state(), how.method, None, done + stop
+            points=tuple(run.last for run in runs.values()),
+            inputs=u[-memory:],
+            random_state=how.generator.get_state(),
+            method=how.method,
+            rows=done + stop,
+            beliefs=tuple(run.belief for run in runs.values()),
         )
         yield Pass(start, part, inputs, runs, _survival(mixture, runs), state)
 
@@ -241,8 +252,7 @@ def filter_record(
         else:
             total = total + log_likelihood_of(mixture, done)
         survivals.append(done.survival)
-    stamped = record.times is not None and (record.times.tell_time or record.intervals is not None)
-    last = record.times[[record.given_rows.argmax()]] if stamped and record.times else None
+    last = record.times[[record.given_rows.argmax()]] if record.is_timed and record.times else None
     points = tuple(part.chunk(len(done.record.lengths))[-1] for part in done.state.points)
     return FilterResult(
         end_to_end(states, record, getattr(mixture.first.model, "state_names", ())),

@@ -1,7 +1,7 @@
 """Forecasts: filter, draw from the members, step, and mix. Each path keeps one function."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -20,6 +20,7 @@ from torchgpssm.prediction.filtering import (
     chosen_particles,
     numbers_a_row,
     passes,
+    with_earlier_inputs,
 )
 from torchgpssm.prediction.member import Extent, Filtering
 from torchgpssm.prediction.mixture import Allocation, Group, Mixture
@@ -52,8 +53,7 @@ def forecast_record(
         for rows in _alike(batch, here):
             pieces.append(_forecast_rows(mixture, batch, rows, state, how, count, generator))
             _warn_of_runaway(pieces[-1], mixture.first.y, batch)
-    labelled = record.intervals is not None or (record.times and record.times.tell_time)
-    if state and state.time and not labelled:
+    if state and state.time and not record.is_timed:
         record = replace(record, times=state.time.following(len(record), record.schema.clock))
         record = replace(record, times=record.times and record.times[wanted])
     return end_to_end(pieces, record, record.schema.outputs.names)
@@ -88,6 +88,8 @@ def _forecast_rows(
     inputs = record.drive[torch.from_numpy(index).to(device)]
     if state is not None and len(experiments) == 1:
         inputs[: mixture.memory, 0] = state.inputs
+    elif state is None:
+        inputs = with_earlier_inputs(inputs[mixture.memory :], None, mixture)
     warn_of_extrapolation(inputs[mixture.memory :, :, : record.u.shape[1]], mixture)
     places = steps * len(experiments) + origins
     is_all = np.array_equal(places, np.arange(inputs[mixture.memory :].shape[:2].numel()))
@@ -107,6 +109,13 @@ def sample_states(
 
     `inputs` (n + 1, B, 1 or size, U) are as the member sees them, from the row before on.
     """
+    return next(_states_in_pieces(group, start, inputs, len(inputs), noise_scale))
+
+
+def _states_in_pieces(
+    group: Group, start: Start, inputs: Tensor, rows: int, noise_scale: Tensor | None = None
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The same for so many rows at a time."""
     member, generator = group.member, group.generator
     if start is not None:
         x = start(group)
@@ -117,10 +126,14 @@ def sample_states(
         inputs, noise_scale = inputs[1:], None if noise_scale is None else noise_scale[1:]
     if len(x) > 1:
         inputs = inputs.expand(-1, -1, group.size, -1)
-    stepper = member.stepper(len(x) * group.size, generator)
-    states = stepper.run(x.flatten(0, 1), inputs[:-1].flatten(1, 2), noise_scale)
-    states = states if start is None else states[1:]
-    return states.unflatten(1, x.shape[:2]), stepper.processes.view(x.shape[:2])
+    shape, x = x.shape[:2], x.flatten(0, 1)
+    stepper = member.stepper(len(x), generator)
+    for done in range(0, max(1, len(inputs) - 1), rows):
+        piece = slice(done, done + rows)
+        scale = None if noise_scale is None else noise_scale[piece]
+        states = stepper.run(x, inputs[:-1][piece].flatten(1, 2), scale)
+        x, is_new = states[-1], start is None and done == 0
+        yield (states if is_new else states[1:]).unflatten(1, shape), stepper.processes.view(shape)
 
 
 def predict(
@@ -150,6 +163,9 @@ def predict(
         numbers = torch.arange(sum(sizes), device=u.device).expand(len(each_step), 1, -1)
         chosen = allocation.merged([*numbers[..., None].split(sizes, 2)], each_step)
         return LikelihoodMixture(distributions, chosen[:, 0, :, 0])
+    is_plain = len(groups) == 1 and mixture.widths is None and isinstance(picked, slice)
+    if is_plain and origins == 1 and mixture.first.model.continuous:
+        return mixture.prediction(_outputs_in_pieces(groups[0], start, u, rows))
 
     def outputs(group: Group) -> Normal:
         x, inputs, processes = sampled(group)
@@ -168,6 +184,24 @@ def predict(
         }
         found[place] = mixture.clipped(parts)
     return mixture.prediction(_mixed(mixture, allocation, found, each_step))
+
+
+def _outputs_in_pieces(group: Group, start: Start, u: Tensor, rows: int) -> Normal:
+    """(rows, size, P) of one forecast, for a member that steps row by row in any case.
+
+    It holds the states of a few rows at a time.
+    """
+    member, done, whole = group.member, 0, None
+    inputs = member.delayed(u)[-rows - 1 :, :, None]
+    at_once = piece_size(group.size * member.path_width, u, 2**19)
+    for x, _ in _states_in_pieces(group, start, inputs, at_once):
+        piece = slice(done, done := done + len(x))
+        parts = member.output_parts(x[:, 0], inputs[1:][piece, 0, 0])
+        if whole is None:
+            whole = parts.map(lambda values: values.new_empty(rows, *values.shape[1:]))
+        whole.mean[piece], whole.spread[piece] = parts.mean, parts.spread
+    assert whole is not None
+    return whole
 
 
 def _smaller_groups(group: Group, rows: int, origins: int) -> list[Group]:
@@ -220,7 +254,7 @@ def predict_after(
 ) -> Prediction:
     """`predict` from the filtered states at rows `origins` (B,) of a pass.
 
-    u (T, U) are the inputs of its whole experiment; the last stand for later ones.
+    u are the inputs of its whole experiment, `with_earlier_inputs`; the last stand for later ones.
     """
 
     def start(group: Group) -> Tensor:
@@ -230,8 +264,8 @@ def predict_after(
         white = randn((len(origins), group.size, states.mean.shape[-1]), u, group.generator)
         return states.map(lambda values: values[origins]).draw(white)
 
-    ahead = torch.arange(1 - mixture.memory, max(steps) + 1, device=u.device)
-    inputs = u[(done.start + origins + ahead[:, None]).clamp(0, len(u) - 1)]
+    ahead = torch.arange(1, mixture.memory + max(steps) + 1, device=u.device)
+    inputs = u[(done.start + origins + ahead[:, None]).clamp_max(len(u) - 1)]
     firsts = (torch.tensor(steps, device=u.device) - 1) * len(origins)
     picked = (firsts[:, None] + torch.arange(len(origins), device=u.device)).flatten()
     return predict(mixture, start, inputs, picked, count, generator)

@@ -54,6 +54,7 @@ class Filtering(NamedTuple):
     generator: torch.Generator
     warn: Callable[[str], object] | None = warn  # of Monte Carlo error; None skips the check
     only_last_state: bool = False  # is wanted, so the check passes over the early rows
+    belief: Any = None  # as the run before left it in its `Filtered`
 
 
 class Paths(Protocol):
@@ -173,6 +174,10 @@ class Member(ABC):
     @abstractmethod
     def delayed(self, drive: Tensor) -> Tensor:
         """Consecutive rows (n, ..., ·) of `Record.drive`, as this model sees them."""
+
+    def before_start(self, drive: Tensor) -> Tensor:
+        """What stands for the rows before an experiment, from its first row (..., ·) of those."""
+        return drive
 
     @abstractmethod
     def stepper(self, count: int, generator: torch.Generator) -> Paths: ...

@@ -42,11 +42,13 @@ class Mixture:
         weights: at the first step of a forecast.
         widths: (n, P) factors on a forecast's spread at steps 1, 2, 4, ... and on. Only a mixture
             that was calibrated on held-out data has them.
+        under_feedback: the first weights are the plant's, however long its response is.
     """
 
     weights: Weights
     handovers: tuple[Handover, ...] = ()
     widths: Tensor | None = None
+    under_feedback: bool = False
 
     def __post_init__(self) -> None:
         if len({member.model.continuous for member in self.members}) > 1:
@@ -99,7 +101,7 @@ class Mixture:
     def long_run(self) -> Weights:
         """The weights after every handover that moves all of its paths."""
         weights = dict(self.weights)
-        for sources, targets, _, share in self.handovers:
+        for sources, targets, _, share in () if self.under_feedback else self.handovers:
             if share == 1:
                 moved = sum(weights.pop(member, 0.0) for member in sources)
                 weights |= {member: moved * weight for member, weight in targets.items() if moved}

@@ -17,6 +17,7 @@ from torch.distributions import Distribution
 from torchgpssm.arguments import Seed, make_generator, whole_number
 from torchgpssm.data.arrays import as_tensor
 from torchgpssm.data.columns import Columns
+from torchgpssm.data.frames import pandas_for
 from torchgpssm.data.record import Record, numbered
 from torchgpssm.data.tables import Data
 from torchgpssm.data.times import Clock, Times, joined
@@ -94,10 +95,7 @@ class Prediction(ABC):
     @guarded
     def to_frame(self, probability: float = 0.95) -> Any:
         """A pandas frame on the time axis, with the columns (name, "mean" / "low" / "high")."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ImportError("to_frame needs pandas: pip install pandas.") from None
+        pd = pandas_for("to_frame")
         size = self.mean.shape[-1]
         names = numbered(self.names, "y", size)
         table = torch.stack([self.mean, *self.interval(probability)], -1).reshape(-1, 3 * size)

@@ -2,22 +2,21 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from torchgpssm.arguments import whole_number
 from torchgpssm.data.arrays import as_points, as_tensor, with_width
 from torchgpssm.data.intervals import refuse_time
 from torchgpssm.data.record import Record, join
 from torchgpssm.data.tables import Data
+from torchgpssm.leniency import MixedPrecision
 from torchgpssm.limits import require_room
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.base import gp_inputs
-from torchgpssm.prediction.filtering import FilterState, require_state, with_earlier_inputs
+from torchgpssm.prediction.filtering import FilterState, with_earlier_inputs
 from torchgpssm.prediction.forecasting import sample_states, start_at, warn_of_extrapolation
 from torchgpssm.prediction.member import Member, Paths
 from torchgpssm.prediction.mixture import Allocation, Group, Mixture
@@ -65,25 +64,16 @@ def roll_out(
 
 def simulate(
     mixture: Mixture,
-    u: Data,
+    inputs: Tensor,
+    record: Record | None,
     policy: Policy | None,
-    steps: int | None,
     state: FilterState | None,
-    read: Callable[..., Record],
     count: int,
     generator: torch.Generator,
 ) -> Tensor:
-    """The arguments are those of `Posterior.simulate`; `read` is its reader of new data."""
-    width = mixture.first.model.input_dim
-    if (policy is None) == (u is None) and (policy is not None or width):
-        raise ValueError("Give either the inputs u, or a policy and steps.")
-    if u is None and steps is None:
-        raise ValueError("Give steps, the number of rows to simulate.")
-    if policy is not None and width == 0:
-        raise ValueError("The model has no inputs for a policy to choose.")
-    inputs, record = _read_inputs(mixture.first, u, steps, count, read)
-    if state is not None:
-        require_state(state, mixture, record)
+    """As `Posterior.simulate`, on what `read_inputs` gave."""
+    if record is not None and record.intervals is not None:
+        inputs = join(inputs, record.intervals[:, None, None])
     allocation = Allocation(mixture, count, len(inputs), generator, at_random=True)
     ahead = torch.arange(1, len(inputs) + 1, device=inputs.device)
     # A forecast's spread is scaled about its mean. These paths must not depend on each other.
@@ -100,11 +90,22 @@ def simulate(
     return paths if record is None else record.picked(paths)
 
 
-def _read_inputs(
-    member: Member, u: Data, steps: int | None, count: int, read: Callable[..., Record]
+def read_inputs(
+    member: Member,
+    u: Data,
+    policy: Policy | None,
+    steps: int | None,
+    count: int,
+    read: Callable[..., Record],
 ) -> tuple[Tensor, Record | None]:
-    """`Record.drive` as (steps, 1 or count, ·), and the record if u came with a time axis."""
+    """u as (steps, 1 or count, ·), and a record if its rows have times. `read` reads new data."""
     model, like, record = member.model, member.states, None
+    if (policy is None) == (u is None) and (policy is not None or model.input_dim):
+        raise ValueError("Give either the inputs u, or a policy and steps.")
+    if u is None and steps is None:
+        raise ValueError("Give steps, the number of rows to simulate.")
+    if policy is not None and model.input_dim == 0:
+        raise ValueError("The model has no inputs for a policy to choose.")
     read = partial(read, future=True, gradients=True)
     if u is None:
         inputs = like.new_zeros(whole_number(steps, "steps", 1), 0)
@@ -133,8 +134,7 @@ def _read_inputs(
         refuse_time(read.keywords["time"])
         return inputs, record
     blank = like.new_zeros(length, model.input_dim) if model.input_dim else None
-    timed = record or read(blank, steps=length, screen=False)
-    return join(inputs, timed.drive[:, None, -1:]), record
+    return inputs, record or read(blank, steps=length, screen=False)
 
 
 def _outputs(group: Group, x: Tensor, u: Tensor, processes: Tensor) -> Tensor:
@@ -183,7 +183,7 @@ def _under_policy(
     outputs: list[Tensor] = []
 
     def acting(rows: list[Tensor], place: int = -1) -> list[Tensor]:
-        recent = torch.stack(rows[-mixture.memory - 1 :])
+        recent = with_earlier_inputs(torch.stack(rows[-mixture.memory - 1 :]), None, mixture)
         return [group.member.delayed(group.of_its_paths(recent))[place] for group in groups]
 
     def observed(rows: list[Tensor], t: int) -> Tensor:
@@ -208,28 +208,8 @@ def _decide(policy: Policy, values: Tensor) -> Tensor:
     """Call it once. A module gets its own dtype, and a function may mix float32 with ours."""
     if isinstance(policy, nn.Module):
         return policy(values.to(next(policy.parameters(), values).dtype))
-    with _MixedPrecision():
+    with MixedPrecision():
         return policy(values)
-
-
-class _MixedPrecision(TorchFunctionMode):
-    """Repeats in float64 an operation that refuses a mixture of float32 and float64."""
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        try:
-            return func(*args, **(kwargs or {}))
-        except RuntimeError as error:
-            if "float" not in str(error).lower():
-                raise
-        return func(*_widened(args), **{k: _widened(v) for k, v in (kwargs or {}).items()})
-
-
-def _widened(value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(map(_widened, value))
-    return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
 
 
 def _as_inputs(decided: object, like: Tensor) -> Tensor:

@@ -96,7 +96,8 @@ def _draws(
         u = member.delayed(with_earlier_inputs(record.drive, state, mixture))
         seen = replace(record, u=u[memory:], intervals=None)
         if state is not None:
-            last = join(state.points[mixture.members.index(member)], u[memory - 1])
+            place = mixture.members.index(member)
+            last, how = join(state.points[place], u[memory - 1]), state.of(place, how)
     if member.black_box:
         # As in the filter, it starts anew once the dead time has passed.
         delay = max(member.model.input_delays, default=0) - (0 if state is None else state.rows)

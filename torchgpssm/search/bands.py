@@ -10,7 +10,7 @@ from torchgpssm.array_types import Array
 from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.data.record import Record, Schema, numbered
 from torchgpssm.data.residuals import persistence
-from torchgpssm.prediction.filtering import Filtering, passes
+from torchgpssm.prediction.filtering import Filtering, passes, with_earlier_inputs
 from torchgpssm.prediction.forecasting import predict_after
 from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.search.pooling import ChosenPool, squares_by_octave
@@ -69,7 +69,7 @@ def _held_out_squares(choices: list[ChosenPool], folds: Folds) -> Array:
 def _variances_and_errors(mixture: Mixture, record: Record, steps: int) -> Tensor:
     """(2, steps, P) the mean variance and squared error of forecasts from all along a record."""
     generator, length = make_generator(0, record.y.device), len(record)
-    warp = mixture.first.warp
+    warp, u = mixture.first.warp, with_earlier_inputs(record.u, None, mixture)
     y = warp.inverse(record.measured) if warp else record.measured
     # The first steps depend on where they start, and the later ones pass many places themselves.
     plans, first = [(min(steps, 11), 64), (steps, 6)], length // 10
@@ -81,7 +81,7 @@ def _variances_and_errors(mixture: Mixture, record: Record, steps: int) -> Tenso
             if len(rows):
                 origins, ahead = torch.from_numpy(rows).to(y.device), range(1, reach + 1)
                 forecast = predict_after(
-                    mixture, done, origins - done.start, record.u, [*ahead], 96, generator
+                    mixture, done, origins - done.start, u, [*ahead], 96, generator
                 )
                 inner, later = (
                     getattr(forecast, "inner", forecast),

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchgpssm.array_types import Array
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.blackbox import augment
 from torchgpssm.blackbox.evidence import fit_system, with_likeliest_noise
 from torchgpssm.blackbox.gauss_newton import FittedBlackBox, descend
 from torchgpssm.blackbox.held_out import Folds
+from torchgpssm.blackbox.starts import without_feedthrough
 from torchgpssm.blackbox.system import BlackBox
 from torchgpssm.data.regressions import Rows
 from torchgpssm.search.progress import Progress
@@ -66,9 +67,9 @@ class Candidate:
     def overall(self) -> float:
         return float(self.scores.mean())
 
-    def beats(self, twin: Candidate, errors: float = 1.0) -> bool:
+    def beats(self, twin: Candidate, errors: float = 1.0, lengths: slice = slice(None)) -> bool:
         """Whether by more than so many standard `errors` of the gain from stretch to stretch."""
-        gains = (twin.scores - self.scores).mean(1)
+        gains = (twin.scores - self.scores)[:, lengths].mean(1)
         return bool(gains.mean() > _LEAST_GAIN + errors * gains.std(ddof=1) / len(gains) ** 0.5)
 
     def __str__(self) -> str:
@@ -80,13 +81,20 @@ class Candidate:
 
 @dataclass
 class Search:
-    """The candidates for a scaled record, whose inputs are delayed already."""
+    """The candidates for a scaled record, whose inputs are delayed already.
+
+    Attributes:
+        direct: (U,) the delayed inputs that may act on y in their own row.
+        under_feedback: some input follows y.
+    """
 
     folds: Folds
     most_states: int
     effort: float
     progress: Progress
     rng: np.random.Generator
+    direct: Flags
+    under_feedback: bool
     tried: list[Candidate] = field(default_factory=list)
     is_curved: bool = False  # as `hints.is_curved` found
     count: int = 0  # with those that were given up
@@ -169,4 +177,4 @@ class Search:
             return
         for fold, rows in enumerate(self.folds.others):
             start = proposal.start(rows, parent and parent.fits[fold].system, rng)
-            yield fit_system(start, rows, iterations, tick)
+            yield fit_system(without_feedthrough(start, self.direct), rows, iterations, tick)

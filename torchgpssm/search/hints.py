@@ -11,21 +11,23 @@ from torchgpssm.data.regressions import Rows, filled, lagged, regress
 _LONGEST_DELAY = 60
 
 
-def apparent_delays(rows: Rows) -> np.ndarray:
+def apparent_delays(rows: Rows, direct: Flags) -> np.ndarray:
     """(U,) the rows by which each input can be delayed at no cost to a linear one-step prediction.
 
-    A smooth input or a slow response makes these too long, so they are upper bounds.
+    A smooth input or a slow response makes these too long, so they are upper bounds. Only the
+    `direct` (U,) inputs may act in their own row.
     """
     y, (length, outputs), inputs = filled(rows.y), rows.y.shape, rows.u.shape[1]
     longest = _reach(rows)
     span, price = 6 if inputs < 4 else 3, math.log(length) * outputs
     past = np.hstack([lagged(y, rows, range(1, 1 + max(1, 4 // outputs))), np.ones((length, 1))])
-    windows, delays = [range(span)] * inputs, np.zeros(inputs, int)
+    windows, delays = [range(not may, span) for may in direct], np.zeros(inputs, int)
     for i in range(inputs if longest > 1 else 0):
         others = [lagged(rows.u[:, j : j + 1], rows, windows[j]) for j in range(inputs) if j != i]
         design = np.hstack([past, *others])
         # With the rest projected out, each trial is a small regression.
         both = np.hstack([y, lagged(rows.u[:, i : i + 1], rows, range(longest + span))])
+        both[:, outputs] *= direct[i]
         both -= design @ regress(design, both)
 
         def misfit(lags: range, rest: Array = both) -> float:

@@ -17,7 +17,7 @@ from torchgpssm.blackbox.filtering import excerpt
 from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.data.arrays import device_of
 from torchgpssm.data.reading import Expected, as_record
-from torchgpssm.data.record import Record
+from torchgpssm.data.record import Record, numbered
 from torchgpssm.data.regressions import Rows
 from torchgpssm.data.screen import Finding, Screen, Suspects
 from torchgpssm.data.tables import Data
@@ -33,6 +33,7 @@ from torchgpssm.search import members, pooling, propose, timing
 from torchgpssm.search.bands import independent_errors, uneven_noise, widths
 from torchgpssm.search.bounds import find_warp
 from torchgpssm.search.candidates import Search
+from torchgpssm.search.feedback import find_feedback
 from torchgpssm.search.prepare import in_units, with_delays, with_known_inputs
 from torchgpssm.search.progress import Progress
 from torchgpssm.search.report import cautions_for, report
@@ -45,7 +46,17 @@ _SEARCH_VALUES, _POOL_SIZE = 10_000, 6
 
 class _Result(NamedTuple):
     pool: Posterior
-    warning: str | None
+    warnings: list[str]
+
+
+class _Given(NamedTuple):
+    """What the caller said of the model; None is left to the search."""
+
+    warp: Warp | None
+    delays: tuple[int, ...] | None
+    periods: tuple[float, ...] | None
+    state_dim: int | None
+    feedthrough: bool | None
 
 
 @guarded
@@ -57,6 +68,7 @@ def identify(
     bounds: Any = None,
     input_delay: Any = None,
     period: Any = None,
+    feedthrough: bool | None = None,
     screen: bool = True,
     effort: float = 1.0,
     seed: Seed = 0,
@@ -78,6 +90,8 @@ def identify(
         input_delay: one dead time, or one for each input; in rows, or timedeltas if the data has
             timestamps. None searches for them.
         period: of one pattern that repeats or of several, likewise. () is none.
+        feedthrough: whether an input may act on y in its own row. None allows it for each input
+            that is not found to follow y, as one does under a controller.
         screen: treat codes for "no reading" as missing, and so odd values that the fitted models
             cannot explain; here and in new data, with a warning. False takes every value as given.
         effort: scales the starts, iterations and pool, and roughly the time.
@@ -86,6 +100,8 @@ def identify(
         state_dim = whole_number(state_dim, "state_dim", 1)
     if not isinstance(effort, Real) or not 0 < effort < math.inf:
         raise ValueError(f"effort must be a positive number, such as 0.3 or 3, got {effort!r}.")
+    if feedthrough is not None and not isinstance(feedthrough, (bool, np.bool_)):
+        raise TypeError(f"feedthrough must be True, False or None, got {feedthrough!r}.")
     if not has_cpu_loops():
         raise RuntimeError("identify searches in compiled loops. Unset NUMBA_DISABLE_JIT.")
     require_supported(device := device_of(y))
@@ -96,15 +112,16 @@ def identify(
         """The screen may ask for one with its suspects and one without, and each is kept."""
         if record.digest not in pools:
             _require_enough(record)
-            given = (find_warp(record, bounds), *_given(record, input_delay, period))
+            delays, periods = _given(record, input_delay, period)
+            given = _Given(find_warp(record, bounds), delays, periods, state_dim, feedthrough)
             rng = np.random.default_rng(search_seed)
-            pools[record.digest] = _searched(record, *given, state_dim, effort, rng, progress)
+            pools[record.digest] = _searched(record, given, effort, rng, progress)
         return pools[record.digest]
 
     how = Screen(True, None, partial(_unexplained, pool_for)) if screen else None
     like = torch.zeros((), dtype=torch.float64, device=device)
-    pool, note = pool_for(as_record(y, u, Expected(like, screen=how, seasonal=True)))
-    if note:
+    pool, notes = pool_for(as_record(y, u, Expected(like, screen=how, seasonal=True)))
+    for note in notes:
         warn(note)
     review_training_record(pool)
     return pool
@@ -131,23 +148,29 @@ def _unexplained(pool_for: Callable[[Record], _Result], suspects: Suspects) -> l
 
 
 def _searched(
-    record: Record,
-    warp: Warp | None,
-    delays: tuple[int, ...] | None,
-    periods: tuple[float, ...] | None,
-    state_dim: int | None,
-    effort: float,
-    rng: np.random.Generator,
-    shown: bool,
+    record: Record, given: _Given, effort: float, rng: np.random.Generator, shown: bool
 ) -> _Result:
+    warp, delays, periods, state_dim, feedthrough = given
     rows, units = in_units(replace(record, y=warp.inverse(record.y)) if warp else record)
     seen = round(_SEARCH_VALUES * max(effort, 1 / 3) / min(rows.y.shape[1], 8))
     # It takes three models to outvote one that runs away.
     size = _POOL_SIZE * min(max(effort**0.5, 0.5), 2) * max(0.25, min(1, 2 * seen / len(record)))
 
     with closing(Progress(len(propose.STAGES) + 2, torch.get_num_threads(), shown)) as progress:
-        search = Search(Folds(excerpt(rows, seen)), state_dim or 2**30, effort, progress, rng)
+        folds = Folds(excerpt(rows, seen))
+        feedback = find_feedback(folds.rows).given(feedthrough)
+        search = Search(
+            folds=folds,
+            most_states=state_dim or 2**30,
+            effort=effort,
+            progress=progress,
+            rng=rng,
+            direct=feedback.direct(feedthrough),
+            under_feedback=bool(feedback.follows_y.any()),
+        )
         delays = timing.choose_delays(search, rows) if delays is None else delays
+        # Behind a dead time, a delayed input's own row lies in the past.
+        search.direct = search.direct | np.array(delays, bool)
         rows = with_delays(rows, delays)
         known = with_known_inputs(rows, max(delays, default=0))
         season = timing.choose_season(search, known, periods)
@@ -173,9 +196,18 @@ def _searched(
     pool.long_range.extend(pools[1:])
     pool.widths = widths(mixture_of(pool), record, choices, search.folds, units)
     cautions = cautions_for(independent_errors(choices[-1], units).min())
-    pool.origin = Origin("identify", has_season=bool(season and season.periods), cautions=cautions)
-    pool.report = report(search, choices, delays, season, warp, cautions)
-    return _Result(pool, uneven_noise(choices[0], search.folds, record.schema, units))
+    names = numbered(record.schema.inputs.coded_names, "u", record.u.shape[1])
+    doubts = feedback.doubts(names)
+    pool.origin = Origin(
+        "identify",
+        has_season=bool(season and season.periods),
+        cautions=(*doubts, *cautions),
+        under_feedback=search.under_feedback,
+    )
+    found = feedback.findings(names) if search.is_driven else ()
+    pool.report = report(search, choices, delays, season, warp, (*found, *doubts, *cautions))
+    uneven = uneven_noise(choices[0], search.folds, record.schema, units)
+    return _Result(pool, [*doubts, *filter(None, [uneven])])
 
 
 def _staged(search: Search, rows: Rows, season: Season | None, seen: int) -> Search:

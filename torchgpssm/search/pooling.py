@@ -10,7 +10,7 @@ from torchgpssm.blackbox.gauss_newton import LEAST_NOISE, FittedBlackBox, descen
 from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.data.regressions import Rows
 from torchgpssm.search.candidates import Candidate, Search
-from torchgpssm.search.score import FAR, NEAR, HeldOut, greedy_picks, pooled, score
+from torchgpssm.search.score import FAR, NEAR, NEXT, HeldOut, greedy_picks, pooled, score
 
 # In nats a row: what other models must gain in short forecasts to be worth a pool of their own.
 _WORTH_A_POOL = 0.1
@@ -41,7 +41,7 @@ def choose(search: Search, size: int) -> list[ChosenPool]:
     """One pool, or one for short forecasts and one for long.
 
     Under feedback or drift, the models that best foresee the next rows can be among the worst at
-    simulating, and no single model does both well.
+    simulating, and no single model does both well. Under feedback the first pool is the plant's.
     """
     usable, folds = [c for c in search.tried if c.usable], search.folds
     near, far = (
@@ -50,11 +50,20 @@ def choose(search: Search, size: int) -> list[ChosenPool]:
         )
         for lengths, count in ((NEAR, max(size // 3, min(2, size - 1))), (FAR, size))
     )
-    if score(far.held_out, folds, NEAR) - score(near.held_out, folds, NEAR) < _WORTH_A_POOL:
+    if search.under_feedback:
+        near = _plant(search, usable, max(2, size // 2))
+    elif score(far.held_out, folds, NEAR) - score(near.held_out, folds, NEAR) < _WORTH_A_POOL:
         return [far]
     gains = np.log(squares_by_octave(far, folds) / squares_by_octave(near, folds)).mean(1)
     ahead = int(np.append(0, gains.cumsum()).argmax())
     return [near, far._replace(handover=max(2, 2**ahead))]
+
+
+def _plant(search: Search, usable: list[Candidate], size: int) -> ChosenPool:
+    """A free run follows the controller as well as the plant, and only the next step does not."""
+    predictors = [c for c in usable if c.system.has_gain or c.family == "drift"] or usable
+    picks = greedy_picks([c.held_out for c in predictors], search.folds, NEXT, size)
+    return ChosenPool([predictors[i] for i in picks])
 
 
 def squares_by_octave(choice: ChosenPool, folds: Folds) -> Array:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import cycle, islice
 from operator import attrgetter
 
@@ -10,12 +11,13 @@ import numpy as np
 
 from torchgpssm.blackbox import augment, starts
 from torchgpssm.blackbox.filtering import excerpt
-from torchgpssm.blackbox.system import radius
+from torchgpssm.blackbox.system import BlackBox, radius
+from torchgpssm.data.regressions import Rows
 from torchgpssm.search.candidates import Candidate, Proposal, Search
 from torchgpssm.search.hints import is_curved
+from torchgpssm.search.score import NEXT
 
 _ORDERS = (1, 2, 3, 4, 6, 8, 12, 17, 23, 30)
-_MEMORIES = (2, 4, 8, 16, 32, 64)
 # In nats a row: a larger model goes on being tried while it gains the first, and the second is
 # within what chance gives.
 _PROGRESS, _CHANCE = 0.02, 0.05
@@ -28,9 +30,18 @@ def best(candidates: Iterable[Candidate]) -> Candidate | None:
     return min(candidates, key=_OVERALL, default=None)
 
 
-def linear_model(order: int) -> Proposal:
-    linear = Proposal("linear", lambda rows, *_: starts.subspace(rows, order), 18)
+def linear_model(search: Search, order: int) -> Proposal:
+    linear = Proposal("linear", lambda rows, *_: starts.subspace(rows, order, search.direct), 18)
     return linear._replace(shares_start=True, races=False)
+
+
+def plant_model(search: Search, order: int) -> Proposal:
+    """Under feedback, a linear model that may be unstable. Only its one-step errors judge it."""
+
+    def start(rows: Rows, *_: object) -> BlackBox:
+        return starts.subspace(rows, order, search.direct, stable=False, in_a_loop=True)
+
+    return Proposal("plant", start, 30, shares_start=True, races=False)
 
 
 def by_simulation(parent: Candidate) -> Proposal:
@@ -45,7 +56,7 @@ def linear_models(search: Search) -> None:
         too_many = 3 * order * (outputs + rows.u.shape[1] + 2) > rows.y.size * (1 + (order < 3))
         if order > 1 and (order > search.most_states or too_many):
             break
-        found = search.run([linear_model(order)])
+        found = search.run([linear_model(search, order)])
         # The small ones may be built on, and a large one is of use only while orders gain.
         small = order <= outputs + 3
         wanted = [
@@ -62,36 +73,23 @@ def linear_models(search: Search) -> None:
 
 def unstable_models(search: Search) -> None:
     """Only growth that shows within the record, five times over, can be told from an integrator."""
-    for order in {min(search.outputs + more, search.most_states) for more in (0, 1)}:
-        growth = radius(starts.subspace(search.folds.rows, order, False).dynamics)
-        if growth > 5 ** (1 / search.folds.lengths[-1]):
-            search.run([_unstable(order)])
+    orders = {min(search.outputs + more, search.most_states) for more in (0, 1)}
+    for order in () if search.under_feedback else orders:
+        start = partial(starts.subspace, order=order, direct=search.direct, stable=False)
+        if radius(start(search.folds.rows).dynamics) > 5 ** (1 / search.folds.lengths[-1]):
+            search.run([Proposal("unstable", lambda rows, *_, start=start: start(rows), 18)])
 
 
-def _unstable(order: int) -> Proposal:
-    return Proposal("unstable", lambda rows, *_: starts.subspace(rows, order, stable=False), 18)
-
-
-def short_memories(search: Search) -> None:
-    """Under feedback an integrator hardly shows in its input, and a long memory only fits drift.
-
-    The sign of it is a next step that is easy, and a simulation that explains little.
-    """
-    near, far = (min(c.scores[:, part].mean() for c in search.tried) for part in (0, -1))
-    if not search.is_driven or far < max(math.log(0.5), near + 1):
-        return
-    order, proposals = min(search.outputs + 1, search.most_states), []
-    for parent in _parents(search, with_gain=True)[:1]:
-        for memory in (m for m in _MEMORIES if m < len(search.folds.rows.y) / 6):
-            proposals += _short_memories(parent, order, memory)
-    search.run(proposals)
-
-
-def _short_memories(parent: Candidate, order: int, memory: int) -> list[Proposal]:
-    name = "short memory"
-    anew = Proposal(name, lambda rows, _, rng: starts.best_filter(rows, rng, order, memory), 6)
-    cut = Proposal(name, lambda _, old, __: starts.with_short_memory(old, memory), 9, parent)
-    return [anew, cut][: 1 + (radius(parent.system.dynamics) > math.exp(-1 / memory))]
+def plant_models(search: Search) -> None:
+    """Under feedback, orders grow until two in a row have gained nothing in the next step."""
+    leader, stale, most = None, 0, search.most_states - search.outputs
+    orders = [order for order in _ORDERS if order <= min(most, 4 * search.outputs + 4)]
+    for order in orders if search.under_feedback else ():
+        found = search.run([plant_model(search, order)])
+        gains = [c for c in found if not leader or c.beats(leader, 0, NEXT)]
+        leader, stale = (gains[0], 0) if gains else (leader, stale + 1)
+        if stale >= 2 and order >= search.outputs + 2:
+            break
 
 
 def slow_disturbances(search: Search) -> None:
@@ -218,8 +216,8 @@ def larger_models(search: Search) -> None:
 STAGES = (
     linear_models,
     unstable_models,
-    short_memories,
     slow_disturbances,
     nonlinear_models,
     larger_models,
+    plant_models,
 )

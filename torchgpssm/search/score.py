@@ -8,8 +8,8 @@ from torchgpssm.array_types import Array
 from torchgpssm.blackbox.gauss_newton import LEAST_NOISE
 from torchgpssm.blackbox.held_out import FOLDS, Folds
 
-# Of the lengths of forecast, the shortest and the longest.
-NEAR, FAR = slice(0, 3), slice(4, None)
+# Of the lengths of forecast: one step, the shortest and the longest.
+NEXT, NEAR, FAR = slice(0, 1), slice(0, 3), slice(4, None)
 # A model with over this many times the best one's error could help a pool only by luck.
 _TOLERATED = 2.0
 

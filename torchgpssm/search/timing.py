@@ -16,6 +16,7 @@ from torchgpssm.search import propose
 from torchgpssm.search.candidates import Proposal, Search
 from torchgpssm.search.hints import apparent_delays, long_delays
 from torchgpssm.search.prepare import with_delays, with_known_inputs
+from torchgpssm.search.score import NEXT
 from torchgpssm.search.seasons import MOST_WAVES, Season, find_season
 
 
@@ -50,25 +51,36 @@ def in_rows(
 def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
     """Up to the apparent delays: the least that no longer one beats, with a small linear model.
 
-    A shorter delay gets further states, since a row or two of it may as well be a lag.
+    A shorter delay gets further states, since a row or two of it may as well be a lag. The search
+    is one with no delays.
     """
     seen, offsets = len(search.folds.rows.y), long_delays(rows)
 
     def delayed(delays: Any, longest: int) -> Rows:
         return excerpt(with_known_inputs(with_delays(rows, tuple(delays)), longest), seen)
 
-    apparent = offsets + apparent_delays(delayed(offsets, offsets.max(initial=0)))
+    apparent = offsets + apparent_delays(
+        delayed(offsets, offsets.max(initial=0)), search.direct | (offsets > 0)
+    )
     short = (apparent, (-(-apparent // 2)).clip(0, 8), (-(-apparent // 6)).clip(0, 2), 0)
     options = sorted({tuple((apparent - candidate).tolist()) for candidate in short})
-    chosen, twin = options[0], None
+    chosen, twin, lengths = options[0], None, NEXT if search.under_feedback else slice(None)
     for delays in options if apparent.max(initial=0) > 1 else ():
-        trial = replace(search, folds=Folds(delayed(delays, apparent.max())), tried=[])
+        folds, direct = (
+            Folds(delayed(delays, apparent.max())),
+            search.direct | np.array(delays, bool),
+        )
+        trial = replace(search, folds=folds, direct=direct, tried=[])
         order = search.outputs + 1 + min(2, (apparent - delays).max())
-        trial.run(map(propose.by_simulation, trial.run([propose.linear_model(order)])))
+        if search.under_feedback:
+            trial.run([propose.plant_model(trial, order)])
+        else:
+            trial.run(map(propose.by_simulation, trial.run([propose.linear_model(trial, order)])))
         if not (found := propose.best(trial.tried)):
             continue
         # Once there is a dead time, a longer one that does as well saves states.
-        if not twin or found.beats(twin, 2) or (any(chosen) and not twin.beats(found, 0)):
+        is_as_good = twin and any(chosen) and not twin.beats(found, 0, lengths)
+        if not twin or found.beats(twin, 2, lengths) or is_as_good:
             chosen, twin = delays, found
     return chosen
 
@@ -97,7 +109,7 @@ def choose_season(search: Search, rows: Rows, periods: tuple[float, ...] | None)
         errors, plain = rows.y, rows._replace(y=rows.y - (season.values if season else 0))
         if search.is_driven:
             some = excerpt(plain, len(search.folds.rows.y))
-            start = starts.without_gain(starts.subspace(some, outputs + 1))
+            start = starts.without_gain(starts.subspace(some, outputs + 1, search.direct))
             system = fit_system(start, some, 12).system
             x = run_filter(system, plain).states
             errors = rows.y - np.column_stack([x, rows.u, np.ones(len(x))]) @ system.parts.output.T

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -80,6 +80,7 @@ class Filtered(NamedTuple):
     log_likelihood: Tensor  # (T,)
     survival: Tensor  # (T,) effective sample size as a share of the particles
     last: Tensor  # (E · N, D) points that stand for the last state of each of E experiments
+    belief: Any = None  # the last state's whole distribution, if the points leave some of it out
 
 
 def block_draws(

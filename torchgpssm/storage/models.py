@@ -24,14 +24,18 @@ from torchgpssm.storage import structure
 
 # GPyTorch 1.14 and 1.15 name the buffers of a prior differently.
 _PRIOR_PREFIX = re.compile(r"\._(transformed|buffered)_(?=\w+$)")
+_PROBED_OUTPUTS = 8
 
 
-def model_contents(model: Dynamics) -> dict[str, Any]:
+def model_contents(model: Dynamics, visited: Tensor | None = None) -> dict[str, Any]:
+    """The user's functions are probed at the points [x, u] (n, d) that training `visited` too."""
+    points = None if visited is None else visited.cpu()
     return {
         "structure": structure.describe(model),
         "state": {name: value.clone() for name, value in _values_of(model).items()},
         "frozen": [name for name, value in model.named_parameters() if not value.requires_grad],
-        "probe": _probe(model),
+        "probe": _probe(model, points),
+        "visited": points,
     }
 
 
@@ -120,7 +124,7 @@ def _other_values(saved: dict[str, Any], model: Dynamics) -> str | None:
         return f"only one of the two has {odd[0]}"
     if difference := structure.first_difference(shapes[0], shapes[1]):
         return difference
-    for name, values in _probe(_filled(saved, deepcopy(model))).items():
+    for name, values in _probe(_filled(saved, deepcopy(model)), saved.get("visited")).items():
         expected = saved["probe"].get(name)
         if expected is None or (name == "kernel" and any(map(has_moving_grid, model.modules()))):
             continue
@@ -133,7 +137,7 @@ def _other_values(saved: dict[str, Any], model: Dynamics) -> str | None:
 
 
 @torch.no_grad()
-def _probe(model: Dynamics) -> dict[str, Tensor]:
+def _probe(model: Dynamics, visited: Tensor | None) -> dict[str, Tensor]:
     """The parts' values at fixed points: all that a file can know of a user's function."""
     model, like, size = deepcopy(model).eval(), like_of(model), model.state_dim
     steps = torch.arange(5 * (size + model.input_dim), device=like.device).view(5, -1)
@@ -146,6 +150,8 @@ def _probe(model: Dynamics) -> dict[str, Tensor]:
         # A grid with bounds refuses points outside them.
         with suppress(RuntimeError):
             values["kernel"] = gp.cross(z, z)
+    if visited is not None:
+        values |= _on_training_data(model, visited.to(like))
     with suppress(NotImplementedError):
         values["likelihood"] = torch.stack([outputs.mean, outputs.variance])
     values |= {f"prior {i}": value for i, value in enumerate(log_priors(model)())}
@@ -157,3 +163,14 @@ def _probe(model: Dynamics) -> dict[str, Tensor]:
         parameter.add_(0.5)
     values |= {f"prior {i} nearby": value for i, value in enumerate(log_priors(model)())}
     return {name: value.nan_to_num(0.0, 0.0, 0.0).cpu() for name, value in values.items()}
+
+
+def _on_training_data(model: Dynamics, z: Tensor) -> dict[str, Tensor]:
+    """Each column by itself, as their sizes may differ by many orders."""
+    found = [function(z.clone()) for function in model.user_functions()]
+    if isinstance(model, GPSSM):
+        outputs = output_distribution(model.likelihood, *z.tensor_split([model.state_dim], 1))
+        with suppress(NotImplementedError):
+            found += [outputs.mean[:, :_PROBED_OUTPUTS], outputs.variance[:, :_PROBED_OUTPUTS]]
+    columns = (column for values in found for column in values.reshape(len(z), -1).T)
+    return {f"function at the training data (value {i})": c for i, c in enumerate(columns)}

@@ -173,7 +173,8 @@ def _chain(node: Node, slopes: list[Node]) -> Node:
         op.SUBTRACT: lambda: da - db,
         op.MULTIPLY: lambda: _times(da, b) + _times(a, db),
         op.CHAIN: lambda: _times(da, b) + _times(a, db),
-        op.DIVIDE: lambda: _times(da - _times(node, db), 1.0 / b),
+        # In this order a huge b gives a slope of zero, and not an overflow.
+        op.DIVIDE: lambda: _times(da, 1.0 / b) - _times(node * (1.0 / b), db),
         op.SQRT: lambda: _times(da, 0.5 / node),
         op.EXP: lambda: _times(da, node),
         op.LOG: lambda: _times(da, 1.0 / a),

@@ -233,6 +233,7 @@ ELEMENTWISE = _by_names(
         "addcmul": lambda a, b, c, value=1: a + value * b * c,
         "addcdiv": lambda a, b, c, value=1: a + value * b / c,
         "detach data": partial(apply, DETACHED),
+        "flat_where": lambda a, flags: a,
         "as_variable": partial(apply, VARIABLE),
     }
 )

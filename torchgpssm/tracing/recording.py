@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 # These give their caller nothing of a tensor's values.
 _METADATA = {
-    "require_increasing",
+    *("require_increasing", "require_finite_table"),
     *("shape", "size", "dim", "ndim", "ndimension", "numel", "__len__", "dtype", "device"),
     *("is_floating_point", "is_complex", "is_contiguous", "requires_grad", "layout", "stride"),
     *("is_meta", "is_cuda", "is_cpu", "is_nested", "is_sparse", "__hash__", "__repr__"),

@@ -134,7 +134,7 @@ class MeanFit:
         model = Parametric(self._observe, self._step, noise)
         theta = self._tensor(self.point)
         example = (self._split(theta).first_state + self._tensor(self.scale), theta)
-        return Filter(model, True, record, record.u, example, has_cpu_loops())
+        return Filter(model, True, record, record.u, example, has_cpu_loops(), by_mean_alone=True)
 
     def _step(self, x: Tensor, inputs: Tensor, theta: Tensor) -> Tensor:
         z, dtype = join(x, inputs[:, : self.model.input_dim]), self.record.y.dtype
