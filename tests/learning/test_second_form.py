@@ -9,7 +9,7 @@ from examples import quick_fit, same_state, wavy_record
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
 import torchgpssm as tg
-from torchgpssm.diagnostics.free_runs import simulation_error
+from torchgpssm.diagnostics.free_runs import FreeRun, free_run
 from torchgpssm.learning import runs
 from torchgpssm.posterior.members import member_of
 
@@ -27,7 +27,7 @@ def errors(monkeypatch):
     monkeypatch.setattr(runs, "_FEWEST_CHECKED", 5)
     monkeypatch.setattr(runs, "CLEAR_GAIN", torch.inf)
     monkeypatch.setattr(
-        runs, "simulation_error", lambda member: given[type(member.model.mean) is tg.Affine]
+        runs, "free_run", lambda member: FreeRun(given[type(member.model.mean) is tg.Affine], 0.0)
     )
     return given
 
@@ -92,6 +92,6 @@ def test_the_simulation_error_tells_a_stable_model_from_an_unstable_one():
     def error(pole):
         model = default_model(mean=lambda z: pole * z[:, :1] + 0.6 * z[:, 1:], process_noise=0.05)
         model.kernel.outputscale = 1e-6
-        return simulation_error(member_of(tg.smooth(model, Y, U, num_samples=2, burn_in=1)))
+        return free_run(member_of(tg.smooth(model, Y, U, num_samples=2, burn_in=1))).error
 
     assert error(0.7) < 1 and error(1.2) > 100

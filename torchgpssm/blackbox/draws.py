@@ -16,15 +16,22 @@ _WINDOW_NUMBERS, _OVERLAP = 2**21, 100
 _CHECKED_ROWS = 4000
 
 
-def weight_draws(fit: FittedBlackBox, rows: Rows, pairs: int, rng: np.random.Generator) -> Array:
+def weight_draws(
+    fit: FittedBlackBox, rows: Rows, pairs: int, rng: np.random.Generator, is_plant: bool = False
+) -> Array:
     """(2 · pairs, ...) changes to the linear part, the readout and dy/du, as opposite pairs.
 
     Gauss-Newton's curvature is flat along changes of coordinates, which leave the model the same
     only to first order. So each draw's prior is tightened until it costs what the curvature says.
+
+    Args:
+        is_plant: under feedback, where the draws are for the plant's responses. The gain changes
+            too, as its errors go with the plant's, and flat directions are left out whole.
     """
     system, mask = fit.system, np.zeros_like(fit.system.free)
     mask[: system.order, : system.weights.shape[1] - len(system.noise)] = True
     system.split(mask).output[:, system.order : -1] = True
+    system.split(mask).gain[:] = is_plant
     system = replace(system, free=system.free & mask)
     free, changes = FreeWeights.of(system), np.zeros((pairs, *system.weights.shape))
     prior, values = precisions(system, free), free.pick(system.weights)
@@ -40,22 +47,32 @@ def weight_draws(fit: FittedBlackBox, rows: Rows, pairs: int, rng: np.random.Gen
 
     def is_plausible(step: Array) -> bool:
         ends = [free.put(system, values + sign * step) for sign in (1, -1)]
-        if any(radius(end.dynamics) > slowest for end in ends):
+        if not is_plant and any(radius(end.dynamics) > slowest for end in ends):
             return False
         runs = [run_filter(end, some) for end in ends]
         # A forecast starts from the fit's own states, so a draw must mean the same by them.
         moved = np.square(runs[0].states - runs[1].states).mean() / 4
-        return moved < system.noise.mean() and sum(map(misfit, ends, runs)) / 2 < limit
+        is_in_place = is_plant or moved < system.noise.mean()
+        return is_in_place and sum(map(misfit, ends, runs)) / 2 < limit
 
     waiting = list(range(pairs))
     for tightness in 10.0 ** np.arange(1, 11):
-        steps = white @ covariance_root(normal, fit.persistence, prior + tightness)
+        if is_plant:
+            steps = white @ _informed_root(normal, fit.persistence, prior, tightness)
+        else:
+            steps = white @ covariance_root(normal, fit.persistence, prior + tightness)
         for i in [i for i in waiting if is_plausible(steps[i])]:
             changes[i, free.places[0], free.places[1]] = steps[i]
             waiting.remove(i)
         if not waiting:
             break
     return np.concatenate([changes, -changes])
+
+
+def _informed_root(normal: Array, persistence: float, prior: Array, least: float) -> Array:
+    """The covariance's root, whole along the directions with that `least` precision, else zero."""
+    _, deviations, directions = np.linalg.svd(covariance_root(normal, persistence, prior))
+    return np.where(deviations**2 * least < 1, deviations, 0.0)[:, None] * directions
 
 
 def state_draws(system: BlackBox, rows: Rows, count: int, rng: np.random.Generator) -> Array:

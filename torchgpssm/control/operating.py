@@ -65,10 +65,10 @@ def operating_points(
     found = at(lambda member: state)
     if state is not None:
         return found
+    # A controller can hold a plant where it would not stay by itself.
+    if mixture.under_feedback and not all(point.settles.all() for point in found):
+        return at(lambda member: _nearest_state(member, u0))
     if not settles(found):
-        # A controller can hold a plant where it would not stay by itself.
-        if mixture.under_feedback:
-            return at(lambda member: _nearest_state(member, u0))
         raise ValueError(
             "The model has no stable equilibrium under u0 that this record can show: it "
             "integrates, oscillates or is unstable there. Pass state= from a filter, to work at "

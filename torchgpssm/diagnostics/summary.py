@@ -20,7 +20,7 @@ from torchgpssm.diagnostics.convergence import (
     r_hat,
     unmixed_message,
 )
-from torchgpssm.diagnostics.free_runs import LEAVES_THE_DATA, runaway_message, simulation_error
+from torchgpssm.diagnostics.free_runs import free_run
 from torchgpssm.errors import warn
 from torchgpssm.linalg import evenly_spaced
 from torchgpssm.model.joint import complete_data, log_joint
@@ -136,9 +136,7 @@ def _problems_of_sampling(member: GPMember, sampling: Sampling, has_learned: boo
     if has_learned and sampling.is_noise_trainable:
         step = best_noise_step(member)
         problems += [step.message] if step.gain > CLEAR_GAIN else []
-    if has_learned and (error := simulation_error(member)) > LEAVES_THE_DATA:
-        problems.append(runaway_message(error))
-    return problems
+    return problems + (free_run(member).warnings if has_learned else [])
 
 
 class _Errors(NamedTuple):

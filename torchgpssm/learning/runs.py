@@ -11,12 +11,7 @@ from tqdm import tqdm
 
 from torchgpssm.data.record import column_moments
 from torchgpssm.diagnostics.convergence import CLEAR_GAIN, SOME_GAIN, best_noise_step
-from torchgpssm.diagnostics.free_runs import (
-    LEAVES_THE_DATA,
-    POOR_RUN,
-    runaway_message,
-    simulation_error,
-)
+from torchgpssm.diagnostics.free_runs import FreeRun, free_run
 from torchgpssm.errors import NumericalError, warn
 from torchgpssm.learning.psaem import PSAEM
 from torchgpssm.learning.sampling import warn_of_mixing
@@ -87,15 +82,15 @@ class FitRun:
         """Its model gets the values of the form that simulates the training record better."""
         posterior, cautions = self._finished(learner)
         if self.iterations >= _FEWEST_CHECKED or self.may_go_on:
-            error = self._simulation_error(posterior)
-            if error > POOR_RUN and may_take_second_form(learner.model):
+            run = self._free_run(posterior)
+            if run.is_poor and may_take_second_form(learner.model):
                 second = self._second_form(learner, posterior)
-                if second and (second_error := self._simulation_error(second[0])) < error:
-                    (posterior, cautions), error = second, second_error
+                if second and (second_run := self._free_run(second[0])).score < run.score:
+                    (posterior, cautions), run = second, second_run
                     release_followers(learner.model)
                     learner.model.load_state_dict(posterior.model.state_dict())
                     posterior.model = learner.model
-            cautions += [runaway_message(error)] if error > LEAVES_THE_DATA else []
+            cautions += run.warnings
         for text in cautions:
             warn(text)
         warn_of_mixing(posterior)
@@ -159,8 +154,9 @@ class FitRun:
         except NumericalError:
             return None
 
-    def _simulation_error(self, posterior: Posterior) -> float:
-        return self._agreed(simulation_error(_member(posterior)), posterior.model)
+    def _free_run(self, posterior: Posterior) -> FreeRun:
+        found = free_run(_member(posterior))
+        return FreeRun(*(self._agreed(value, posterior.model) for value in found))
 
     def _agreed(self, value: float, model: Dynamics) -> float:
         """The first rank's, so that all take the same turn."""

@@ -174,10 +174,9 @@ def _searched(
         rows = with_delays(rows, delays)
         known = with_known_inputs(rows, max(delays, default=0))
         season = timing.choose_season(search, known, periods)
-        tried = _staged(search, known, season, seen)
-        if season and not periods and not timing.season_beats_its_twin(tried, excerpt(known, seen)):
-            season, tried = None, _staged(search, known, None, seen)
-        search = tried
+        if season and not periods and not timing.season_beats_its_twin(search, known, season):
+            season = None
+        search = _staged(search, known, season, seen)
         if season:
             known, size = _without(season, known), min(size, _POOL_SIZE * 8 / season.sizes.size)
             record = _on_the_wall_clock(record, season)
@@ -273,5 +272,6 @@ def _refitted(
     fits = choice.fits(search.folds.rows)
     pairs = zip(fits, search.rng.spawn(len(fits)), strict=True)
     return search.progress.results(
-        partial(members.refit, fit, *rows, search, state_dim, season, rng) for fit, rng in pairs
+        partial(members.refit, fit, *rows, search, state_dim, season, rng, choice.is_plant)
+        for fit, rng in pairs
     )

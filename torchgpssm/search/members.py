@@ -51,6 +51,7 @@ def refit(
     state_dim: int | None,
     season: Season | None,
     rng: np.random.Generator,
+    is_plant: bool,
 ) -> Refitted:
     """Fit to all the `rows`, and draw from the posterior: its weights, and states for `every`.
 
@@ -74,7 +75,7 @@ def refit(
         return padded
 
     system = shaped(0 * core.weights)
-    changes = weight_draws(fit, rows, _PAIRS_OF_DRAWS, rng)
+    changes = weight_draws(fit, rows, _PAIRS_OF_DRAWS, rng, is_plant)
     draws = np.stack([shaped(change).weights - system.weights for change in changes])
     _widen_beyond_the_inputs_range(system, draws, rows.u, core.order, rng)
     count = int(np.clip(_TRAJECTORY_NUMBERS // (len(rows.y) * system.order), 2, _TRAJECTORIES))

@@ -21,6 +21,7 @@ class ChosenPool(NamedTuple):
 
     candidates: list[Candidate]
     handover: int = 0
+    is_plant: bool = False
 
     @property
     def held_out(self) -> HeldOut:
@@ -60,10 +61,20 @@ def choose(search: Search, size: int) -> list[ChosenPool]:
 
 
 def _plant(search: Search, usable: list[Candidate], size: int) -> ChosenPool:
-    """A free run follows the controller as well as the plant, and only the next step does not."""
+    """A free run follows the controller as well as the plant, and only the next step does not.
+
+    One-step errors are mostly noise, and cannot rank close rivals. So the pool has each structure
+    that does about as well as the best, and features only if they clearly gain.
+    """
     predictors = [c for c in usable if c.system.has_gain or c.family == "drift"] or usable
-    picks = greedy_picks([c.held_out for c in predictors], search.folds, NEXT, size)
-    return ChosenPool([predictors[i] for i in picks])
+    ranked = sorted(predictors, key=lambda c: c.scores[:, NEXT].mean())
+    linear = next((c for c in ranked if not c.system.units), None)
+    ranked = [c for c in ranked if not (c.system.units and linear) or c.beats(linear, 2, NEXT)]
+    structures: dict[tuple[int, int], Candidate] = {}
+    for candidate in ranked:
+        if not ranked[0].beats(candidate, 0, NEXT):
+            structures.setdefault((candidate.system.order, candidate.system.free.sum()), candidate)
+    return ChosenPool([*structures.values()][:size], is_plant=True)
 
 
 def squares_by_octave(choice: ChosenPool, folds: Folds) -> Array:

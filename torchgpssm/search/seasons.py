@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from torchgpssm.array_types import Array
 from torchgpssm.blackbox.held_out import FOLDS
-from torchgpssm.data.regressions import Rows, drive, filled, lagged, regress, standardised
+from torchgpssm.data.regressions import Rows, regress
 from torchgpssm.data.residuals import persistence
 
 # Sinusoids that a pool carries, and that a period may have to choose them from.
@@ -23,6 +23,7 @@ class Season(NamedTuple):
     angles: Array  # (K,) by which each sinusoid turns in a row
     sizes: Array  # (K, P) their variances
     values: Array  # (T, P) their sum on the record
+    held_out: Array | None = None  # (T, P) the same, as each stretch's neighbours show it
 
 
 def find_season(
@@ -46,11 +47,25 @@ def find_season(
             period /= times
             new = _harmonics(rest, rows, period, most - len(angles), keep_one=False)
         new = new[np.abs(new[:, None] - angles).min(1, initial=np.inf) * len(errors) > 3]
-        if given is None and not (len(new) and (lenient or _repeats(rest, rows, new, period))):
+        if given is None and not (len(new) and (lenient or _may_repeat(rest, rows, new, period))):
             break
         periods, angles = [*periods, period], np.append(angles, new)
         rest = errors - fitted_season(errors, rows, tuple(periods), angles).values
-    return fitted_season(errors, rows, tuple(periods), angles) if len(angles) else None
+    if not len(angles):
+        return None
+    season = fitted_season(errors, rows, tuple(periods), angles)
+    return season._replace(held_out=_held_out_values(errors, rows, angles))
+
+
+def _held_out_values(errors: Array, rows: Rows, angles: Array) -> Array:
+    values, plain = np.zeros(errors.shape), _detrended(errors, rows)
+    for run in _experiments(rows):
+        waves = _waves(run, angles)
+        for held in np.array_split(np.arange(len(run)), FOLDS):
+            others = plain[run]
+            others[held] = np.nan
+            values[run[held]] = waves[held] @ _weights(waves, others)
+    return values
 
 
 def fitted_season(errors: Array, rows: Rows, periods: tuple[float, ...], angles: Array) -> Season:
@@ -156,10 +171,10 @@ def _repeats_within(errors: Array, rows: Rows, period: float, angles: Array) -> 
     return max(m for m in range(1, 8) if sizes[turns % m > 0].sum() <= 0.01 * sizes.sum())
 
 
-def _repeats(errors: Array, rows: Rows, angles: Array, period: float) -> bool:
-    """Whether each stretch is foreseen from the others, which a resonance's ringing is not.
+def _may_repeat(errors: Array, rows: Rows, angles: Array, period: float) -> bool:
+    """Whether it is worth a place in the search.
 
-    Nor is it a season if the inputs repeat themselves just so: then it is the plant's response.
+    It is no season if the inputs repeat themselves just so: then it is the plant's response.
     """
     longest, shift = max(_experiments(rows), key=len), round(period)
     u, errors = rows.u[longest], _detrended(errors, rows)[longest]
@@ -168,31 +183,10 @@ def _repeats(errors: Array, rows: Rows, angles: Array, period: float) -> bool:
         or np.square(u[shift:] - u[:-shift]).sum() < 0.02 * len(u) * u.var(0).sum()
     ):
         return False
-    waves, gains = _waves(longest, angles), []
-    for held in np.array_split(np.arange(len(longest)), FOLDS):
-        others = errors.copy()
-        others[held] = np.nan
-        foreseen = (waves @ _weights(waves, others))[held] * (errors[held] == errors[held])
-        gains.append(np.nansum(errors[held] * foreseen) / (np.square(foreseen).sum() + 1e-300))
-    explained = np.square(waves @ _weights(waves, errors)).sum() / np.nansum(errors**2)
+    waves = _waves(longest, angles)
+    pattern = waves @ _weights(waves, errors)
+    explained = np.square(pattern).sum() / np.nansum(errors**2)
     # A few slow turns are told from slow noise by the few independent errors that it leaves.
-    count = len(longest) / persistence(np.nan_to_num(errors - waves @ _weights(waves, errors)))
-    if len(longest) < 10 * period and -count * math.log(
-        max(1 - explained, 1e-9)
-    ) < 4 + 2 * math.log(count):
-        return False
-    return min(gains) > 0.5 and explained > 0.05 and _beats_coloured_noise(errors, waves)
-
-
-def _beats_coloured_noise(errors: Array, waves: Array) -> bool:
-    """Whether the first wave does, by more than the best of all periods would by chance."""
-    rows = Rows(filled(errors), waves[:, 2:], np.arange(len(errors)) == 0)
-    gain, known = 0.0, ~np.isnan(errors)
-    for column, seen in zip(standardised(filled(rows.y)).T[..., None], known.T, strict=True):
-        past = lagged(column, rows, range(1, 4))
-        plain, waved = (
-            np.square(column - design @ regress(design[seen], column[seen]))[seen].sum() + 1e-12
-            for design in (drive(rows, past), drive(rows, past, waves[:, :2]))
-        )
-        gain += seen.sum() / 2 * np.log(plain / waved) - 1
-    return bool(gain > math.log(len(errors)) + 4)
+    count = len(longest) / persistence(np.nan_to_num(errors - pattern))
+    evidence = -count * math.log(max(1 - explained, 1e-9))
+    return explained > 0.05 and (len(longest) >= 10 * period or evidence >= 4 + 2 * math.log(count))

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 from datetime import timedelta
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from torchgpssm.array_types import Array
 from torchgpssm.blackbox import starts
 from torchgpssm.blackbox.evidence import fit_system
 from torchgpssm.blackbox.filtering import excerpt, run_filter
@@ -13,11 +15,14 @@ from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.data.regressions import Rows, filled
 from torchgpssm.data.times import Clock
 from torchgpssm.search import propose
-from torchgpssm.search.candidates import Proposal, Search
+from torchgpssm.search.candidates import Candidate, Search
 from torchgpssm.search.hints import apparent_delays, long_delays
 from torchgpssm.search.prepare import with_delays, with_known_inputs
-from torchgpssm.search.score import NEXT
+from torchgpssm.search.score import NEAR, NEXT
 from torchgpssm.search.seasons import MOST_WAVES, Season, find_season
+
+# Of a swing, what is left after as many rows as the record has.
+_HARDLY_FADED = 0.8
 
 
 def in_rows(
@@ -85,15 +90,24 @@ def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
     return chosen
 
 
-def season_beats_its_twin(search: Search, rows: Rows) -> bool:
-    """Whether the best model does worse on the `rows` that still have the season in them."""
-    leader = propose.best(search.tried)
-    assert leader is not None
-    trial = replace(search, folds=Folds(rows), tried=[])
-    return all(
-        leader.beats(twin)
-        for twin in trial.run([Proposal(leader.family, lambda _, old, __: old, 24, leader)])
-    )
+def season_beats_its_twin(search: Search, rows: Rows, season: Season) -> bool:
+    """Whether linear models foresee held-out rows better with the season than with a resonance.
+
+    Each stretch gets the season that the others show. That flatters it in long forecasts, which
+    then know the phase from both sides, so only the next steps count. A resonance that does not
+    fade within the record is that season itself.
+    """
+
+    def leader(y: Array) -> Candidate:
+        folds = Folds(excerpt(rows._replace(y=y), len(search.folds.rows.y)))
+        trial = replace(search, folds=folds, tried=[])
+        propose.linear_models(trial)
+        return min(trial.tried, key=attrgetter("overall"))
+
+    seasonal, twin = leader(rows.y - season.held_out), leader(rows.y)
+    poles = np.linalg.eigvals(twin.system.dynamics)
+    lasts = (np.abs(poles[poles.imag != 0]) ** len(rows.y) > _HARDLY_FADED).any()
+    return seasonal.beats(twin, 2, NEAR) or bool(lasts and not twin.beats(seasonal, 2))
 
 
 @np.errstate(all="ignore")
