@@ -112,6 +112,19 @@ def test_equal_repeats_are_dropped_and_others_averaged(clean):
     assert posterior.lengths == (63,) and torch.equal(*posterior.trajectories[:, 7:9].unbind(1))
 
 
+def test_rows_whose_stamps_continue_training_go_on_from_it():
+    first, rest = log().iloc[:40], log().iloc[40:]
+    posterior, how = fit(first.y, first.u), {"method": "gaussian"}
+    state = posterior.filter(first.y, first.u, **how).state
+    wanted = posterior.filter(rest.y, rest.u, state=state).one_step
+    torch.testing.assert_close(posterior.filter(rest.y, rest.u, **how).one_step.mean, wanted.mean)
+    for given in ({"state": state}, how):
+        checked = posterior.validate(rest.y, rest.u, [1], **given)
+        torch.testing.assert_close(checked.mean[0], wanted.mean)
+    later = rest.set_axis(rest.index + pd.Timedelta("1min"))
+    assert posterior.filter(later.y, later.u, **how).one_step.variance[0] > 3 * wanted.variance[0]
+
+
 def test_absent_stamps_are_gaps():
     kept = np.delete(np.arange(60), [5, 20, 21, 22, 40])
     frame, whole = log().iloc[kept], log().iloc[kept].reindex(MINUTES)

@@ -45,6 +45,8 @@ def test_two_ranks_match_one_process_and_survive_a_kill(tmp_path):
     torch.testing.assert_close(first["objective"], rank_program.objective(), rtol=1e-8, atol=1e-8)
     for other in (second["whole"], first["resumed"], second["resumed"]):
         torch.testing.assert_close(other, first["whole"], rtol=0, atol=0)
+    assert "model.mean.weight" in second["second form"]
+    torch.testing.assert_close(first["second form"], second["second form"], rtol=0, atol=0)
     assert "different data" in first["refusal"] and "different data" in second["refusal"]
     alone = rank_program.fit().trajectories.mean(0)
     assert (first["whole"]["trajectories"].mean(0) - alone).square().mean().sqrt() < 0.15

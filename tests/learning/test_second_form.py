@@ -5,8 +5,9 @@ import pickle
 
 import pytest
 import torch
-from examples import quick_fit, same_state, wavy_record
+from examples import quick_fit, randn, same_state, wavy_record
 from gpytorch.kernels import MaternKernel, ScaleKernel
+from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm.diagnostics.free_runs import FreeRun, free_run
@@ -95,3 +96,16 @@ def test_the_simulation_error_tells_a_stable_model_from_an_unstable_one():
         return free_run(member_of(tg.smooth(model, Y, U, num_samples=2, burn_in=1))).error
 
     assert error(0.7) < 1 and error(1.2) > 100
+
+
+def test_paths_that_scatter_between_the_training_inputs_make_a_run_poor():
+    def run(lengthscale):
+        u = (torch.arange(60) // 15 % 2).double()[:, None]
+        model = default_model(process_noise=1e-4, likelihood=tg.GaussianLikelihood(noise=1e-4))
+        model.kernel.base_kernel.lengthscale = torch.tensor([30.0, lengthscale])
+        model.kernel.outputscale = 25.0
+        y = torch.tensor(lfilter([0, 0.5], [1, -0.5], u, axis=0)) + 0.01 * randn(60, 1)
+        return free_run(member_of(tg.smooth(model, y, u, num_samples=2, burn_in=5)))
+
+    assert not run(100.0).is_poor
+    assert run(0.1).is_poor and "between those of training" in run(0.1).warnings[0]

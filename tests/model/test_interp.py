@@ -29,7 +29,13 @@ def test_interp_has_gradients_in_x_and_the_values():
 
 @pytest.mark.parametrize(
     ("knots", "values", "said"),
-    [([0, 2, 1], [1, 2, 3], "Sort"), ([0, 1, 1], [1, 2, 3], "repeats"), ([0, 1], [1], "for each")],
+    [
+        ([0, 2, 1], [1, 2, 3], "Sort"),
+        ([0, 1, 1], [1, 2, 3], "repeats"),
+        ([0, 1], [1], "for each"),
+        ([0, 1], [1, np.nan], "finite"),
+        ([-np.inf, 1], [1, 2], "finite"),
+    ],
 )
 def test_a_bad_table_is_refused(knots, values, said):
     with pytest.raises(ValueError, match=said):

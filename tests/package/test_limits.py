@@ -22,6 +22,10 @@ def spinning():
     return tg.smooth(model, Y[:3], time=1.0)
 
 
+def driven():
+    return quick_fit(tg.GPSSM(1, 1, inducing_points=4), Y, Y[::-1].copy())
+
+
 def endless(x, *_):
     while True:
         x = x + 0.0
@@ -35,6 +39,10 @@ def fits():
 CALLS = {
     "states": lambda *_: tg.GPSSM(10**6),
     "points": lambda *_: tg.GPSSM(1, inducing_points=10**6),
+    "outputs": lambda *_: tg.GaussianLikelihood(output_dim=10**10),
+    "a dead time": lambda *_: tg.GPSSM(1, 1, input_delay=10**10),
+    "a fit's draws": lambda *_: tg.fit(tg.GPSSM(1), np.zeros(10**6), num_samples=10**7),
+    "scenarios": lambda *_: driven().forecast(Y[:2], [Y] * 200, num_samples=10**6),
     "given points": lambda *_: tg.GPSSM(1, inducing_points=torch.zeros(10**5, 1)),
     "long equations": lambda *_: decay(endless),
     "a long mean": lambda *_: quick_fit(tg.GPSSM(1, mean=endless), Y),

@@ -24,10 +24,11 @@ from mechanisms import (
 )
 from references import Kalman
 from scipy import integrate, optimize, stats
-from torch import nn
+from torch import distributions, nn
 from torch.distributions import LogNormal, Normal, Uniform
 
 import torchgpssm as tg
+from torchgpssm.physics import unknown
 
 
 def least_squares(errors, start):
@@ -231,6 +232,31 @@ def test_the_evidence_of_a_bounded_parameter_is_its_integral():
     assert 1.4 < narrow["slope"].value <= 1.5
 
 
+def used(prior):
+    prior.log_prob(torch.tensor(1.0))
+    return prior
+
+
+@pytest.mark.parametrize(
+    ("prior", "reference"),
+    [
+        (used(LogNormal(0.0, 0.5)), stats.lognorm(0.5)),
+        (distributions.GeneralizedPareto(0.5, 2.0, 0.25), stats.genpareto(0.25, 0.5, 2.0)),
+        (
+            distributions.TransformedDistribution(
+                distributions.Beta(2.0, 3.0), distributions.AffineTransform(4.0, -3.5)
+            ),
+            stats.beta(3, 2, 0.5, 3.5),
+        ),
+    ],
+    ids=["one that was used", "Pareto", "a mirrored Beta"],
+)
+def test_any_continuous_distribution_is_a_prior(prior, reference):
+    free, values = tg.Free(1.0, prior=prior), torch.tensor([-1.0, 0.7, 2.0, 5.0]).double()
+    np.testing.assert_allclose(free.log_prior(values), reference.logpdf(values), rtol=1e-6)
+    assert free.support == pytest.approx(reference.support())
+
+
 def test_the_profile_follows_a_likelihood_that_is_far_from_gaussian():
     time = np.arange(7.0)
     y = 5 * np.exp(-0.9 * time) + 0.4 * np.random.default_rng(1).normal(size=7)
@@ -323,6 +349,18 @@ def test_the_gp_dies_away_when_nothing_is_missing():
     assert term.mean.abs().max() < 0.02 and term.variance.sqrt().max() < 0.03
     assert abs(full.estimates["k"].value - plain.estimates["k"].value) < plain.estimates["k"].sd
     assert abs(full.estimates.log_evidence - plain.estimates.log_evidence) < 3
+
+
+def test_a_term_stays_within_the_size_that_the_data_allows():
+    """With no precision to hold it, the evidence would grow with the kernel without end."""
+    model = spring_model(unknown={"speed": RBFKernel(active_dims=[0])})
+    term, count = model.terms[0], len(model.terms[0].points)
+    term.cover(torch.linspace(-1, 1, 150).double().view(50, 3))
+    given = (torch.zeros(count, count), torch.ones(count), torch.tensor([4.0]))
+    with torch.no_grad():
+        for _ in range(3):
+            unknown._learn_kernels(model, *(part.double() for part in given))
+        assert 3 < term.variance(term.points).mean() <= 4 + 1e-9
 
 
 class Counted(nn.Module):

@@ -10,6 +10,7 @@ from scipy import stats
 
 import torchgpssm as tg
 from torchgpssm import plots
+from torchgpssm.prediction.white_noise import WhiteNoise
 
 
 def mismatch(prediction, mean, variance):
@@ -161,3 +162,31 @@ def test_any_likelihood_gives_outputs_with_and_without_its_noise():
     posterior = quick_fit(model, y, u, num_iterations=10)
     plain, noisy = (posterior.smooth(y, u, noise=flag).outputs for flag in (False, True))
     torch.testing.assert_close(noisy.variance - plain.variance, torch.full_like(y, 0.02))
+
+
+def test_the_white_noise_in_innovations_is_that_of_the_dense_gaussian():
+    """For a moving average y = e + 0.6 e[t - 1], whose spectrum falls to 0.4² of e's variance."""
+    white = WhiteNoise.of(*(np.array([[v]]) for v in (0.0, 0.6, 1.0)), np.array([2.0]), randn(1))
+    assert float(white.variances) == pytest.approx(2 * 0.4**2, rel=1e-3)
+    e, colouring = randn(12, 1).numpy(), np.eye(12) + 0.6 * np.eye(12, k=-1)
+    gain = 0.32 * np.linalg.inv(2 * colouring @ colouring.T)
+    draws = white.drawn(
+        torch.tensor(e).expand(20_000, -1, -1), (12,), torch.Generator().manual_seed(0)
+    )
+    np.testing.assert_allclose(draws.mean(0), gain @ colouring @ e, atol=0.02)
+    np.testing.assert_allclose(draws.var(0)[:, 0], 0.32 * (1 - gain.diagonal()), rtol=0.04)
+
+
+@pytest.mark.slow
+def test_after_identify_the_outputs_are_those_of_the_true_models_smoother():
+    kalman = Kalman([[0.85]], [[0.6]], [[1.0]], [[0.05]], 0.12, [0.0], [[1.0]])
+    us = [randn(rows, 1, seed=rows).numpy() for rows in (1500, 60)]
+    ys = [kalman.simulate(u, seed) for seed, u in enumerate(us)]
+    ys[1][25:35] = np.nan
+    posterior = tg.identify(ys[0], us[0], effort=0.1, progress=False)
+    mean, variance = (part[5:] for part in moments(kalman.smooth(ys[1], us[1])))
+    found, noisy = (
+        posterior.smooth(ys[1], us[1], num_samples=400, noise=n).outputs for n in (0, 1)
+    )
+    assert np.mean((found.mean[5:].numpy() - mean) ** 2 / variance) ** 0.5 < 0.35
+    assert float((noisy.variance - found.variance).mean()) == pytest.approx(0.12, rel=0.3)

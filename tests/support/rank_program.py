@@ -4,12 +4,15 @@ import os
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import gpytorch
 import torch
 from examples import quick_fit, randn, wavy_record
 
 import torchgpssm as tg
+from torchgpssm.diagnostics.free_runs import FreeRun
+from torchgpssm.learning import runs
 
 LENGTHS = [70, 1, 29]
 
@@ -33,6 +36,16 @@ def objective():
 
 def fit(checkpoint=None):
     return quick_fit(*problem(), num_iterations=14, burn_in=6, checkpoint=checkpoint)
+
+
+def second_form(rank):
+    """Only the first rank finds the first form poor, and both must follow it."""
+
+    def judged(member):
+        return FreeRun(2.0 if rank == 0 and type(member.model.mean) is not tg.Affine else 1.0, 0.0)
+
+    with mock.patch.multiple(runs, free_run=judged, _FEWEST_CHECKED=2, CLEAR_GAIN=torch.inf):
+        return quick_fit(tg.GPSSM(1, 1, inducing_points=12), *problem()[1:], num_iterations=3)
 
 
 def die_at(iteration):
@@ -63,6 +76,7 @@ if __name__ == "__main__":
     results = {
         "objective": (loss, gradient),
         "refusal": refusal,
+        "second form": second_form(rank).state_dict(),
         "whole": fit().state_dict(),
         "resumed": fit(folder / "run.pt").state_dict(),
     }

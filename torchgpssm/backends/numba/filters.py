@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,11 +41,13 @@ def _one_by_one(run: Callable[[Record], Filtered], record: Record) -> Filtered:
     """For a filter that takes a single experiment."""
     if len(record.lengths) == 1:
         return run(record)
-    fields = zip(*map(run, record.experiments()), strict=True)
-    return Filtered._make(
-        torch.cat(field) if isinstance(field[0], Tensor) else concatenate([*field], 0)
-        for field in fields
-    )
+    runs = [run(part) for part in record.experiments()]
+
+    def joined(field: str) -> Any:
+        parts = [getattr(found, field) for found in runs]
+        return torch.cat(parts) if isinstance(parts[0], Tensor) else concatenate(parts, 0)
+
+    return Filtered(*map(joined, ("predicted", "states", "log_likelihood", "survival", "last")))
 
 
 def _proposal(markov: MarkovModel, record: Record) -> Proposal:
