@@ -50,7 +50,7 @@ def test_a_product_is_known_where_its_factors_are_not():
         derivative=lambda x, u, p: -x / (p.R * p.C),
         parameters={"R": tg.Positive(2.0), "C": tg.Positive(3.0)},
     )
-    with pytest.warns(tg.GPSSMWarning, match="cannot part R, C"):
+    with pytest.warns(tg.GPSSMWarning, match="R, C are not separately identifiable"):
         found = fit(model, cooling_record(), time=1.0).estimates
     rate = fit(cooling(), cooling_record(), time=1.0).estimates["rate"]
     joint, ratio = found.of(lambda p: 1 / (p.R * p.C)), found.of(lambda p: p.R / p.C)

@@ -13,7 +13,8 @@ import torch
 ROOT = Path(__file__).parents[2]
 LIBRARIES = ("torch", "gpytorch")
 LAYERS = [
-    "array_types", "host", "errors", "limits", "graphs", "arguments", "ranks", "linalg", "modes",
+    "array_types", "host", "errors", "limits", "printing", "graphs", "arguments", "ranks",
+    "linalg", "modes",
     "leniency", "randomness", "data", "compiled", "tracing", "model", "blackbox", "direct", "smc",
     "backends", "samplers", "storage", "prediction", "physics", "diagnostics", "control", "fits",
     "compat", "posterior", "learning", "online", "search", "systems", "plots", "__init__", "demo",

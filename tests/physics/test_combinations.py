@@ -1,6 +1,7 @@
 """Models drawn at random from the features of a `Physics`, which must agree with themselves."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -128,7 +129,9 @@ def test_rows_that_continue_training_go_on_from_it(drawn):
     posterior = fit(problem.model(), y[:24], u[:24], time=time[:24])
     state, later = posterior.filter(y[:24], u[:24], time=time[:24]).state, {"time": time[24:]}
     for name in ("filter", "smooth", "validate"):
-        call = getattr(posterior, name)
+        call = partial(
+            getattr(posterior, name), **({"horizons": [1]} if name == "validate" else {})
+        )
         found, wanted = call(y[24:], u[24:], **later), call(y[24:], u[24:], state=state, **later)
         if name == "validate":
             torch.testing.assert_close(found.mean[0], wanted.mean[0])

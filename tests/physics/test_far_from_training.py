@@ -134,7 +134,7 @@ def test_many_experiments_share_their_lanes(monkeypatch):
 def test_a_forecast_worse_than_a_constant_is_never_passed():
     posterior = fit(cooling(states={"heat": 10.0}, noise=25.0), cooling_record(12), time=1.0)
     check = posterior.validate(9 - 0.2 * np.arange(12), time=1.0, horizons=(None,))
-    assert check.fit.max() < 0 and "A constant is nearer" in check.advice[0]
+    assert check.fit.max() < 0 and "the fit is negative" in check.advice[0]
 
 
 @pytest.mark.slow

@@ -279,7 +279,9 @@ def test_parameters_that_the_data_cannot_part_or_see_are_named():
     with pytest.warns(tg.GPSSMWarning) as caught:
         posterior = fit(model, y := cooling_record(), time=1.0)
     said, found = [str(note.message) for note in caught], posterior.estimates
-    assert len(said) == 2 and "nothing of spare." in said[0] and "cannot part R, C:" in said[1]
+    assert (
+        len(said) == 2 and "nothing of spare." in said[0] and "R, C are not separately" in said[1]
+    )
     assert found["R"].sd == math.inf and found["R"].interval() == found.profile("R").interval() == (
         0,
         math.inf,

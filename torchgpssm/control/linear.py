@@ -1,5 +1,6 @@
 """A posterior as a linear system at an operating point, for classical control design."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchgpssm.host import as_array
 from torchgpssm.linalg import identity, jacobians
 from torchgpssm.model.observation import center_of, output_distribution, scatter_of
 from torchgpssm.modes import guarded
+from torchgpssm.printing import counted, labelled, listed
 
 
 class LinearModel:
@@ -35,6 +37,8 @@ class LinearModel:
         dt: the interval between rows, in seconds if the data had timestamps; 1 if it had no times.
         names, input_names: of the outputs and the inputs.
     """
+
+    time_name = ""
 
     def __init__(self, points: list[Operating], u0: Tensor, tolerance: float) -> None:
         first = points[0].member
@@ -71,7 +75,8 @@ class LinearModel:
         ).double()
         clock = record.schema.clock
         self.dt = first.interval or (clock.interval if clock else 1.0)
-        self.has_time = bool(clock and clock.calendar != "numbers")
+        self.time_name = record.schema.time_name
+        self.has_time = self.time_name == "Time (s)" or bool(clock and clock.calendar != "numbers")
         self.names = numbered(record.schema.outputs.names, "y", len(self.y0))
         self.input_names = numbered(record.schema.inputs.coded_names, "u", len(u0))
 
@@ -123,8 +128,30 @@ class LinearModel:
         return control.ss(*self._arrays(), self.dt, inputs=inputs, outputs=outputs)
 
     def __repr__(self) -> str:
-        (outputs, states), inputs = self.C.shape, len(self.u0)
-        return f"LinearModel(states={states}, inputs={inputs}, outputs={outputs}, dt={self.dt:g})"
+        def levels(names: tuple[str, ...], values: Tensor) -> str:
+            return listed([f"{n} = {v:.5g}" for n, v in zip(names, values.tolist(), strict=True)])
+
+        unit = (
+            "s" if self.has_time else "row" if self.dt == 1 else self.time_name or "units of time"
+        )
+        poles = [pole for pole in self.poles.tolist() if pole.imag >= 0 and pole != 0]
+        lines = [
+            (
+                "Operating point",
+                f"{levels(self.input_names, self.u0)}; {levels(self.names, self.y0)}",
+            ),
+            ("Step", f"{self.dt:g} {unit}"),
+            (
+                "Poles",
+                listed([f"{p.real:.3f}" + f" ± {p.imag:.3f}i" * (p.imag > 0) for p in poles]),
+            ),
+        ]
+        if any(self._delays):
+            lines += [("Dead times", f"{listed([*map(str, self._delays)])} rows")]
+        if self._settles:
+            gains = zip(product(self.names, self.input_names), self.gain.flatten(), strict=True)
+            lines += [("Gain", f"{gain:.4g} from {name} to {out}") for (out, name), gain in gains]
+        return labelled(f"Linear model with {counted(len(self.A), 'state')}", lines)
 
     def _arrays(self) -> list[Array]:
         return [as_array(part).copy() for part in (self.A, self.B, self.C, self.D)]

@@ -46,6 +46,7 @@ def step_response(
     inputs = numbered(schema.inputs.coded_names, "u", len(level))
     response.names = tuple(f"{name} → {output}" for output in outputs for name in inputs)
     response.pairs, interval = (outputs, inputs), mixture.first.interval
+    response.step_sizes, response.time_name = tuple(sizes.tolist()), schema.time_name
     clock = schema.clock
     elapsed = (interval or (clock.interval if clock else 1.0)) * np.arange(steps)
     if clock and clock.calendar != "numbers":

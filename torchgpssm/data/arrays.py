@@ -13,6 +13,12 @@ from torchgpssm.data.tables import Data, Table, numbers, read_table
 from torchgpssm.errors import warn
 from torchgpssm.graphs import require_in_graph
 
+_MENDS = {
+    "": "build the model with {1}={0}",
+    "output_dim": "give the model a likelihood such as GaussianLikelihood(output_dim={0}); a "
+    "Physics names its outputs in observe=",
+}
+
 
 def as_tensor(values: Data, name: str, like: Tensor, columns: Columns | None = None) -> Tensor:
     """With the dtype and device of `like`, and a frame's `columns` in order; NA becomes NaN."""
@@ -134,7 +140,7 @@ def _check_shape(
         )
         raise ValueError(
             f"{name} has shape {shape}{coded}, but {setting} is {width}. "
-            f"Give (T, {width}), or build the model with {setting}={columns}."
+            f"Give (T, {width}), or {_MENDS.get(setting, _MENDS['']).format(columns, setting)}."
         )
 
 

@@ -90,6 +90,8 @@ def as_record(y: Data, u: Data, expected: Expected) -> Record:
     layouts = [grid.Layout(np.arange(len(run.y)), [len(run.y)]) for run in runs]
     stamps = [run.times for run in runs if run.times is not None and run.times.tell_time]
     stamps = stamps if len({times.are_stamps for times in stamps}) == 1 else []
+    if not schema.time_name:
+        schema = schema._replace(time_name=_time_name([*outputs, *inputs], stamps))
     intervals = None
     if expected.continuous:
         steps = [intervals_of(r.timing, r.times, expected.after) for r in runs if r.times]
@@ -116,6 +118,13 @@ def as_record(y: Data, u: Data, expected: Expected) -> Record:
     # The gaps in u that the caller is told of here are those that the caller left.
     _announced(screening.record_without([], notes), y is None, expected, notes)
     return screening.settled()
+
+
+def _time_name(tables: list[Table], stamps: list[Times]) -> str:
+    if stamps and stamps[0].are_stamps:
+        return "Time (s)"
+    timed = (t.index for t in tables if t.index is not None and t.times and t.times.numeric)
+    return next((str(index.names[-1] or "") for index in timed), "")
 
 
 def _announced(record: Record, is_future: bool, expected: Expected, notes: dict) -> Record:

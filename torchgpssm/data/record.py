@@ -24,6 +24,7 @@ class Schema(NamedTuple):
     inputs: Columns = Columns()
     clock: Clock | None = None
     screened: bool = True
+    time_name: str = ""  # of an index of numbers, which tells their unit; "Time (s)" for stamps
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,7 @@ def streamed(
         for i in np.flatnonzero(far.any(0)):
             notes.append(
                 f"{names[outputs + i]} lies far outside its range in training, at rows "
-                f"{np.flatnonzero(far[:, i])[:5].tolist()}. Unless y bears that out, the model "
+                f"{np.flatnonzero(far[:, i])[:5].tolist()}. Unless y responds to it, the model "
                 "learns nothing from them. Set a value that is no reading to NaN."
             )
     times, steps = record.times, np.ones(len(y), int)

@@ -113,6 +113,15 @@ class Times:
             shifts = np.minimum((months + 1).astype("M8[D]") - 1, wanted) - day
         return replace(self, values=last + shifts, local=None)
 
+    def labels(self, rows: list[int]) -> list[str]:
+        """Of those rows, for printing."""
+        values = self.on_the_wall[rows]
+        if values.dtype.kind == "M":
+            return [text.replace("T", " ") for text in np.datetime_as_string(values, _unit(values))]
+        if values.dtype.kind == "m":
+            return [f"{seconds:.8g} s" for seconds in values / _SECOND]
+        return [f"{value:.10g}" for value in values]
+
     def to_index(self) -> Any:
         import pandas as pd
 
@@ -123,6 +132,12 @@ class Times:
             summer = np.ones(len(index), bool)
             return index.tz_localize(self.zone, ambiguous=summer, nonexistent="shift_forward")
         return index if self.period is None else index.to_period(self.period)
+
+
+def _unit(stamps: np.ndarray) -> Any:
+    """The coarsest that shows them whole."""
+    units = ("D", "m", "s", "ms", "us")
+    return next((unit for unit in units if (stamps.astype(f"M8[{unit}]") == stamps).all()), "ns")
 
 
 def durations(seconds: np.ndarray, fine: bool) -> np.ndarray:

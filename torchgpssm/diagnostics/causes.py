@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgpssm.arguments import make_generator
-from torchgpssm.diagnostics import advice
+from torchgpssm.diagnostics.advice import advice_for
 from torchgpssm.model.description import describe
 from torchgpssm.model.inducing import cover
 from torchgpssm.prediction.filtering import one_step, passes
@@ -30,7 +30,7 @@ def cause_of_misfit(member: Member, gain: float, is_coloured: bool, made_by: str
         if gain < _NOTHING:
             return (
                 "The model predicts y no better than one with no dynamics. Unless y is noise, "
-                "the start found nothing: give initial_trajectory or a mean, or try another seed."
+                "the start found nothing: try another seed, or give fit an initial_trajectory."
             )
         if (factor := widening_by_sparsity(member)) > _CLEARLY_WIDER:
             return (
@@ -38,7 +38,8 @@ def cause_of_misfit(member: Member, gain: float, is_coloured: bool, made_by: str
                 f"widens one-step bands {factor:.2f} times. Raise inducing_points, or give a mean."
             )
     if is_coloured:
-        return f"The model leaves dynamics unexplained: {advice.RICHER_MODEL[made_by]}."
+        remedy = advice_for(made_by, member.model).richer_model
+        return f"The model leaves dynamics unexplained: {remedy}."
     return None
 
 

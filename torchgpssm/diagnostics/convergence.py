@@ -114,7 +114,7 @@ def unmixed_message(
         return None
     return (
         f"The chain is stuck or has not mixed: {evidence}, so the error bars of the states are too "
-        "narrow. Raise num_particles or thin, or give the model more process_noise."
+        "narrow. Give a larger num_particles or a larger thin, or start from more process_noise."
     )
 
 

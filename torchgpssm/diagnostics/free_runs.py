@@ -48,8 +48,8 @@ class FreeRun(NamedTuple):
             evidence = f"under inputs between those of training they scatter by {self.scatter:.2g}"
         return [
             f"Sampled paths of this model leave the data: {evidence} of y's standard deviations. "
-            "Long forecasts will be wide, or will run away. Give the model a stable mean, fewer "
-            "states or another seed, or try identify."
+            "Long forecasts will be wide, or will run away. Try another seed, fewer states or a "
+            "mean whose dynamics are stable; or use identify."
         ]
 
 

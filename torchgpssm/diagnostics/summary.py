@@ -32,6 +32,7 @@ from torchgpssm.prediction.mixture import Mixture
 from torchgpssm.prediction.prediction import finite_variance
 
 _FILTERED_ROWS, _PARTICLES = 5000, 500
+_VARIANCES = ("noise", "process_noise", "outputscale")
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,10 +69,11 @@ class Summary:
         return min(self.whiteness.values()) * len(self.whiteness) > 0.01
 
     def __repr__(self) -> str:
-        width = max(map(len, self.hyperparameters))
+        values = {_with_unit(name): value for name, value in self.hyperparameters.items()}
+        width = max(map(len, values))
         lines = [self.report, ""] if self.report else []
-        lines += ["Hyper-parameters"]
-        lines += [f"  {name:{width}}  {_brief(v)}" for name, v in self.hyperparameters.items()]
+        lines += ["Hyper-parameters" + " of the first model" * bool(self.report)]
+        lines += [f"  {name:{width}}  {_brief(value)}" for name, value in values.items()]
         lines += [f"Back end: {self.backend}, since {self.backend_reason}"]
         if not math.isnan(self.update_rate):
             lines += ["Sampler", f"  update rate {self.update_rate:.2f}"]
@@ -82,6 +84,11 @@ class Summary:
         lines += [f"One-step residuals are {'' if self.residuals_are_white else 'not '}white"]
         lines += [f"  {name}: Ljung-Box p = {p:.3f}" for name, p in self.whiteness.items()]
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+
+def _with_unit(name: str) -> str:
+    is_variance = name.rpartition(".")[2].partition("[")[0] in _VARIANCES
+    return f"{name} (variance)" if is_variance else name
 
 
 def _brief(values: Tensor) -> str:

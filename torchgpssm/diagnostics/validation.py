@@ -13,7 +13,7 @@ from torchgpssm.data.frames import pandas_for
 from torchgpssm.data.record import Record, column_moments, numbered
 from torchgpssm.data.residuals import Correlations, correlations
 from torchgpssm.data.times import Clock, Times
-from torchgpssm.diagnostics import advice
+from torchgpssm.diagnostics.advice import Advice, advice_for
 from torchgpssm.linalg import piece_size, require_finite
 from torchgpssm.prediction.filtering import FilterState, one_step, passes, with_earlier_inputs
 from torchgpssm.prediction.forecasting import predict, predict_after, start_at
@@ -24,6 +24,8 @@ from torchgpssm.prediction.prediction import Prediction
 # Sample paths from each row, whose Monte Carlo error adds 0.4% to an RMSE; and for a free run.
 _PATHS, _FREE_PATHS = 128, (64, 512)
 _LONGEST_WARM_UP = 25
+# Far ahead, a right model of a chaotic or undriven system is as good as a constant, but for chance.
+_WORSE_THAN_FLAT = 1.2
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +65,7 @@ class Validation:
     input_names: tuple[str, ...]
     times: Times | None
     clock: Clock | None
+    time_name: str = ""
 
     def to_frame(self) -> Any:
         """A pandas frame of the scores, with a row for each output and horizon.
@@ -88,8 +91,8 @@ class Validation:
                 for h, horizon in enumerate(self.horizons)
             ]
         pairs = zip(self.horizons, self.log_density.tolist(), strict=True)
-        lines.append("Log-density a row: " + ", ".join(f"{ahead(h)} {v:.3g}" for h, v in pairs))
-        fine = "Nothing is amiss on this data, so use the model for inputs like these."
+        lines.append("Log-density per row: " + ", ".join(f"{ahead(h)} {v:.3g}" for h, v in pairs))
+        fine = "Nothing is amiss on this data, so the model can be used for inputs like these."
         return "\n".join([*lines, "", *(self.advice or [fine])])
 
 
@@ -131,10 +134,11 @@ def validate_record(
     found = correlations(residuals, record.u, record.first.cumsum(0))
     names = numbered(record.schema.outputs.names, "y", y.shape[1])
     input_names = numbered(record.schema.inputs.coded_names, "u", record.u.shape[1])
+    advice = advice_for(made_by, mixture.first.model)
     sentences = [
-        *_on_scores(horizons, rmse / naive_rmse, coverage, scored.sum(1), names, made_by),
+        *_on_scores(horizons, rmse / naive_rmse, coverage, scored.sum(1), names, advice),
         *_against_a_constant(horizons, rmse / spread, names),
-        *_on_residuals(found, names, input_names, made_by),
+        *_on_residuals(found, names, input_names, advice),
     ]
     return Validation(
         horizons,
@@ -156,6 +160,7 @@ def validate_record(
         input_names,
         record.times,
         record.schema.clock,
+        record.schema.time_name,
     )
 
 
@@ -226,7 +231,7 @@ def _on_scores(
     coverage: Tensor,
     counts: Tensor,
     names: tuple[str, ...],
-    made_by: str,
+    advice: Advice,
 ) -> list[str]:
     """Errors k steps ahead last about k rows, so a record holds few independent ones."""
     spans = counts.new_tensor([h or counts.max() // 4 + 1 for h in horizons])[:, None]
@@ -236,14 +241,14 @@ def _on_scores(
         h, p = divmod(int(loss.argmax()), len(names))
         sentences.append(
             f"A naive forecast of {names[p]} is clearly better ({ahead(horizons[h])}): "
-            f"{advice.RICHER_MODEL[made_by]}."
+            f"{advice.richer_model}."
         )
     shortfall = (0.88 - 0.7 * chance - coverage).nan_to_num(0.0)
     if shortfall.max() > 0:
         h, p = divmod(int(shortfall.argmax()), len(names))
         sentences.append(
             f"The 95% band holds only {coverage[h, p]:.0%} of {names[p]} ({ahead(horizons[h])}): "
-            f"{advice.WIDER_BAND[made_by]}."
+            f"{advice.wider_band}."
         )
     return sentences
 
@@ -252,26 +257,27 @@ def _against_a_constant(
     horizons: tuple[int | None, ...], ratios: Tensor, names: tuple[str, ...]
 ) -> list[str]:
     """However few the rows are, and however wide the band is."""
-    if (ratios := ratios.nan_to_num(0.0)).max() <= 1:
+    if (ratios := ratios.nan_to_num(0.0)).max() <= _WORSE_THAN_FLAT:
         return []
     h, p = divmod(int(ratios.argmax()), len(names))
     return [
-        f"A constant is nearer to {names[p]} than the forecast is ({ahead(horizons[h])}), so do "
-        "not rely on the forecast's mean for data like this."
+        f"The error in {names[p]} ({ahead(horizons[h])}) is {ratios.max():.2g} times its own "
+        "standard deviation in these rows, so the fit is negative: the forecast's mean does not "
+        "follow changes as small as these."
     ]
 
 
 def _on_residuals(
-    found: Correlations, names: tuple[str, ...], inputs: tuple[str, ...], made_by: str
+    found: Correlations, names: tuple[str, ...], inputs: tuple[str, ...], advice: Advice
 ) -> list[str]:
     sentences = []
     if missed := found.missed_input():
         sentences.append(
             f"The errors still follow {inputs[missed[0]]}, most at a lag of {missed[1]}: "
-            f"{advice.OTHER_INPUT[made_by]}."
+            f"{advice.other_input}."
         )
     if (output := found.coloured_output()) is not None:
         sentences.append(
-            f"The errors in {names[output]} follow their own past: {advice.RICHER_MODEL[made_by]}."
+            f"The one-step errors in {names[output]} are autocorrelated: {advice.richer_model}."
         )
     return sentences

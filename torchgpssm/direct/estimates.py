@@ -18,9 +18,13 @@ from torchgpssm.direct.draws import PARTICLES, Draws
 from torchgpssm.direct.profiles import Profile, profile_of, require_probability
 from torchgpssm.model.free import Bounds
 from torchgpssm.modes import guarded
+from torchgpssm.printing import listed
+
+# A correlation from which a printout names the pair.
+_STRONG = 0.9
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
     """One number, in the user's units. `sd` is infinite if the data cannot tell it."""
 
@@ -41,6 +45,12 @@ class Estimate:
         ends = self._bounds.values(middle + stretch * (np.array([low, high]) - middle))
         low, high = np.fmin(ends[0], self._open_ends[0]), np.fmax(ends[1], self._open_ends[1])
         return float(low), float(high)
+
+    def __repr__(self) -> str:
+        low, high = self.interval()
+        return (
+            f"{self.value:.6g} (standard error {self.sd:.3g}; 95% interval {low:.5g} to {high:.5g})"
+        )
 
 
 class Estimates(Mapping[str, Estimate]):
@@ -95,7 +105,7 @@ class Estimates(Mapping[str, Estimate]):
 
     @cached_property
     def correlation(self) -> Tensor:
-        """(n, n) of the estimates, in their order."""
+        """(n, n) of the estimates, in the order of their names. `print` lists the strong ones."""
         curvature = self._fit()
         matrix = curvature.covariance.matrix(~curvature.is_weight & ~curvature.variables.is_noise)
         scale = np.sqrt(matrix.diagonal()).clip(1e-300)
@@ -145,19 +155,31 @@ class Estimates(Mapping[str, Estimate]):
         return pd.DataFrame(rows, list(self), ["value", "sd", "low", "high"])
 
     def __repr__(self) -> str:
-        rows = {**self._found, **self.noises}
+        rows = self._found | {f"{name} (variance)": found for name, found in self.noises.items()}
         width = max(map(len, rows), default=0)
         lines = [f"{'':{width}} {'Estimate':>12} {'Std. error':>11}   95% interval"]
         for name, estimate in rows.items():
             low, high = estimate.interval()
             numbers = f"{estimate.value:12.6g} {estimate.sd:11.3g}   {low:.5g} to {high:.5g}"
             lines.append(f"{name:{width}} {numbers}")
+        if self._curvature is not None and (pairs := self._correlated_pairs()):
+            lines += [f"Strongly correlated: {listed(pairs)}"]
         lines += [f"Log-likelihood {self.log_likelihood:.2f}, log-evidence {self.log_evidence:.2f}"]
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 
+    def _correlated_pairs(self) -> list[str]:
+        """The strongest first."""
+        names, matrix = list(self), self.correlation.triu(1)
+        places = (matrix.abs() > _STRONG).nonzero().tolist()
+        places.sort(key=lambda place: -abs(matrix[place[0], place[1]]))
+        return [f"{names[i]} and {names[j]} ({matrix[i, j]:+.2f})" for i, j in places]
+
     def _fit(self) -> Curvature:
         if self._curvature is None:
-            raise ValueError("These estimates are from an earlier release. Take the posterior's.")
+            raise ValueError(
+                "These estimates were pickled by an earlier release, and lack what this call "
+                "needs. Load the posterior, and use its .estimates."
+            )
         return self._curvature
 
 
@@ -188,14 +210,14 @@ def _warnings(curvature: Curvature, is_open: Flags) -> Iterator[str]:
         yield f"The data says next to nothing of {named(idle)}. Fix each, or give it a prior."
     if is_tangled.any():
         yield (
-            f"The data cannot part {named(is_tangled)}: other values of them fit as well. Fix one, "
-            "give it a prior, or add an experiment that tells them apart."
+            f"{named(is_tangled)} are not separately identifiable: other values of them fit as "
+            "well. Fix one, give it a prior, or add an experiment that tells them apart."
         )
     # Exact data has no noise, and Gaussian noise has endless degrees of freedom. That is no fault.
     matters = (variables.names != "degrees_of_freedom") & variables.block("process noise").any()
     if (pinned := is_pinned & (~variables.is_noise | matters)).any():
         yield (
-            f"At a bound: {named(pinned)}. The standard errors take it as fixed. Fix the number "
+            f"At a bound: {named(pinned)}. The standard errors assume that it is fixed. Fix it "
             "there, or check the bound and the equations."
         )
     is_one_sided = (is_open.sum(0) == 1) & ~(is_pinned | is_tangled | variables.is_noise)

@@ -14,7 +14,7 @@ from torchgpssm.direct.scoring import maximise
 _DEEPEST, _STEPS = 8.0, 16
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Profile:
     """The best log-likelihood (n,) at each of a parameter's `values` (n,), with any priors."""
 
@@ -44,6 +44,13 @@ class Profile:
             if 0 <= pair[1] < len(values):
                 ends[side] = np.interp(limit, depths[pair].clip(max=1e9), values[pair])
         return float(ends[0]), float(ends[1])
+
+    def __repr__(self) -> str:
+        (low, high), best = self.interval(), float(self.values[self.log_likelihood.argmax()])
+        return (
+            f"Profile likelihood of {self.name}, at {len(self.values)} values: highest at "
+            f"{best:.6g}, with a 95% interval from {low:.5g} to {high:.5g}"
+        )
 
 
 def require_probability(probability: float) -> None:

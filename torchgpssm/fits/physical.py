@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchgpssm.array_types import Array, Flags
 from torchgpssm.data.record import numbered
+from torchgpssm.diagnostics.advice import advice_for
 from torchgpssm.direct.curvature import Curvature, whitened
 from torchgpssm.direct.draws import DRAWS, Draws, representatives
 from torchgpssm.direct.estimates import Estimates
@@ -171,10 +172,10 @@ class PhysicalFit(FitResult[Physics]):
                 "x, u, p: p.floor**2 + (p.cv * x[..., 0]) ** 2, or fit the log of y.",
             )
         if likelihood.has_correlated_residuals(found):
+            remedy = advice_for("physics", likelihood.model).richer_model
             notes += (
-                "The residuals follow their own past, so the equations miss something and these "
-                "errors are too small. Allow for it with process_noise= or unknown=, and keep "
-                "the model whose free run on held-out rows is best.",
+                "The residuals are autocorrelated, so the equations miss something and these "
+                f"standard errors are too small: {remedy}.",
             )
         return Estimates(curvature, draws, -float(found.losses.sum()), notes, fixed)
 

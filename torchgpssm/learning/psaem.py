@@ -33,6 +33,7 @@ from torchgpssm.model.rollback import restored_on_failure
 from torchgpssm.modes import guarded, renew_inference_tensors
 from torchgpssm.physics.model import Physics
 from torchgpssm.posterior.posterior import Posterior
+from torchgpssm.printing import labelled
 from torchgpssm.samplers.base import Sampler
 from torchgpssm.storage import models
 
@@ -274,6 +275,11 @@ class PSAEM:
         self._curvature, self._excess_noise = state.get("curvature"), state.get("excess_noise")
         self._q, self._history, self.iteration, self.burn_in = running, history, iteration, burn_in
 
+    def __repr__(self) -> str:
+        done = f"{self.iteration} done, with a burn-in of {self.burn_in}"
+        lines = [("Iterations", done), ("Rows", len(self._record)), ("Sampler", self.sampler)]
+        return labelled("PSAEM learner", lines)
+
     @torch.no_grad()
     def _take_values(self, y: Data, u: Data) -> None:
         if y is not None or u is not None:
@@ -327,6 +333,11 @@ def draw_unchecked(learner: PSAEM, num_samples: int, thin: int, progress: bool) 
 def require_model(model: object) -> None:
     if isinstance(model, Physics):
         raise TypeError("PSAEM steps through a GPSSM. Give a Physics model to fit.")
+    if isinstance(model, Posterior):
+        raise TypeError(
+            "model is a fitted Posterior. To smooth new data with it, call posterior.smooth(y, u). "
+            "To learn again from its values, pass posterior.model."
+        )
     if not isinstance(model, GPSSM):
         raise TypeError(
             f"model must be a GPSSM, got a {type(model).__name__}. To have one chosen from the "

@@ -49,6 +49,7 @@ from torchgpssm.posterior.state import PosteriorState, pooled_parts
 from torchgpssm.prediction.filtering import FilterState, require_state
 from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.prediction import Prediction, end_to_end
+from torchgpssm.printing import labelled
 from torchgpssm.storage.archive import restore_times, times_contents
 
 # Rows over which errors are averaged: to notice a change, and to weigh members and scale the band.
@@ -204,7 +205,8 @@ class Online:
 
         if shapes(state) != shapes(self.state_dict()):
             raise ValueError(
-                "state is from a learner of another posterior. Make this one from that."
+                "This state dict was saved by a learner of another posterior. Build Online from "
+                "the posterior that it was saved with, and then load it."
             )
         arrays = {
             name: as_array(values).copy()
@@ -230,6 +232,16 @@ class Online:
             beliefs, time=state["time"] and restore_times(state["time"]), **arrays
         )
         self.memory = state["memory"]
+
+    def __repr__(self) -> str:
+        time, memory = self._progress.time, self.memory
+        lines = [
+            ("Models", str(len(self._trackers))),
+            ("Memory", "unlimited" if memory is None else f"{memory:g} rows"),
+            ("Recent errors", f"{self._progress.surprises[0] ** 0.5:.2f} times those expected"),
+            *([("Last row", time.labels([0])[0])] if time else []),
+        ]
+        return labelled("Online learner", lines)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("memory", "_dtype", "_fitted", "_progress")}

@@ -246,7 +246,10 @@ class DrawsFilter:
         """
         size, head = len(self.flow.scale), None
         if not self.likelihood.model.has_process_noise:
-            raise ValueError('With no process noise, particles collapse. Use method="gaussian".')
+            raise ValueError(
+                "A particle filter needs process noise, and this model has none. Use "
+                'method="gaussian".'
+            )
         if last is None:
             head = self(record.rows(0, 1), first, None, how._replace(method="gaussian"))
             head = head._replace(last=_spread_over(head.last, how.particles), belief=None)

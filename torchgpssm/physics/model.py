@@ -326,7 +326,7 @@ class Physics(UserFunctions):
             moved = fn(self.like.double())
             require_supported(fn(self.like.float()).device)
             if moved.dtype != torch.float64:
-                raise ValueError("A Physics model is fitted by differences, which need float64.")
+                raise ValueError("A Physics model needs float64. Leave it in that dtype.")
             super()._apply(fn, *args, **kwargs)
             follow_dtype(self, fn)
         return self

@@ -1,6 +1,6 @@
 """Pictures of a fit. Each function takes an optional `ax` and returns the axes that it drew on.
 
-States have no natural order, so `state` picks one; `output` picks a column of y.
+`state` picks a state and `output` a column of y, each by its name or by its number from 0.
 """
 
 from torchgpssm.plots.fits import history, smoothed_states, update_rate

@@ -1,5 +1,6 @@
 """How a fit went: its hyper-parameters, its states and its sampler."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,8 @@ from torchgpssm.plots.drawing import (
     COLOURS,
     as_numpy,
     new_axes,
-    series,
+    place_of,
+    placed,
     state_names,
     time_axis,
     with_legend,
@@ -27,7 +29,10 @@ from torchgpssm.prediction.smoothing import Smoothed
 def history(
     posterior: Posterior, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Hyper-parameters against iteration: by default those that moved and are not large tensors."""
+    """Hyper-parameters against iteration: by default those that moved and are not large tensors.
+
+    The entries of one hyper-parameter, such as a lengthscale for each input, share a colour.
+    """
     recorded = posterior.history
     if not recorded:
         raise ValueError(
@@ -38,16 +43,12 @@ def history(
         names = [k for k, v in recorded.items() if v[0].numel() <= 12 and (v != v[0]).any()]
     elif unknown := set(names) - set(recorded):
         raise ValueError(f"names has {sorted(unknown)}; choose among {list(recorded)}.")
-    ax, lines = new_axes(ax, "Iteration", "Value"), 0
-    for name in names:
+    ax = new_axes(ax, "Iteration", "Value")
+    for i, name in enumerate(names):
         values = as_numpy(recorded[name]).reshape(len(recorded[name]), -1)
-        short = name.replace("base_kernel.", "").replace("kernels.", "")
-        for i, column in enumerate(values.T):
-            style = ("-", "--", ":")[lines // len(COLOURS) % 3]
-            label = short if values.shape[1] == 1 else f"{short}[{i}]"
-            colour = COLOURS[lines % len(COLOURS)]
-            ax.plot(np.arange(1, len(column) + 1), column, style, color=colour, label=label)
-            lines += 1
+        style, colour = ("-", "--", ":")[i // len(COLOURS) % 3], COLOURS[i % len(COLOURS)]
+        lines = ax.plot(np.arange(1, len(values) + 1), values, style, color=colour, linewidth=1)
+        lines[0].set_label(re.sub(r"^kernel\.|base_kernel\.|kernels\.", "", name))
     if all((recorded[name] > 0).all() for name in names):
         ax.set_yscale("log")
     return with_legend(ax)
@@ -55,7 +56,10 @@ def history(
 
 @guarded
 def smoothed_states(
-    posterior: Posterior | Smoothed, truth: Data = None, state: int = 0, ax: Axes | None = None
+    posterior: Posterior | Smoothed,
+    truth: Data = None,
+    state: int | str = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """The mean and 95% range of the smoothing draws, and the true states (T, state_dim).
 
@@ -63,17 +67,26 @@ def smoothed_states(
     """
     if isinstance(posterior, Smoothed):
         found = posterior.states
-        ax = new_axes(ax, "", numbered(found.names, "x", found.mean.shape[1])[state])
-        times, order = _rows(ax, posterior.lengths, found.times, found.clock)
+        names = numbered(found.names, "x", found.mean.shape[1])
+        labels, clock, time_name = found.times, found.clock, found.time_name
     else:
-        ax = new_axes(ax, "", state_names(posterior)[state])
-        times, order = _rows(ax, posterior.lengths, posterior.times, posterior.schema.clock)
+        names = tuple(state_names(posterior)[: posterior.model.state_dim])
+        labels, clock, time_name = (
+            posterior.times,
+            posterior.schema.clock,
+            posterior.schema.time_name,
+        )
+    state = place_of(state, names, "state")
+    ax = new_axes(ax, "", names[state])
+    places = _rows(ax, posterior.lengths, labels, clock, time_name)
+    times, order = np.sort(places), np.argsort(places, kind="stable")
     draws = as_numpy(posterior.trajectories[..., state])[:, order]
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
     ax.fill_between(times, low, high, color=BLUE, alpha=0.3, linewidth=0, label="95% of draws")
     ax.plot(times, draws.mean(0), color=BLUE, linewidth=1, label="Mean")
     if truth is not None:
-        ax.plot(times, series(truth, state)[order], ".", color="black", markersize=3, label="Truth")
+        true = placed(truth, state, names, labels, places)
+        ax.plot(*true, ".", color="black", markersize=3, label="Truth")
     return with_legend(ax)
 
 
@@ -81,8 +94,10 @@ def smoothed_states(
 def update_rate(posterior: Posterior, ax: Axes | None = None) -> Axes:
     """The share of sweeps that changed each state. Near zero, the chain is stuck there."""
     ax = new_axes(ax, "", "Update rate")
-    times, order = _rows(ax, posterior.lengths, posterior.times, posterior.schema.clock)
-    ax.plot(times, as_numpy(posterior.update_rate)[order], color=BLUE, linewidth=1)
+    schema = posterior.schema
+    times = _rows(ax, posterior.lengths, posterior.times, schema.clock, schema.time_name)
+    order = np.argsort(times, kind="stable")
+    ax.plot(times[order], as_numpy(posterior.update_rate)[order], color=BLUE, linewidth=1)
     if posterior.update_rate.isnan().all():
         ax.set_title("No sampler ran")
     ax.set_ylim(0, 1.02)
@@ -90,10 +105,10 @@ def update_rate(posterior: Posterior, ax: Axes | None = None) -> Axes:
 
 
 def _rows(
-    ax: Axes, lengths: tuple[int, ...], stamps: Times | None, clock: Clock | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows' sorted places and their order, with the experiments' joins marked."""
-    times = time_axis(ax, sum(lengths), stamps, clock)
+    ax: Axes, lengths: tuple[int, ...], stamps: Times | None, clock: Clock | None, name: str
+) -> np.ndarray:
+    """The rows' places, with the experiments' joins marked."""
+    times = time_axis(ax, sum(lengths), stamps, clock, name)
     for row in np.cumsum(lengths)[:-1]:
         ax.axvline(times[row - 1] + (times[row] - times[row - 1]) / 2, color="grey", linewidth=0.6)
-    return np.sort(times), np.argsort(times, kind="stable")
+    return times

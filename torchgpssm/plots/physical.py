@@ -1,9 +1,10 @@
 """A physical model's parameters, and the terms that its equations missed."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from torchgpssm.data.tables import Data
 from torchgpssm.direct.estimates import Estimates
@@ -21,10 +22,16 @@ from torchgpssm.plots.drawing import (
 from torchgpssm.plots.transitions import Transition, visited_grid
 from torchgpssm.posterior.posterior import Posterior
 
+_REACH = 200  # in % of the estimate
+
 
 @guarded
 def estimates(found: Estimates, probability: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Each estimate's interval, as a share of the estimate, so that the poorly known stand out."""
+    """Each estimate's interval, as a share of the estimate, so that the poorly known stand out.
+
+    An arrow marks an interval that goes on beyond 200%.
+    """
+    is_new = ax is None
     ax = new_axes(ax, f"{probability:.0%} interval, in % of the estimate", "")
     for row, estimate in enumerate(found.values()):
         ends = (
@@ -32,11 +39,16 @@ def estimates(found: Estimates, probability: float = 0.95, ax: Axes | None = Non
             * (np.array(estimate.interval(probability)) - estimate.value)
             / (abs(estimate.value) or estimate.sd)
         )
-        ax.plot(np.nan_to_num(ends, nan=0.0).clip(-200, 200), [row, row], color=BLUE, linewidth=2)
+        ends = np.nan_to_num(ends, nan=0.0)
+        ax.plot(ends.clip(-_REACH, _REACH), [row, row], color=BLUE, linewidth=2)
+        for end in ends[np.abs(ends) > _REACH]:
+            ax.plot(np.sign(end) * _REACH, row, ">" if end > 0 else "<", color=BLUE)
     ax.plot(np.zeros(len(found)), range(len(found)), "o", color="black", markersize=4)
     labels = [f"{name} = {estimate.value:.4g}" for name, estimate in found.items()]
     ax.set_yticks(range(len(found)), labels, parse_math=False)
     ax.set_ylim(len(found) - 0.5, -0.5)
+    if is_new:
+        cast(Figure, ax.figure).set_figheight(max(2.0, 0.9 + 0.25 * len(found)))
     return ax
 
 

@@ -1,5 +1,6 @@
 """Predictions over time, beside what happened."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,12 @@ from torchgpssm.plots.drawing import (
     draw_band,
     new_axes,
     new_panels,
+    place_of,
+    placed,
     series,
     time_axis,
     with_legend,
+    wrapped,
 )
 from torchgpssm.prediction.prediction import Prediction
 
@@ -29,17 +33,19 @@ from torchgpssm.prediction.prediction import Prediction
 def one_step(
     prediction: Prediction,
     truth: Data = None,
-    output: int = 0,
+    output: int | str = 0,
     probability: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """One-step predictions, from `filter` or `transition`, with their band and `truth`."""
-    ax = new_axes(ax, "", _name(prediction, output))
-    times = time_axis(ax, len(prediction.mean), prediction.times, prediction.clock)
-    draw_band(ax, times, prediction, output, (probability,))
+    """One-step predictions, from `filter` or `transition`, with their band and `truth` (n, dim)."""
+    column, name = _column(prediction, output)
+    ax, labels = new_axes(ax, "", name), prediction.times
+    times = time_axis(ax, len(prediction.mean), labels, prediction.clock, prediction.time_name)
+    draw_band(ax, times, prediction, column, (probability,))
     if truth is not None:
-        actual = series(truth, output, prediction.names)
-        _line(ax, times, actual, marker=".", color="black", lw=0.6, ms=3, label="Actual")
+        size = float(np.clip(40 / len(times) ** 0.5, 1, 4))
+        actual = placed(truth, column, prediction.names, labels, times)
+        ax.plot(*actual, ".", color="black", markersize=size, label="Actual")
     return with_legend(ax)
 
 
@@ -48,32 +54,39 @@ def forecast(
     prediction: Prediction,
     past: Data = None,
     truth: Data = None,
-    output: int = 0,
+    output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A fan of the 50%, 80% and 95% bands, after `past` (T, dim) and over `truth` (steps, dim)."""
-    ax, labels = new_axes(ax, "", _name(prediction, output)), prediction.times
-    before = np.zeros(0) if past is None else series(past, output, prediction.names)
+    """A fan of the 50%, 80% and 95% bands, after `past` (T, dim) and over `truth` (steps, dim).
+
+    A `truth` with times may be the whole record; the rows of the forecast are drawn.
+    """
+    column, name = _column(prediction, output)
+    ax, labels = new_axes(ax, "", name), prediction.times
+    before = np.zeros(0) if past is None else series(past, column, prediction.names)
     if len(before) and labels is not None and (labels.tell_time or labels.values.dtype.kind == "f"):
         labels = joined([_earlier(past, len(before), labels, prediction.clock), labels])
-    times = time_axis(ax, len(before) + len(prediction.mean), labels, prediction.clock)
+    count = len(before) + len(prediction.mean)
+    times = time_axis(ax, count, labels, prediction.clock, prediction.time_name)
     if len(before):
-        _line(ax, times, before, color="black", linewidth=0.8, label="Measured")
-    draw_band(ax, times[len(before) :], prediction, output, (0.95, 0.8, 0.5))
+        _line(ax, times[: len(before)], before, color="black", linewidth=0.8, label="Measured")
+    draw_band(ax, times[len(before) :], prediction, column, (0.95, 0.8, 0.5))
     if truth is not None:
-        actual = series(truth, output, prediction.names)
-        _line(ax, times[len(before) :], actual, color=RED, linewidth=1, label="Actual")
+        actual = placed(truth, column, prediction.names, prediction.times, times[len(before) :])
+        ax.plot(*actual, color=RED, linewidth=1, label="Actual")
     return with_legend(ax)
 
 
 def _earlier(past: Data, count: int, labels: Times, clock: Clock | None) -> Times:
     """The past's own stamps, or else even ones that lead up to `labels`."""
     earlier = read_table(past, "past").times
-    if earlier is not None and earlier.values.dtype.kind in ("mM" if labels.are_stamps else "f"):
-        return earlier
+    if earlier is not None and earlier.tell_time and earlier.are_stamps == labels.are_stamps:
+        if earlier.are_stamps:
+            return earlier
+        return replace(labels, values=1.0 * earlier.values)
     if not labels.are_stamps:
         usual = np.median(np.diff(labels.values)) if len(labels) > 1 else 1.0
-        return Times(labels.values.min() - usual * np.arange(count, 0, -1))
+        return replace(labels, values=labels.values.min() - 1.0 * usual * np.arange(count, 0, -1))
     before = (clock.interval if clock else 1e-6) * np.arange(count, 0, -1)
     return Times(labels.on_the_wall.min() - durations(before, before[0] < 1e3))
 
@@ -89,7 +102,7 @@ def validation(check: Validation, ax: Any = None) -> np.ndarray:
     panels = new_panels(ax, len(check.names), 2 + driven, width_ratios=[2, 1, 1][: 2 + driven])
     h = max(range(len(check.horizons)), key=lambda i: check.horizons[i] or np.inf)
     for p, (name, (run, auto, *cross)) in enumerate(zip(check.names, panels, strict=True)):
-        times = time_axis(run, len(check.y), check.times, check.clock)
+        times = time_axis(run, len(check.y), check.times, check.clock, check.time_name)
         order = np.argsort(times, kind="stable")
         mean, low, high = (
             as_numpy(part[h, :, p])[order] for part in (check.mean, check.low, check.high)
@@ -98,11 +111,15 @@ def validation(check: Validation, ax: Any = None) -> np.ndarray:
         _line(run, times, as_numpy(check.y[:, p]), color="black", lw=0.6, label="Measured")
         label = f"{ahead(check.horizons[h]).capitalize()}, fit {check.fit[h, p]:.0%}"
         run.plot(times[order], mean, color=BLUE, linewidth=1.2, label=label)
-        run.set_ylabel(name)
-        _chance(auto, float(check.autocorrelation_bound[p]), "Residuals' autocorrelation")
+        run.set_ylabel(wrapped(name))
+        _chance(auto, float(check.autocorrelation_bound[p]), "Autocorrelation\nof the residuals")
         auto.vlines(np.arange(1, lags + 1), 0, as_numpy(check.autocorrelation[:, p]), color=BLUE)
         for panel in cross:
-            _chance(panel, float(check.cross_correlation_bound[p].max()), "With each input")
+            _chance(
+                panel,
+                float(check.cross_correlation_bound[p].max()),
+                "Their correlation\nwith each input",
+            )
             for i, column in enumerate(as_numpy(check.cross_correlation[:, p]).T):
                 # A legend leaves out what starts with an underscore.
                 label = " " * check.input_names[i].startswith("_") + check.input_names[i]
@@ -120,14 +137,11 @@ def _chance(ax: Axes, bound: float, ylabel: str) -> None:
 
 
 def _line(ax: Axes, times: np.ndarray, values: np.ndarray, **style: Any) -> None:
-    # Values beyond the prediction's rows have no place on its axis, unless that only counts.
-    if len(values) > len(times) and times.dtype.kind == "i":
-        times = times[0] + np.arange(len(values))
-    order = np.argsort(times[: len(values)], kind="stable")
+    order = np.argsort(times, kind="stable")
     ax.plot(times[order], values[order], **style)
 
 
-def _name(prediction: Prediction, output: int) -> str:
-    if prediction.names:
-        return prediction.names[output]
-    return "Value" if prediction.mean.shape[-1] == 1 else f"Value [{output}]"
+def _column(prediction: Prediction, output: int | str) -> tuple[int, str]:
+    size = prediction.mean.shape[-1]
+    names = prediction.names or (["Value"] if size == 1 else [f"Value [{i}]" for i in range(size)])
+    return (column := place_of(output, names, "output")), names[column]

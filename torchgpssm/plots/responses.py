@@ -1,6 +1,5 @@
 """A plant's response to steps and to frequencies."""
 
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from torchgpssm.plots.drawing import (
     series,
     time_axis,
     with_legend,
+    wrapped,
 )
 from torchgpssm.prediction.prediction import Prediction
 
@@ -26,14 +26,17 @@ def step_response(response: Prediction, ax: Any = None) -> np.ndarray:
     """From `Posterior.step_response`: a row of panels for each output, a column for each input."""
     if response.pairs is None:
         raise ValueError("response must come from Posterior.step_response.")
-    panels = new_panels(ax, *map(len, response.pairs), sharex=True)
-    for column, (output, name) in enumerate(product(*response.pairs)):
-        panel = panels.flat[column]
-        times = time_axis(panel, len(response.mean), response.times, response.clock)
+    panels = new_panels(ax, *map(len, response.pairs), sharex=True, sharey="row")
+    outputs, inputs = response.pairs
+    for (p, i), panel in np.ndenumerate(panels):
+        count = len(response.mean)
+        times = time_axis(panel, count, response.times, response.clock, response.time_name)
         panel.axhline(0, color="black", linewidth=0.5)
-        draw_band(panel, times, response, column, (0.95,))
-        panel.set_ylabel(f"Change in {output}")
-        panel.set_xlabel(f"{panel.get_xlabel()} after a step in {name}")
+        draw_band(panel, times, response, p * len(inputs) + i, (0.95,))
+        panel.set_ylabel(wrapped(f"Change in {outputs[p]}"))
+        size = f" of {response.step_sizes[i]:+.4g}" if response.step_sizes else ""
+        label = f"{panel.get_xlabel()} after a step{size} in {inputs[i]}"
+        panel.set_xlabel(wrapped(label, 40) if p + 1 == len(outputs) else "")
     with_legend(panels[0, 0])
     return panels
 
@@ -61,11 +64,15 @@ def bode(linear: LinearModel, w: Data = None, ax: Any = None) -> np.ndarray:
         low, high = np.quantile(spread[:, :, p, i], [0.025, 0.975], axis=0)
         panel.fill_between(w, low, high, color=SHADES[0], linewidth=0, label="95% band")
         panel.plot(w, line[:, p, i], color=BLUE, linewidth=1.2, label="Mean")
-        panel.set(xscale="log", yscale="linear" if row % 2 else "log")
-        panel.set_ylabel(f"{linear.input_names[i]} → {linear.names[p]}\n{kind}")
+        responds = np.abs(draws[:, :, p, i]).any()
+        panel.set(xscale="log", yscale="log" if responds and not row % 2 else "linear")
+        if not responds:
+            panel.text(0.5, 0.7, "No response", ha="center", transform=panel.transAxes)
+        panel.set_ylabel(wrapped(f"{kind} of {linear.names[p]}"))
         panel.grid(linewidth=0.3)
     unit = "s" if linear.has_time else "step" if linear.dt == 1 else "unit of time"
-    for panel in panels[-1]:
-        panel.set_xlabel(f"Frequency (rad/{unit})")
+    unit = f"unit of {linear.time_name}" if linear.time_name and not linear.has_time else unit
+    for panel, name in zip(panels[-1], linear.input_names, strict=True):
+        panel.set_xlabel(wrapped(f"Frequency of {name} (rad/{unit})", 40))
     with_legend(panels[0, 0])
     return panels

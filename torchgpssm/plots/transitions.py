@@ -20,9 +20,11 @@ from torchgpssm.plots.drawing import (
     as_numpy,
     draw_band,
     new_axes,
+    place_of,
     state_names,
     with_legend,
     with_plain_labels,
+    wrapped,
 )
 from torchgpssm.posterior.posterior import Posterior
 
@@ -31,13 +33,18 @@ Transition = Callable[[Tensor, Tensor], Tensor]
 
 @guarded
 def predicted_steps(
-    posterior: Posterior, x: Data, u: Data, truth: Data, state: int = 0, ax: Axes | None = None
+    posterior: Posterior,
+    x: Data,
+    u: Data,
+    truth: Data,
+    state: int | str = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """The predicted step f − x, with one standard deviation, against the true one.
 
     x is (n, state_dim), u (n, input_dim) or None, and `truth` the true f there, (n, state_dim).
     """
-    prediction = posterior.transition(x, u)
+    prediction, state = posterior.transition(x, u), _state(posterior, state)
     start, true = (_column(posterior, values, state) for values in (x, truth))
     ax = new_axes(ax, "True step", "Predicted step")
     ax.errorbar(
@@ -58,8 +65,8 @@ def predicted_steps(
 def transition_surface(
     posterior: Posterior,
     truth: Transition | None = None,
-    along: tuple[int, int] = (0, 1),
-    state: int = 0,
+    along: tuple[int | str, int | str] = (0, 1),
+    state: int | str = 0,
     ax: Any = None,
 ) -> Axes:
     """The mean of f over two columns of z = [x, u], coloured by its standard deviation.
@@ -70,7 +77,11 @@ def transition_surface(
         ax = plt.figure(layout="constrained").add_subplot(projection="3d")
     elif ax.name != "3d":
         raise ValueError('ax must be 3-D. Make it with figure.add_subplot(projection="3d").')
-    grids, x, u = visited_grid(posterior, along, 41)
+    names, state = state_names(posterior), _state(posterior, state)
+    if len(names) < 2:
+        raise ValueError("z = [x, u] has only one column, so use transition_slice.")
+    columns = tuple(place_of(column, names, "along") for column in along)
+    grids, x, u = visited_grid(posterior, columns, 41)
     prediction = posterior.transition(x, u)
     mean, spread = (as_numpy(v[..., state]) for v in (prediction.mean, prediction.variance.sqrt()))
     colours = ScalarMappable(Normalize(spread.min(), spread.max()), "viridis")
@@ -88,11 +99,12 @@ def transition_surface(
     if truth is not None:
         true = as_numpy(truth(x, u)[..., state])
         ax.plot_wireframe(*grids, true, color="black", linewidth=0.5, rstride=2, cstride=5)
-    names = state_names(posterior)
-    with_plain_labels(ax).set(
-        xlabel=names[along[0]], ylabel=names[along[1]], zlabel=f"f: next {names[state]}"
-    )
-    ax.figure.colorbar(colours, ax=ax, shrink=0.6, pad=0.12, label="Standard deviation of f")
+    labels = (names[columns[0]], names[columns[1]], f"f: next {names[state]}")
+    xlabel, ylabel, zlabel = map(wrapped, labels)
+    with_plain_labels(ax).set(xlabel=xlabel, ylabel=ylabel, zlabel=zlabel)
+    for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+        axis.labelpad = 4 + 8 * axis.label.get_text().count("\n")
+    ax.figure.colorbar(colours, ax=ax, shrink=0.6, pad=0.18, label="Standard deviation of f")
     return ax
 
 
@@ -100,14 +112,15 @@ def transition_surface(
 def transition_slice(
     posterior: Posterior,
     truth: Transition | None = None,
-    along: int = 0,
-    state: int = 0,
+    along: int | str = 0,
+    state: int | str = 0,
     at: Data = None,
     ax: Axes | None = None,
 ) -> Axes:
     """f and its 95% band along one column of z = [x, u], the rest held `at` (d,) or their means."""
+    names, state = state_names(posterior), _state(posterior, state)
+    along = place_of(along, names, "along")
     (grid,), x, u = visited_grid(posterior, (along,), 200, at)
-    names = state_names(posterior)
     ax = new_axes(ax, names[along], f"f: next {names[state]}")
     draw_band(ax, grid, posterior.transition(x, u), state, (0.95,))
     if truth is not None:
@@ -121,10 +134,6 @@ def visited_grid(
     """Points x and u that span the visited range of the columns `along`."""
     visited = join(posterior.trajectories, _inputs(posterior)).flatten(0, 1)
     width, size = visited.shape[1], posterior.model.state_dim
-    if max(along) >= width:
-        raise ValueError(
-            f"along is {along}, but z = [x, u] has {width} columns. For one, use transition_slice."
-        )
     ranges = [
         np.linspace(float(visited[:, i].min()), float(visited[:, i].max()), count) for i in along
     ]
@@ -134,6 +143,10 @@ def visited_grid(
     for column, grid in zip(along, grids, strict=True):
         z[..., column] = as_tensor(grid, "grid", z)
     return grids, z[..., :size], z[..., size:]
+
+
+def _state(posterior: Posterior, given: int | str) -> int:
+    return place_of(given, state_names(posterior)[: posterior.model.state_dim], "state")
 
 
 def _inputs(posterior: Posterior) -> Tensor:

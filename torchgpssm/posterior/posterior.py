@@ -25,6 +25,7 @@ from torchgpssm.model.base import gp_inputs
 from torchgpssm.modes import guarded, outside_transforms
 from torchgpssm.posterior.contents import contents_of
 from torchgpssm.posterior.continuation import continued
+from torchgpssm.posterior.description import description_of
 from torchgpssm.posterior.members import (
     State,
     context_of,
@@ -480,6 +481,9 @@ class Posterior(PosteriorState):
             # Tracing cannot check it for changes, so bring it up to date now.
             member_of(self).prepare_for_graphs()
         return super().train(mode)
+
+    def __repr__(self) -> str:
+        return description_of(self)
 
     def _generator(self, seed: Seed) -> torch.Generator:
         return make_generator(seed, self.y.device)

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpssm.data.record import Record, join
+from torchgpssm.data.record import Record, join, numbered
 from torchgpssm.data.times import Times, are_one_row_apart
 from torchgpssm.errors import warn
 from torchgpssm.limits import require_room
@@ -28,6 +28,7 @@ from torchgpssm.prediction.prediction import (
     end_to_end,
     picker,
 )
+from torchgpssm.printing import counted, labelled, listed
 from torchgpssm.smc.markov import KEPT_NUMBERS, Filtered
 
 METHODS = ("particle", "gaussian")
@@ -43,6 +44,10 @@ class FilterState(NamedTuple):
     time: Times | None = None  # of the last row
     rows: int = 2**62  # filtered so far
     beliefs: tuple[Any, ...] = ()  # each member's `Filtered.belief`
+
+    def __repr__(self) -> str:
+        when = f" at {self.time.labels([0])[0]}" if self.time else ""
+        return f"State of the {self.method} filter{when}. Pass it as state= to go on from there."
 
     def of(self, place: int, how: Filtering) -> Filtering:
         """How the member at that place goes on."""
@@ -93,7 +98,8 @@ def require_state(state: object, mixture: Mixture, record: Record | None = None)
         return
     if len(record.lengths) > 1:
         raise ValueError(
-            "state continues one experiment, but the data holds several, or a long gap. Give one."
+            "state can continue only one experiment, but the data holds several, or has a long "
+            "gap. Give one stretch of rows, or leave state out."
         )
     clock, times = record.schema.clock if record.intervals is None else None, record.times
     if clock and state.time and times and times.values.dtype.kind == state.time.values.dtype.kind:
@@ -116,7 +122,7 @@ class Pass(NamedTuple):
     state: FilterState
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class FilterResult:
     """A pass over T rows; several experiments lie end to end.
 
@@ -133,6 +139,20 @@ class FilterResult:
     log_likelihood: Tensor
     survival: Tensor
     state: FilterState
+
+    def __repr__(self) -> str:
+        rows, size = self.states.mean.shape
+        outputs = numbered(self.one_step.names, "y", self.one_step.mean.shape[1])
+        lines = [
+            ("states", listed(numbered(self.states.names, "x", size))),
+            ("one_step", listed(outputs)),
+            ("log_likelihood", f"{float(self.log_likelihood):.6g} nats"),
+        ]
+        if self.state.method == "particle":
+            lines += [("survival", f"at least {float(self.survival.min()):.1%} of the particles")]
+        return labelled(
+            f"Result of the {self.state.method} filter on {counted(rows, 'row')}", lines
+        )
 
 
 def batches(mixture: Mixture, record: Record, numbers_a_row: int) -> Iterator[tuple[int, Record]]:

@@ -297,7 +297,8 @@ class Member(ABC):
             return center_of(output_distribution(likelihood, x, u))
         except NotImplementedError:
             raise ValueError(
-                "The likelihood's distribution has no mean. Use rollout, which gives the states."
+                "The likelihood's distribution has no mean, so y has no value without noise. Use "
+                "forecast for y, or rollout for the states."
             ) from None
 
     @property

@@ -28,6 +28,9 @@ from torchgpssm.model.normal import Normal
 from torchgpssm.model.observation import center_of, draw_outputs, masked_log_prob, scatter_of
 from torchgpssm.modes import guarded
 from torchgpssm.prediction.quantiles import quantiles
+from torchgpssm.printing import FIRST_ROWS, counted, table
+
+_SHOWN_COLUMNS = 4
 
 
 class Prediction(ABC):
@@ -39,8 +42,10 @@ class Prediction(ABC):
 
     names: tuple[str, ...] = ()
     pairs: tuple[tuple[str, ...], tuple[str, ...]] | None = None  # a step response's y and u
+    step_sizes: tuple[float, ...] = ()  # a step response's, for each input
     times: Times | None = None
     clock: Clock | None = None
+    time_name = ""  # as in `Schema`
 
     # Both are kept, so they must not depend on the mode in which they were first read.
     @cached_property
@@ -106,7 +111,21 @@ class Prediction(ABC):
         )
 
     def __repr__(self) -> str:
-        return f"Prediction(shape={tuple(self.mean.shape)})"
+        """The first rows and the last, of the first few columns."""
+        shape = tuple(self.mean.shape)
+        if len(shape) != 2 or self.mean.is_meta or not shape[0]:
+            return f"Prediction of shape {shape}"
+        shown = sorted({*range(min(FIRST_ROWS, shape[0])), shape[0] - 1})
+        labels = self.times.labels(shown) if self.times else [*map(str, shown)]
+        means, deviations = self.mean[shown].tolist(), self.variance[shown].sqrt().tolist()
+        rows = [["", *numbered(self.names, "y", shape[1])[:_SHOWN_COLUMNS]]]
+        for label, *moments in zip(labels, means, deviations, strict=True):
+            cells = map(_with_deviation, *(part[:_SHOWN_COLUMNS] for part in moments))
+            rows.append([label, *cells])
+        if len(shown) < shape[0]:
+            rows.insert(-1, ["..."] + [""] * (len(rows[0]) - 1))
+        size = f"{counted(shape[0], 'row')} and {counted(shape[1], 'column')}"
+        return f"Prediction of {size}, as mean ± standard deviation\n{table(rows)}"
 
     def _scatter(self) -> Tensor:
         return self.variance
@@ -126,6 +145,14 @@ class Prediction(ABC):
     @abstractmethod
     def _sample(self, count: int, generator: torch.Generator) -> Tensor:
         """(count, n, dim)."""
+
+
+def _with_deviation(mean: float, deviation: float) -> str:
+    """To the deviation's second digit, however high the level is."""
+    if not (0 < deviation < math.inf and abs(mean) < math.inf):
+        return f"{mean:.4g} ± {deviation:.2g}"
+    digits = math.floor(math.log10(abs(mean) + deviation)) - math.floor(math.log10(deviation)) + 2
+    return f"{mean:#.{min(digits, 12)}g} ± {deviation:#.2g}".replace(". ", " ").removesuffix(".")
 
 
 def finite_variance(prediction: Prediction) -> Tensor:
@@ -335,6 +362,7 @@ def end_to_end(pieces: list[Prediction], record: Record, names: tuple[str, ...] 
     order = None if (np.diff(given) >= 0).all() else given.argsort(kind="stable").argsort()
     prediction = pieces[0] if len(pieces) == 1 and order is None else Joined(pieces, order)
     prediction.names, prediction.times, prediction.clock = names, record.times, record.schema.clock
+    prediction.time_name = record.schema.time_name
     return prediction
 
 
@@ -344,6 +372,7 @@ def in_a_row(pieces: list[Prediction]) -> Prediction:
         return pieces[0]
     whole, times = Joined(pieces, None), [piece.times for piece in pieces if piece.times]
     whole.names, whole.clock = pieces[0].names, pieces[0].clock
+    whole.time_name = pieces[0].time_name
     whole.times = joined(times) if len(times) == len(pieces) else None
     return whole
 

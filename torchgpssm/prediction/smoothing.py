@@ -6,7 +6,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from torchgpssm.data.record import Record, join
+from torchgpssm.data.record import Record, join, numbered
 from torchgpssm.limits import require_room
 from torchgpssm.linalg import require_finite
 from torchgpssm.model.normal import Normal, concatenate
@@ -20,6 +20,7 @@ from torchgpssm.prediction.prediction import (
     end_to_end,
     picker,
 )
+from torchgpssm.printing import counted, labelled, listed
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +42,14 @@ class Smoothed:
 
     def __repr__(self) -> str:
         samples, rows, size = self.trajectories.shape
-        return f"Smoothed({samples} draws of {size} states on {rows} rows)"
+        outputs = numbered(self.outputs.names, "y", self.outputs.mean.shape[1])
+        lines = [
+            ("trajectories", counted(samples, "draw")),
+            ("states", listed(numbered(self.states.names, "x", size))),
+            ("outputs", listed(outputs)),
+        ]
+        experiments = counted(len(self.lengths), "experiment")
+        return labelled(f"Smoothed record of {counted(rows, 'row')} in {experiments}", lines)
 
 
 def smooth_record(

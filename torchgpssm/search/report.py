@@ -6,6 +6,7 @@ from collections import Counter
 import torch
 
 from torchgpssm.model.bounded import Warp
+from torchgpssm.printing import table
 from torchgpssm.search.candidates import Search
 from torchgpssm.search.pooling import ChosenPool
 from torchgpssm.search.seasons import Season
@@ -31,12 +32,14 @@ def report(
         *(f"y has a season of {period:.4g} rows." for period in (season.periods if season else ())),
         *[f"y is kept within {warp and torch.stack([warp.low, warp.high], 1).tolist()}."]
         * bool(warp),
-        "Held-out error over the spread of y, in short and long forecasts; and places in the pool:",
+        "The errors are of held-out rows, in standard deviations of y.",
     ]
+    titles = ["In the pool"] if len(picks) == 1 else ["In pool 1", "In pool 2"]
+    rows = [["Model", "Short-range error", "Long-range error", *titles]]
     for candidate in chosen:
-        errors = map(math.exp, (candidate.near, candidate.far))
-        places = " ".join(f"{counts[candidate] or '-':>2}" for counts in picks)
-        lines.append(f"{''.join(f'{error:9.3g}' for error in errors)}  {places}  {candidate}")
+        errors = (f"{math.exp(score):.3g}" for score in (candidate.near, candidate.far))
+        rows.append([str(candidate), *errors, *(str(n[candidate] or "-") for n in picks)])
+    lines.append(table(rows))
     if len(choices) > 1:
         lines.append(
             f"From about step {choices[1].handover}, forecasts come from the second pool, whose "

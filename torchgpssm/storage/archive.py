@@ -69,7 +69,7 @@ def read(path: FilePath, kind: str) -> dict[str, Any]:
 
 
 def record_contents(record: Record) -> dict[str, Any]:
-    outputs, inputs, clock, screened = record.schema
+    outputs, inputs, clock, screened, time_name = record.schema
     return {
         **{name: getattr(record, name) for name in _ARRAYS},
         "intervals": record.intervals,
@@ -78,6 +78,7 @@ def record_contents(record: Record) -> dict[str, Any]:
         "categories": inputs.categories,
         "clock": clock and tuple(clock),
         "screened": screened,
+        "time_name": time_name,
         "given": None if record.given is None else torch.from_numpy(record.given),
         "times": record.times and times_contents(record.times),
     }
@@ -100,9 +101,8 @@ def restore_times(saved: dict[str, Any]) -> Times:
 
 def restore_record(saved: dict[str, Any]) -> Record:
     columns = Columns(saved["output_names"]), Columns(saved["input_names"], saved["categories"])
-    schema = Schema(
-        *columns, saved["clock"] and Clock(*saved["clock"]), saved.get("screened", True)
-    )
+    clock = saved["clock"] and Clock(*saved["clock"])
+    schema = Schema(*columns, clock, saved.get("screened", True), saved.get("time_name", ""))
     given = None if saved["given"] is None else saved["given"].numpy()
     times = saved["times"] and restore_times(saved["times"])
     arrays = {name: saved.get(name) for name in (*_ARRAYS, "intervals")}
