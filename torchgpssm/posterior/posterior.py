@@ -415,7 +415,7 @@ class Posterior(PosteriorState):
 
         count = None if substeps is None else whole_number(substeps, "substeps", 1)
         double = self if self.y.dtype == torch.float64 else deepcopy(self).double()
-        return Exported(mixture_of(double, time), count)
+        return Exported(plant_of(double, time), count)
 
     @guarded
     def rollout(
