@@ -64,7 +64,7 @@ def _plant(search: Search, usable: list[Candidate], size: int) -> ChosenPool:
     """A free run follows the controller as well as the plant, and only the next step does not.
 
     One-step errors are mostly noise, and cannot rank close rivals. So the pool has each structure
-    that does about as well as the best, and features only if they clearly gain.
+    that does about as well as the best, the simplest first; and features only if they clearly gain.
     """
     predictors = [c for c in usable if c.system.has_gain or c.family == "drift"] or usable
     ranked = sorted(predictors, key=lambda c: c.scores[:, NEXT].mean())
@@ -74,7 +74,20 @@ def _plant(search: Search, usable: list[Candidate], size: int) -> ChosenPool:
     for candidate in ranked:
         if not ranked[0].beats(candidate, 0, NEXT):
             structures.setdefault((candidate.system.order, candidate.system.free.sum()), candidate)
-    return ChosenPool([*structures.values()][:size], is_plant=True)
+    simplest = structures[min(structures)]
+    # A growing mode that only a larger model has is one that the record hardly shows.
+    others = (
+        c
+        for c in structures.values()
+        if c is not simplest and _growing(c, search) <= _growing(simplest, search)
+    )
+    return ChosenPool([simplest, *others][:size], is_plant=True)
+
+
+def _growing(candidate: Candidate, search: Search) -> int:
+    """The number of its poles that at least double a state within the record."""
+    poles = np.abs(np.linalg.eigvals(candidate.system.dynamics))
+    return int((poles > 2 ** (1 / len(search.folds.rows.y))).sum())
 
 
 def squares_by_octave(choice: ChosenPool, folds: Folds) -> Array:
