@@ -98,9 +98,12 @@ def test_a_cycle_whose_phase_wanders_is_followed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_a_chaotic_map_is_learned_from_forty_rows(seed):
-    rng, y = np.random.default_rng(seed), [0.3]
-    for _ in range(140):
-        y.append(np.clip(3.9 * y[-1] * (1 - y[-1]) + 0.005 * rng.normal(), 0.01, 0.99))
-    assert one_step_error(np.array(y), 40) < 0.15 * np.std(y)
+def test_a_chaotic_map_is_learned_from_forty_rows():
+    """A linear model's error is 0.9 of y's spread, and the noise alone gives 0.02."""
+    errors = []
+    for seed in range(5):
+        rng, y = np.random.default_rng(seed), [0.3]
+        for _ in range(140):
+            y.append(np.clip(3.9 * y[-1] * (1 - y[-1]) + 0.005 * rng.normal(), 0.01, 0.99))
+        errors.append(one_step_error(np.array(y), 40) / np.std(y))
+    assert np.median(errors) < 0.05 and max(errors) < 0.3
