@@ -2,7 +2,7 @@
 
 import statistics
 import warnings
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
@@ -22,17 +22,17 @@ def without(*families: str):
     return mock.patch.object(candidates.Search, "run", run)
 
 
+NO_CURVATURE = mock.patch.object(propose, "is_curved", lambda *_: False)
 VARIANTS = {
-    "nothing": nullcontext(),
-    **{
-        name: without(name) for name in ("short memory", "general", "Hammerstein", "NARX", "Wiener")
-    },
-    "slow disturbances": without("slow disturbance", "drift"),
-    "growth": mock.patch.object(propose, "_PROGRESS", np.inf),
-    "the test for curvature": mock.patch.object(propose, "is_curved", lambda *_: False),
-    "giving up early": mock.patch.object(candidates, "_MAY_LAG", ()),
-    "the bar on twice the error": mock.patch.object(score, "_TOLERATED", np.inf),
-    "a second pool": mock.patch.object(pooling, "_WORTH_A_POOL", np.inf),
+    "nothing": [],
+    **{name: [without(name)] for name in ("general", "Hammerstein", "NARX", "Wiener")},
+    "slow disturbances": [without("slow disturbance", "drift")],
+    "growth": [mock.patch.object(propose, "_PROGRESS", np.inf)],
+    "the test for curvature": [NO_CURVATURE],
+    "NARX and the test for curvature": [without("NARX"), NO_CURVATURE],
+    "giving up early": [mock.patch.object(candidates, "_MAY_LAG", ())],
+    "the bar on twice the error": [mock.patch.object(score, "_TOLERATED", np.inf)],
+    "a second pool": [mock.patch.object(pooling, "_WORTH_A_POOL", np.inf)],
 }
 
 
@@ -58,8 +58,10 @@ def main() -> None:
     for name in (name for group in options.only for name in records.GROUPS[group]):
         for seed in range(options.seeds):
             split, whole = records.load(name, options, seed), {}
-            for variant, change in VARIANTS.items():
-                with change:
+            for variant, changes in VARIANTS.items():
+                with ExitStack() as stack:
+                    for change in changes:
+                        stack.enter_context(change)
                     found = figures(split, seed)
                 bench.add(record=name, seed=seed, without=variant, **found)
                 whole = whole or found

@@ -174,9 +174,11 @@ def _searched(
         rows = with_delays(rows, delays)
         known = with_known_inputs(rows, max(delays, default=0))
         season = timing.choose_season(search, known, periods)
-        if season and not periods and not timing.season_beats_its_twin(search, known, season):
+        if season and not periods and not timing.season_beats_a_resonance(search, known, season):
             season = None
-        search = _staged(search, known, season, seen)
+        untried, search = search, _staged(search, known, season, seen)
+        if season and not periods and not timing.season_beats_the_inputs(search, known):
+            season, search = None, _staged(untried, known, None, seen)
         if season:
             known, size = _without(season, known), min(size, _POOL_SIZE * 8 / season.sizes.size)
             record = _on_the_wall_clock(record, season)

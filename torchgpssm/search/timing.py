@@ -15,7 +15,7 @@ from torchgpssm.blackbox.held_out import Folds
 from torchgpssm.data.regressions import Rows, filled
 from torchgpssm.data.times import Clock
 from torchgpssm.search import propose
-from torchgpssm.search.candidates import Candidate, Search
+from torchgpssm.search.candidates import Candidate, Proposal, Search
 from torchgpssm.search.hints import apparent_delays, long_delays
 from torchgpssm.search.prepare import with_delays, with_known_inputs
 from torchgpssm.search.score import NEAR, NEXT
@@ -90,7 +90,7 @@ def choose_delays(search: Search, rows: Rows) -> tuple[int, ...]:
     return chosen
 
 
-def season_beats_its_twin(search: Search, rows: Rows, season: Season) -> bool:
+def season_beats_a_resonance(search: Search, rows: Rows, season: Season) -> bool:
     """Whether linear models foresee held-out rows better with the season than with a resonance.
 
     Each stretch gets the season that the others show. That flatters it in long forecasts, which
@@ -108,6 +108,19 @@ def season_beats_its_twin(search: Search, rows: Rows, season: Season) -> bool:
     poles = np.linalg.eigvals(twin.system.dynamics)
     lasts = (np.abs(poles[poles.imag != 0]) ** len(rows.y) > _HARDLY_FADED).any()
     return seasonal.beats(twin, 2, NEAR) or bool(lasts and not twin.beats(seasonal, 2))
+
+
+def season_beats_the_inputs(search: Search, rows: Rows) -> bool:
+    """Whether the search's best model does worse on the `rows` that still have the season in them.
+
+    A linear model takes a nonlinear response to seasonal inputs for a season of y's own.
+    """
+    leader = propose.best(search.tried)
+    if leader is None or not (leader.system.units and search.is_driven):
+        return True
+    trial = replace(search, folds=Folds(excerpt(rows, len(search.folds.rows.y))), tried=[])
+    twins = trial.run([Proposal(leader.family, lambda _, old, __: old, 24, leader)])
+    return all(leader.beats(twin) for twin in twins)
 
 
 @np.errstate(all="ignore")
