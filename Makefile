@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-oldest lint notebooks check-notebooks
+.PHONY: demo test test-slow test-oldest lint docs examples notebooks check-notebooks
 
 demo: $(VENV)/.package
 	$(BIN)/python -m torchgpssm.demo
@@ -22,6 +22,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy torchgpssm
+
+# Builds the site, which opens at build/html/index.html. A warning is an error.
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --conf-dir docs . build/html
+
+# Runs the manual's examples and stores what they print and draw.
+examples: $(VENV)/.dev
+	$(BIN)/python docs/examples.py
 
 # Runs the notebooks in full and stores their outputs.
 notebooks: $(VENV)/.dev

@@ -25,13 +25,19 @@ class Simulation(NamedTuple):
 
 @dataclass(frozen=True)
 class System:
-    """x[t+1] = transition(x[t], u[t]) + v and y[t] = observation(x[t], u[t]) + e; one state."""
+    """x[t+1] = transition(x[t], u[t]) + v and y[t] = observation(x[t], u[t]) + e, with one state.
+
+    Attributes:
+        process_noise, observation_noise: the variances of v and e.
+        input_frequency: u[t] is cos(input_frequency · (t + 1)). None is no input.
+        first_state: x[0].
+    """
 
     transition: Callable[[Tensor, Tensor], Tensor]
     observation: Callable[[Tensor, Tensor], Tensor]
     process_noise: float
     observation_noise: float
-    input_frequency: float | None = None  # u[t] = cos(frequency · (t + 1)); None for no input
+    input_frequency: float | None = None
     first_state: float = 0.0
 
     @guarded
@@ -65,14 +71,17 @@ def nonlinear() -> System:
 
 
 def nonlinear_model(inducing_points: int | None = None) -> GPSSM:
-    """The paper's model for `nonlinear`: Matérn in x times squared exponential in u."""
+    """The paper's model for `nonlinear`, with `inducing_points` as for a `GPSSM`.
+
+    Its kernel is a Matérn in x times a squared exponential in u.
+    """
     kernel = ScaleKernel(MaternKernel(nu=1.5, active_dims=[0]) * RBFKernel(active_dims=[1]))
     likelihood = GaussianLikelihood(nonlinear().observation)
     return GPSSM(1, 1, kernel=kernel, likelihood=likelihood, inducing_points=inducing_points)
 
 
 def kink(observation_noise: float = 0.08) -> System:
-    """The kink function, a usual test of GP state-space models."""
+    """The kink function, a usual test of these models. `observation_noise` is a variance."""
     return System(
         lambda x, u: 0.8 + (x + 0.2) * (1 - 5 / (1 + (-2 * x).exp())),
         lambda x, u: x,
@@ -89,7 +98,7 @@ def piecewise_linear() -> System:
 
 @guarded
 def transition_error(posterior: Posterior, system: System, test: Simulation) -> tuple[float, int]:
-    """The RMSE of f on the states of `test`, and the sign of the states at which it is least.
+    """The RMSE of f against the `system`'s on the states of `test`, and the better sign for them.
 
     With a zero mean and an even observation, x → −x explains the data equally well.
     """

@@ -293,7 +293,7 @@ def test_a_table_of_plain_numbers_is_checked_without_reading_the_device():
     with Watch() as watch:
         tg.interp(x, [0.0, 1.0, 3.0], [1.0, 2.0, 0.0])
     assert watch.counts["waits"] == 0
-    with pytest.raises(ValueError, match="must increase"):
+    with pytest.raises(ValueError, match="must be finite and increase"):
         tg.interp(x, [0.0, 4.0, 3.0], [1.0, 2.0, 0.0])
 
 

@@ -133,7 +133,7 @@ class Estimates(Mapping[str, Estimate]):
 
     @guarded
     def profile(self, name: str) -> Profile:
-        """The profile likelihood of one number: a fit of all the others at each of its values."""
+        """The profile likelihood of the number `name`. All the others are fitted at each value."""
         if np.isnan(self.log_likelihood):
             raise ValueError(
                 "A profile needs all the rows, and Online keeps none. Fit them instead."

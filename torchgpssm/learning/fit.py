@@ -187,8 +187,9 @@ def smooth(
 ) -> Posterior:
     """Draw `num_samples` state trajectories after `burn_in` sweeps, without learning.
 
-    Hyper-parameters are left as they are; only those built as None get a value from the data.
-    A `Physics` gets its free first states too. The other arguments are as for `fit`.
+    The hyper-parameters of `model` are left as they are, and only those that were built as None
+    get a value from the data. A `Physics` gets its free first states too. `thin`, `sampler` and
+    `initial_trajectory` are as for `fit`.
     """
     whole_number(num_samples, "num_samples", 1)
     if isinstance(model, Physics):

@@ -8,7 +8,7 @@ from torchgpssm.linalg import product
 
 
 class Affine(nn.Module):
-    """out = weight · [x, u] + bias, starting at zero.
+    """out = weight · [x, u] + bias, with `output_size` entries. Both start at zero.
 
     As a mean it takes z (..., input_size). As a likelihood's function it takes x and u, and the
     samplers then use the fully adapted proposal. The buffers `center`, `input_scale` and

@@ -168,7 +168,7 @@ def _in_float64_on_the_cpu(value: Any, copies: dict[int, Any]) -> Any:
 
 
 class Positive(Free):
-    """`Free` with `low=0`."""
+    """A `Free` with `low=0`. `start`, `prior` and `each` are as they are there."""
 
     def __init__(self, start: Any, prior: Distribution | None = None, each: bool = False) -> None:
         super().__init__(start, 0.0, None, prior, each)

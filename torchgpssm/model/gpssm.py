@@ -65,6 +65,9 @@ class GPSSM(StateSpaceModel):
             It may be one number for each input; the attribute is then the least of them.
         backend: "compiled" loops for a CPU, "triton" kernels for a GPU, or plain "torch". "auto"
             takes the fastest that can serve.
+
+    Attributes:
+        process_covariance: the module behind Q. Freeze it to keep Q as it is.
     """
 
     def __init__(

@@ -122,8 +122,8 @@ class StudentTLikelihood(NoisyLikelihood):
     """y = g(x, u) + sqrt(noise) · t, with t Student-t on each channel: robust to outliers.
 
     `function`, `output_dim`, `noise` (the squared scale) and `noise_prior` are as in
-    `GaussianLikelihood`. The degrees of freedom are learned, and stay above 2 so that predictions
-    have a variance.
+    `GaussianLikelihood`. The `degrees_of_freedom` are learned from the given start, and stay above
+    2 so that predictions have a variance.
     """
 
     def __init__(
@@ -169,7 +169,11 @@ class _StudentT(distributions.StudentT):
 
 
 class PoissonLikelihood(FunctionLikelihood):
-    """Counts y ~ Poisson(exp(g(x, u))); by default the first states are the log-rates."""
+    """Counts y ~ Poisson(exp(g(x, u))).
+
+    `function` is g, as for `GaussianLikelihood`. With None, the first `output_dim` states are the
+    logarithms of the rates.
+    """
 
     def __init__(self, function: ObservationFunction | None = None, output_dim: int = 1) -> None:
         super().__init__(function, output_dim)

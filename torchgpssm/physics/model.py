@@ -59,6 +59,7 @@ class Physics(UserFunctions):
         input_delay, backend: as for a `GPSSM`. The delay is in rows.
 
     Attributes:
+        state_names, parameter_names: in the order in which they were given.
         values: of all the `quantities`, which are the parameters, each state's process noise, each
             output's noise and the first states. A fit sets them, to their means if each experiment
             has its own.

@@ -29,8 +29,9 @@ from torchgpssm.prediction.smoothing import Smoothed
 def history(
     posterior: Posterior, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Hyper-parameters against iteration: by default those that moved and are not large tensors.
+    """The hyper-parameters against the iteration. The curves should be level at the end.
 
+    `names` picks some of `posterior.history`. None takes those that moved and are not large.
     The entries of one hyper-parameter, such as a lengthscale for each input, share a colour.
     """
     recorded = posterior.history
@@ -61,7 +62,7 @@ def smoothed_states(
     state: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and 95% range of the smoothing draws, and the true states (T, state_dim).
+    """The mean and 95% range of the smoothing draws, and the `truth` (T, state_dim).
 
     A posterior has the draws of its training record, and its `smooth` gives those of a new one.
     """

@@ -29,7 +29,7 @@ _REACH = 200  # in % of the estimate
 def estimates(found: Estimates, probability: float = 0.95, ax: Axes | None = None) -> Axes:
     """Each estimate's interval, as a share of the estimate, so that the poorly known stand out.
 
-    An arrow marks an interval that goes on beyond 200%.
+    `found` is a posterior's `estimates`. An arrow marks an interval that goes on beyond 200%.
     """
     is_new = ax is None
     ax = new_axes(ax, f"{probability:.0%} interval, in % of the estimate", "")

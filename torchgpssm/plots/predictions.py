@@ -37,7 +37,7 @@ def one_step(
     probability: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """One-step predictions, from `filter` or `transition`, with their band and `truth` (n, dim)."""
+    """A one-step `prediction` from `filter` or `transition`, its band, and `truth` (n, dim)."""
     column, name = _column(prediction, output)
     ax, labels = new_axes(ax, "", name), prediction.times
     times = time_axis(ax, len(prediction.mean), labels, prediction.clock, prediction.time_name)
@@ -57,8 +57,9 @@ def forecast(
     output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A fan of the 50%, 80% and 95% bands, after `past` (T, dim) and over `truth` (steps, dim).
+    """The 50%, 80% and 95% bands of a `prediction`, after `past` and over `truth`.
 
+    `past` is (T, dim) and `truth` is (steps, dim).
     A `truth` with times may be the whole record; the rows of the forecast are drawn.
     """
     column, name = _column(prediction, output)
@@ -93,7 +94,7 @@ def _earlier(past: Data, count: int, labels: Times, clock: Clock | None) -> Time
 
 @guarded
 def validation(check: Validation, ax: Any = None) -> np.ndarray:
-    """A row of three panels for each output, or two with no inputs; `ax` is an array of those.
+    """The `check` from `validate`, as three panels for each output, or two with no inputs.
 
     They show the longest horizon's prediction, and the one-step residuals' correlation with their
     own past and with the inputs, over the range that chance would give.

@@ -23,7 +23,7 @@ from torchgpssm.prediction.prediction import Prediction
 
 @guarded
 def step_response(response: Prediction, ax: Any = None) -> np.ndarray:
-    """From `Posterior.step_response`: a row of panels for each output, a column for each input."""
+    """A `response` from `step_response`, with a panel for each output and each input."""
     if response.pairs is None:
         raise ValueError("response must come from Posterior.step_response.")
     panels = new_panels(ax, *map(len, response.pairs), sharex=True, sharey="row")

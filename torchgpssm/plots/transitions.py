@@ -71,7 +71,8 @@ def transition_surface(
 ) -> Axes:
     """The mean of f over two columns of z = [x, u], coloured by its standard deviation.
 
-    The other columns stay at their means. `truth(x, u)` is drawn as a mesh; `ax` must be 3-D.
+    `along` names the two columns, and the others stay at their means.
+    `truth(x, u)` is drawn as a mesh; `ax` must be 3-D.
     """
     if ax is None:
         ax = plt.figure(layout="constrained").add_subplot(projection="3d")
@@ -117,7 +118,10 @@ def transition_slice(
     at: Data = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """f and its 95% band along one column of z = [x, u], the rest held `at` (d,) or their means."""
+    """f and its 95% band `along` one column of z = [x, u].
+
+    The other columns are held `at` (d,), or at their means. `truth(x, u)` is the true f.
+    """
     names, state = state_names(posterior), _state(posterior, state)
     along = place_of(along, names, "along")
     (grid,), x, u = visited_grid(posterior, (along,), 200, at)

@@ -26,7 +26,7 @@ def load(
     *,
     device: torch.device | str | None = None,
 ) -> Posterior:
-    """Read what `Posterior.save` wrote, without running any code from the file.
+    """Read what `Posterior.save` wrote at `path`, without running any code from the file.
 
     Args:
         model: needed only for a `Physics`, or a model with a part of your own. Build it as

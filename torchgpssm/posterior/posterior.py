@@ -471,7 +471,7 @@ class Posterior(PosteriorState):
 
     @guarded
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, atomically, that `torchgpssm.load` reads. It holds the training data."""
+        """Write one file at `path`, atomically, for `torchgpssm.load`. It holds the data too."""
         archive.write(path, "posterior", contents_of(self))
 
     @guarded

@@ -33,7 +33,7 @@ class Sampler(ABC):
         *,
         generator: torch.Generator | None = None,
     ) -> Data:
-        """Run one sweep.
+        """Run one sweep under the `model`'s present hyper-parameters.
 
         Args:
             x: the present states, (T, state_dim) or (chains, T, state_dim). With several
