@@ -52,15 +52,16 @@ def main() -> None:
     arguments = parser(__doc__, seeds=1, cpu_only=True)
     arguments.add_argument("--data", type=Path, help="the folder of measured records")
     arguments.add_argument("--only", nargs="+", choices=records.GROUPS, default=["plants"])
+    arguments.add_argument("--without", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     options = arguments.parse_args()
     bench, ratios = Bench("ablation", options), {}
     warnings.simplefilter("ignore", tg.GPSSMWarning)
     for name in (name for group in options.only for name in records.GROUPS[group]):
         for seed in range(options.seeds):
             split, whole = records.load(name, options, seed), {}
-            for variant, changes in VARIANTS.items():
+            for variant in dict.fromkeys(["nothing", *options.without]):
                 with ExitStack() as stack:
-                    for change in changes:
+                    for change in VARIANTS[variant]:
                         stack.enter_context(change)
                     found = figures(split, seed)
                 bench.add(record=name, seed=seed, without=variant, **found)

@@ -35,6 +35,18 @@ def long_pendulum(rows: int) -> Work:
     return lambda: fit(system.model(starts), y, u, time=system.time)
 
 
+def long_forecast(steps: int = 10_000) -> Work:
+    """Of a fitted pendulum, with 1,000 paths. The result itself takes 80 MB."""
+    system, posterior = MECHANISMS["pendulum"], small("pendulum")()
+    u = np.resize(system.simulate(0)[1], (steps, 1))
+
+    def work() -> tg.Posterior:
+        posterior.forecast(None, u, time=system.time)
+        return posterior
+
+    return work
+
+
 def experiments(count: int) -> Work:
     """Of a lag, each with 20 rows and a first state of its own."""
     rng, pole = np.random.default_rng(0), np.exp(-0.2)
@@ -170,6 +182,7 @@ JOBS: dict[str, Callable[[], Work]] = {
     **{f"{count} experiments": partial(experiments, count) for count in (30, 300)},
     "a GP on one state": missing_drag,
     "20 states": chain,
+    "a long forecast": long_forecast,
     **JOBS_OF_DESIGNS,
 }
 JOBS_ON_DATA: dict[str, Callable[[Path], Work]] = {"Boehm": boehm, "a GP on both tanks": both_tanks}
