@@ -8,6 +8,8 @@ import re
 import shutil
 from pathlib import Path
 
+from sphinx.util.typing import stringify_annotation
+
 import torchgpssm
 
 project, release = "torchgpssm", torchgpssm.__version__
@@ -22,7 +24,11 @@ default_role = "literal"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 add_module_names = False
-napoleon_use_ivar = True
+autodoc_member_order = "bysource"
+python_use_unqualified_type_names = True
+# So that "y, u: ..." stays one entry.
+napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries = False
 
 html_theme = "furo"
@@ -49,6 +55,8 @@ CONTENTS = {
     "Background": ["docs/method", "docs/benchmarks", "docs/architecture"],
     "Notebooks": ["notebooks/*"],
 }
+_RESULTS = {"Posterior", "Prediction", "FilterResult", "Smoothed", "Validation", "Summary"}
+_RESULTS |= {"LinearModel", "Estimates", "Estimate", "Profile", "Exported"}
 # <!-- autoclass: torchgpssm.GPSSM log_prob sample --> stands for that class and those members.
 _API = re.compile(r"<!-- (auto\w+): (\S+) ?(.*?) ?-->")
 
@@ -65,14 +73,12 @@ def _with_directives(app, name: str, source: list[str]) -> None:
         source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n\n{listed}\n```\n"
 
 
-def _without_private_constructors(app, what, name, obj, options, signature, annotation):
-    """Results are made by the library, so their constructors are not shown."""
-    is_result = what == "class" and name.rpartition(".")[2] in _RESULTS
-    return ("", annotation) if is_result else None
-
-
-_RESULTS = {"Posterior", "Prediction", "FilterResult", "Smoothed", "Validation", "Summary"}
-_RESULTS |= {"LinearModel", "Estimates", "Estimate", "Profile", "Exported", "Interrupted"}
+def _signature(app, what, name, obj, options, signature, annotation):
+    """Of the types, only a call's result is shown. The constructors of results are private."""
+    if what in ("class", "exception"):
+        return ("", None) if what == "exception" or obj.__name__ in _RESULTS else None
+    result = getattr(obj, "__annotations__", {}).get("return")
+    return (signature, stringify_annotation(result)) if result else None
 
 
 def _write_index(app, error: Exception | None) -> None:
@@ -82,5 +88,5 @@ def _write_index(app, error: Exception | None) -> None:
 
 def setup(app) -> None:
     app.connect("source-read", _with_directives)
-    app.connect("autodoc-process-signature", _without_private_constructors)
+    app.connect("autodoc-process-signature", _signature)
     app.connect("build-finished", _write_index)

@@ -91,7 +91,7 @@ def refresh(page: Path) -> None:
     for match, printed in run(page):
         shown = match["text"]
         if match["image"]:
-            plt.gcf().savefig(page.parent / match["image"], dpi=80)
+            plt.gcf().savefig(page.parent / match["image"], dpi=90, bbox_inches="tight")
         if shown is not None and not ("\n...\n" in f"\n{shown}" and agrees(shown, printed)):
             changes.append((match.span("text"), re.sub(r"(?m) +$", "", printed)))
         elif not agrees(shown, printed):
