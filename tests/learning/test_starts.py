@@ -6,7 +6,10 @@ import torch
 from examples import affine, quick_fit, scaled_rbf, wavy_record
 
 import torchgpssm as tg
+from torchgpssm.data.regressions import filled
+from torchgpssm.learning.starts import direct
 from torchgpssm.learning.starts.direct import linear_view
+from torchgpssm.learning.starts.embedding import completed
 from torchgpssm.model.base import read_record
 
 
@@ -41,6 +44,33 @@ def test_a_kalman_fit_that_diverges_gives_way_to_the_models_own_filter(seed):
     y = 1.0 * rng.poisson(np.exp(x + 2.0))
     found = tg.smooth(model, y, num_samples=10, burn_in=5).trajectories.mean(0)[:, 0]
     assert np.sqrt(np.mean((found.numpy() - x) ** 2)) < 0.7
+
+
+@pytest.mark.filterwarnings("ignore::torchgpssm.GPSSMWarning")
+@pytest.mark.parametrize(("counts", "points"), [(False, None), (False, 8), (True, 8)])
+def test_a_lone_start_that_is_wrong_gives_way(counts, points, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = 3 + np.sin(0.4 * np.arange(80))
+    y = 1.0 * rng.poisson(np.exp(x)) if counts else x + 0.1 * rng.normal(size=80)
+    monkeypatch.setattr(direct, "direct_states", lambda *_: 8 * rng.normal(size=(80, 1)))
+    model = tg.GPSSM(
+        1, likelihood=tg.PoissonLikelihood() if counts else None, inducing_points=points
+    )
+    found = tg.PSAEM(model, y).trajectory[:, 0].numpy()
+    assert np.sqrt(np.mean((found - x) ** 2)) < 0.4
+    assert (model.inducing_points is None) == (points is None)
+
+
+def test_a_learned_decoders_start_reads_a_dead_sensor_from_the_others():
+    rng, times = np.random.default_rng(0), np.arange(200)
+    x = np.column_stack([np.sin(0.3 * times), np.cos(0.17 * times)])
+    truth = np.column_stack([x @ rng.normal(size=(2, 5)), np.sin(0.05 * times)])
+    observed = np.ones(truth.shape, bool)
+    observed[60:, 0] = False
+    observed[:, 5] = times % 4 == 0  # A slow sensor that the others say nothing about.
+    y = completed(filled(np.where(observed, truth, np.nan)), observed, 2)
+    np.testing.assert_allclose(y[observed], truth[observed], atol=1e-12)
+    assert (np.sqrt(np.mean((y - truth) ** 2, 0)) < 0.1 * truth.std(0)).all()
 
 
 def test_blocks_span_the_longest_gap_unless_the_user_chose_them():

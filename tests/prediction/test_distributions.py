@@ -119,7 +119,7 @@ def test_a_collapsed_filter_and_a_stuck_chain_are_announced():
     y, u = wavy_record()
     likelihood = tg.GaussianLikelihood(lambda x, u: x, noise=1e-12)
     model = tg.GPSSM(1, 1, likelihood=likelihood, process_noise=1.0, inducing_points=5)
-    with pytest.warns(tg.GPSSMWarning, match="stuck.*Raise num_particles"):
+    with pytest.warns(tg.GPSSMWarning, match="stuck.*larger num_particles"):
         posterior = tg.smooth(model, y, u, num_samples=10, burn_in=0, initial_trajectory=y)
     with pytest.warns(tg.GPSSMWarning, match="collapsed.*Raise num_particles"):
         posterior.filter(y, u)

@@ -62,6 +62,7 @@ class Summary:
     report: str
     backend: str
     backend_reason: str
+    _is_pool: bool = False
 
     @property
     def residuals_are_white(self) -> bool:
@@ -72,7 +73,7 @@ class Summary:
         values = {_with_unit(name): value for name, value in self.hyperparameters.items()}
         width = max(map(len, values))
         lines = [self.report, ""] if self.report else []
-        lines += ["Hyper-parameters" + " of the first model" * bool(self.report)]
+        lines += ["Hyper-parameters" + " of the first model" * self._is_pool]
         lines += [f"  {name:{width}}  {_brief(value)}" for name, value in values.items()]
         lines += [f"Back end: {self.backend}, since {self.backend_reason}"]
         if not math.isnan(self.update_rate):
@@ -130,8 +131,18 @@ def summarise(
     backend, reason = chosen.name, "; ".join([reason, *first.backend_notes(chosen)])
     if sampling is not None and sampling.drawn_on not in (None, backend):
         reason += f" (the fit itself ran on {sampling.drawn_on})"
-    values = model.hyperparameters()
-    return Summary(values, rate, sizes, ratios, whiteness, tuple(problems), report, backend, reason)
+    return Summary(
+        hyperparameters=model.hyperparameters(),
+        update_rate=rate,
+        effective_sample_size=sizes,
+        r_hat=ratios,
+        whiteness=whiteness,
+        warnings=tuple(problems),
+        report=report,
+        backend=backend,
+        backend_reason=reason,
+        _is_pool=len(mixture.members) > 1,
+    )
 
 
 def _problems_of_sampling(member: GPMember, sampling: Sampling, has_learned: bool) -> list[str]:

@@ -7,9 +7,9 @@ from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from torchgpssm.array_types import Array
+from torchgpssm.array_types import Array, Flags
 from torchgpssm.data.record import Record, column_moments
-from torchgpssm.data.regressions import regress, standardised, with_constant
+from torchgpssm.data.regressions import filled, regress, standardised, with_constant
 from torchgpssm.linalg import evenly_spaced, randn
 from torchgpssm.model.gpssm import GPSSM
 from torchgpssm.model.observation import observation_log_prob
@@ -33,6 +33,24 @@ def principal_components(y: Array, count: int) -> Array:
     precision = (1 - (sizes**2 / (sizes**2 + ridge)) @ directions**2) / ridge
     left, sizes, _ = np.linalg.svd(y * np.sqrt(precision), full_matrices=False)
     return left[:, :count] * sizes[:count]
+
+
+def completed(y: Array, observed: Flags, count: int) -> Array:
+    """y (T, P), whose gaps hold straight lines, with what the working sensors tell of each gap.
+
+    That is a regression on `count` of their components, and only its residual is interpolated.
+    """
+    y, working = y.copy(), observed[observed.any(1)].all(0)
+    gappy = np.flatnonzero(observed.any(0) & ~working)
+    if not (working.any() and len(gappy)):
+        return y
+    design = standardised(principal_components(y[:, working], count))
+    for i in gappy:
+        seen = observed[:, i]
+        centred, known = design - design[seen].mean(0), y[seen, i, None]
+        told = centred @ regress(centred[seen], known - known.mean(), 1 / seen.sum())
+        y[:, i] = (told + filled(np.where(seen[:, None], y[:, i, None] - told, np.nan)))[:, 0]
+    return y
 
 
 def isomap(points: Array, count: int) -> Array:

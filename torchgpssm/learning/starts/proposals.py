@@ -65,12 +65,10 @@ class Proposer:
         return partial(fit.states, self.rng)
 
     def proposals(self) -> list[Proposal]:
-        """The likeliest first. A lone one gets y itself as a rival, where y shows the states."""
-        found, likelihood = list(self._proposals()), describe(self.model.likelihood)
-        has_rival = likelihood.gaussian and likelihood.shows_states and not self.is_defined
-        # Under the exact prior, sweeps from y itself may be rejected for a long time.
-        has_rival = has_rival and self.model.inducing is not None
-        return [*found, self.by_particles] if len(found) == 1 and has_rival else found
+        """The likeliest first. A lone one gets a plain rival, unless it has already beaten one."""
+        found = list(self._proposals())
+        is_unjudged = len(found) == 1 and found[0] not in (self.by_particles, self.by_mean)
+        return [*found, self.by_particles] if is_unjudged else found
 
     def _proposals(self) -> Iterator[Proposal]:
         (rows, outputs), view = self.record.y.shape, self.view
@@ -133,7 +131,7 @@ class Proposer:
 
     def _outputs(self) -> Array:
         y = direct.on_linear_scale(self.model.likelihood, self.record.interpolated())
-        return as_array(y).copy()
+        return embedding.completed(as_array(y), self.record.observed.cpu().numpy(), self.size)
 
     def _coordinates(self) -> Iterator[Callable[[], Array]]:
         """y may show every state, or half of them: places, say, and not their speeds."""

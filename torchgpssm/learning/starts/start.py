@@ -1,6 +1,7 @@
 """Getting a chain and its model ready for the first sweep. The data chooses among the starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ from torchgpssm.model import checks
 from torchgpssm.model.base import gp_of
 from torchgpssm.model.description import Family, describe
 from torchgpssm.model.gpssm import GPSSM
+from torchgpssm.model.inducing import InducingPoints
 from torchgpssm.model.observation import center_of, output_distribution
 from torchgpssm.model.user_functions import device_of
 from torchgpssm.ranks import ALONE
@@ -34,6 +36,7 @@ from torchgpssm.smc.markov import MarkovModel
 
 # Starts are compared on so many rows, after so many iterations, which bring the noises near.
 _COMPARED_ROWS, _TRIAL_ITERATIONS, _PARTICLES = 1000, 6, 200
+_TRIAL_POINTS = 48
 
 
 class _Trial(NamedTuple):
@@ -76,6 +79,7 @@ def start_chain(
         best = trials[int(chain.share.agree(chosen))]
         states, values, excess = best.settled
         is_whole = states.shape == best.x.shape and chain.share.size == 1
+        is_whole = is_whole and model.inducing is not None
         model.load_state_dict(values if is_whole else best.proposed)
         if not is_whole:
             return settle(chain, best.x, generator, learning)
@@ -102,11 +106,12 @@ def _trials(
                 continue
             proposed = deepcopy(model.state_dict())
             tried.load_state_dict(proposed)
-            trial = Chain(tried, record, None, chain.chosen.num_particles, ALONE)
-            excess = settle(trial, x[None, : len(record)].to(record.y), generator, learning)
-            with with_more_noise(tried, excess):
-                _iterate(trial, generator, learning)
-                scores = _scores(trial)
+            with _as_sparse(tried):
+                trial = Chain(tried, record, None, chain.chosen.num_particles, ALONE)
+                excess = settle(trial, x[None, : len(record)].to(record.y), generator, learning)
+                with with_more_noise(tried, excess):
+                    _iterate(trial, generator, learning)
+                    scores = _scores(trial)
             excess = None if excess is None else excess.to(x)
             settled = trial.x.to(x), deepcopy(tried.state_dict()), excess
             trials.append(_Trial(x[None], proposed, settled, *scores))
@@ -137,12 +142,24 @@ def _for_trials(model: GPSSM, record: Record) -> GPSSM:
     return twin if device_of(call_every_part).type == "cpu" else model
 
 
+@contextmanager
+def _as_sparse(model: GPSSM) -> Iterator[None]:
+    """Under the exact prior, sweeps from a poor start may be rejected for a long time."""
+    own = model.inducing
+    try:
+        if own is None:
+            width = model.state_dim + model.input_dim
+            model.inducing = InducingPoints(_TRIAL_POINTS, width).to(model.like)
+        yield
+    finally:
+        model.inducing = own
+
+
 def _iterate(chain: Chain, generator: torch.Generator, learning: bool) -> None:
     """EM with a step size of 1, as in PSAEM's burn-in; or only its sweeps."""
     curvature = None
     for _ in range(_TRIAL_ITERATIONS):
         chain.advance(generator)
-        chain.leave_start(generator)
         if learning:
             curvature = maximise(chain, loss_of_states(chain), LBFGS_ITERATIONS, curvature)
 
