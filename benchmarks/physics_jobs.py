@@ -41,7 +41,7 @@ def long_forecast(steps: int = 10_000) -> Work:
     u = np.resize(system.simulate(0)[1], (steps, 1))
 
     def work() -> tg.Posterior:
-        posterior.forecast(None, u, time=system.time)
+        posterior.forecast(None, u, time=float(system.time[1] - system.time[0]))
         return posterior
 
     return work

@@ -13,8 +13,8 @@ from torchgpssm.errors import NumericalError
 from torchgpssm.graphs import GraphGenerator, require_in_graph
 
 LOG_2PI = math.log(2 * math.pi)
-# In bytes. The meta device stands for such a card, where launches are counted.
-_LARGE_CARD = 80 * 2**30
+# In bytes. The meta device, on which launches and memory are counted, stands for such a card.
+_USUAL_CARD = 32 * 2**30
 AnyGenerator = torch.Generator | GraphGenerator
 
 
@@ -114,7 +114,7 @@ def piece_size(numbers_per_item: int, like: Tensor, cpu_numbers: int = 2**17) ->
     """How many items to work on at once: a cache-full on a CPU, and a share of a card's memory."""
     budget = cpu_numbers
     if like.device.type != "cpu":
-        memory = _LARGE_CARD
+        memory = _USUAL_CARD
         if like.device.type == "cuda":
             memory = torch.cuda.get_device_properties(like.device).total_memory
         # A piece's backward pass keeps about a dozen tensors of its size, at 8 bytes a number.

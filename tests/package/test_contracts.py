@@ -205,7 +205,7 @@ def test_a_file_from_another_gpytorch_loads_and_pickles(prefix, tmp_path):
     posterior, path = quick_fit(model(kernel=kernel), Y, U), tmp_path / "fit.pt"
     posterior.save(path)
     contents = torch.load(path)
-    saved = contents["model"]
+    saved = contents["members"][0]["model"]
     saved["structure"]["arguments"]["kernel"]["arguments"]["*"][1]["arguments"]["ard_num_dims"] = (
         None
     )

@@ -25,12 +25,15 @@ def _as_in_format_6(pool: dict[str, Any]) -> dict[str, Any]:
     saved = pool["members"][0]
     result = fit_result(saved)
     same = ("model", "record", "trajectories", "history", "report", "filter_method")
-    return {
+    own = {
         **{name: saved[name] for name in (*same, "widths", "handover", "share")},
         "kind": result.kind,
         "fit_result": result.arguments(),
         "origin": origin(saved["made_by"], saved["report"])._asdict(),
         "pool_weight": saved["_weight"],
+    }
+    return {
+        "members": [own],
         "others": [_as_in_format_6(other) for other in pool["others"]],
         "long_range": [_as_in_format_6(later) for later in pool["long_range"]],
     }

@@ -26,7 +26,7 @@ _POOLS = ("others", "long_range")
 
 
 def contents_of(posterior: PosteriorState) -> dict[str, Any]:
-    contents = {
+    own = {
         "model": models.model_contents(posterior.model, _visited(posterior)),
         "record": archive.record_contents(posterior.record),
         "trajectories": posterior.stored_trajectories,
@@ -34,7 +34,9 @@ def contents_of(posterior: PosteriorState) -> dict[str, Any]:
         "fit_result": posterior.fit_result.arguments(),
         "origin": posterior.origin._asdict(),
     }
-    contents |= {name: getattr(posterior, name) for name in _ATTRIBUTES}
+    own |= {name: getattr(posterior, name) for name in _ATTRIBUTES}
+    # In every format, a program finds the model at ["members"][0]["model"].
+    contents = {"members": [own]}
     for name in _POOLS:
         parts = cast(list[PosteriorState], getattr(posterior, name))
         contents[name] = [contents_of(part) for part in parts]
@@ -49,15 +51,16 @@ def _visited(posterior: PosteriorState) -> Tensor:
 def restored(
     contents: dict[str, Any], build: type[Restored], restore_model: Callable[[dict[str, Any]], Any]
 ) -> Restored:
+    (own,) = contents["members"]
     posterior = build(
-        model=restore_model(contents["model"]),
-        record=archive.restore_record(contents["record"]),
-        trajectories=contents["trajectories"],
-        fit_result=_KINDS[contents["kind"]](**contents["fit_result"]),
-        origin=Origin(**contents["origin"]),
+        model=restore_model(own["model"]),
+        record=archive.restore_record(own["record"]),
+        trajectories=own["trajectories"],
+        fit_result=_KINDS[own["kind"]](**own["fit_result"]),
+        origin=Origin(**own["origin"]),
     )
     for name in _ATTRIBUTES:
-        setattr(posterior, name, contents[name])
+        setattr(posterior, name, own[name])
     for name in _POOLS:
         parts = [restored(part, build, restore_model) for part in contents[name]]
         getattr(posterior, name).extend(parts)
