@@ -26,7 +26,7 @@ def plant(seed=0, gain=1.0):
 def read(y, u=None):
     """The record that `identify` goes by."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The noise of")
+        warnings.filterwarnings("ignore", "The noise of|u is an exact function of y")
         return tg.identify(y, u, effort=0.01, progress=False).record
 
 
@@ -60,6 +60,14 @@ def test_codes_in_u_are_bridged_or_split_the_record(code):
     u[50], u[150:170] = code, code
     record = said_once(read, y, pd.Series(u, name="valve"), match=f"valve is {code}.* 21 rows")
     assert float(record.u[50]) == pytest.approx(u[[49, 51]].mean()) and record.lengths == (170, 130)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_a_model_that_learned_to_ignore_a_code_does_not_clear_it(seed):
+    y, u = plant(seed)
+    u[150:170] = 0
+    assert said_once(read, y, u, match="u is 0.* 20 rows").lengths == (170, 130)
 
 
 def test_two_codes_are_named_by_the_callers_rows_in_a_log_that_is_newest_first():

@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 
 import torchgpssm as tg
 from torchgpssm.data.regressions import Rows, standardised
+from torchgpssm.search import timing
 from torchgpssm.search.feedback import find_feedback
 
 
@@ -107,3 +108,17 @@ def test_a_chaotic_map_is_learned_from_forty_rows():
             y.append(np.clip(3.9 * y[-1] * (1 - y[-1]) + 0.005 * rng.normal(), 0.01, 0.99))
         errors.append(one_step_error(np.array(y), 40) / np.std(y))
     assert np.median(errors) < 0.05 and max(errors) < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("own", "period"), [(0.0, 20.0), (1.0, 13.0)])
+def test_a_nonlinear_response_to_a_seasonal_input_is_no_season(own, period, monkeypatch):
+    """u² has half of u's period. The season is put forward in any case, and must then compete."""
+    choose = timing.choose_season
+    monkeypatch.setattr(timing, "choose_season", lambda *given: choose(*given[:2], (period,)))
+    monkeypatch.setattr(timing, "season_beats_a_resonance", lambda *_: True)
+    rng, t = np.random.default_rng(0), np.arange(500)
+    u = np.sin(2 * np.pi * t / 40) + 0.3 * rng.normal(size=500)
+    y = lfilter([0, 0.4], [1, -0.6], u**2) + 0.1 * rng.normal(size=500)
+    report = identify(y + own * (t % period < 3), u).report
+    assert ("season" in report) == bool(own), report

@@ -110,6 +110,7 @@ def _operating(
     x = (_nearest_state(member, u0) if x is None else x).expand(count + 1, -1)
     if not given:
         x = draws.run(x, u0.expand(_RELAXING_STEPS, 1, -1))[-1]
+    relaxed = x
     for done in range(1 if given else _NEWTON_STEPS):
         moved, slopes = (part.double() for part in jacobians(draws.move, join(x, u0)))
         excess, slopes = ((moved - x) / scale).nan_to_num(1e9), slopes.nan_to_num(2.0, 2.0, 2.0)
@@ -128,7 +129,7 @@ def _operating(
         y = member.warp(y)
         shown = shown / member.warp.log_slope(y).exp()[..., None]
     matrices = (slopes[..., :size], slopes[..., size:], shown[..., :size].double())
-    resting = (at_rest | given) & _response_settles(member, *matrices)
+    resting = (at_rest | given) & _response_settles(member, *matrices, (x - relaxed).double())
     return Operating(
         member,
         weight,
@@ -154,8 +155,11 @@ def _nearest_state(member: Member, u0: Tensor) -> Tensor:
     return member.states[:, rows[distance.argsort(stable=True)[: 1 + len(rows) // 10]]].mean((0, 1))
 
 
-def _response_settles(member: Member, A: Tensor, B: Tensor, C: Tensor) -> Tensor:
-    """(S,) within as many rows as the record has, which is all that it can vouch for."""
+def _response_settles(member: Member, A: Tensor, B: Tensor, C: Tensor, way: Tensor) -> Tensor:
+    """(S,) within as many rows as the record has, which is all that it can vouch for.
+
+    So must the `way` (S, D) to rest. Newton's method also finds points that take for ever to reach.
+    """
     record = member.record
     C = C / member.y.scale[:, None]
     total = B * member.u.scale
@@ -165,7 +169,9 @@ def _response_settles(member: Member, A: Tensor, B: Tensor, C: Tensor) -> Tensor
         added = A @ total
         total, A, latest = total + added, A @ A, (C @ added).abs().amax((1, 2))
         peak = torch.maximum(peak, (C @ total).abs().amax((1, 2)))
-    return (latest <= _STILL_TO_COME * peak) & peak.isfinite()
+    whole, left = ((C @ part).abs().amax((1, 2)) for part in (way[..., None], A @ way[..., None]))
+    is_reached = left <= (_STILL_TO_COME * whole).clamp_min(1.0)
+    return (latest <= _STILL_TO_COME * peak) & peak.isfinite() & is_reached
 
 
 def step_responses(point: Operating, u0: Tensor, sizes: Tensor, steps: int) -> Tensor:

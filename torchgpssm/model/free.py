@@ -134,7 +134,7 @@ def vector_in(value: Any) -> tuple[Any, ...] | None:
 
 def _support_of(prior: Distribution) -> constraints.Constraint:
     """A transformed distribution declares its last transform's range, which may be wider."""
-    support = constraints.real
+    support: constraints.Constraint = constraints.real
     with suppress(NotImplementedError):
         if prior.support is not None and not constraints.is_dependent(prior.support):
             support = prior.support

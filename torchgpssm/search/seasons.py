@@ -23,7 +23,7 @@ class Season(NamedTuple):
     angles: Array  # (K,) by which each sinusoid turns in a row
     sizes: Array  # (K, P) their variances
     values: Array  # (T, P) their sum on the record
-    held_out: Array | None = None  # (T, P) the same, as each stretch's neighbours show it
+    held_out: Array | float = 0.0  # (T, P) the same, as each stretch's neighbours show it
 
 
 def find_season(
