@@ -36,7 +36,7 @@ class Estimate:
     _open_ends: Array = field(repr=False, compare=False)
 
     def interval(self, probability: float = 0.95) -> tuple[float, float]:
-        """The central one of the draws. An end that the data does not set is the number's bound."""
+        """The central interval of the draws. An end that the data does not set is a bound."""
         require_probability(probability)
         # The draws show no tail beyond one in the particles, so there it goes on as a Gaussian's.
         tail = max((1 - probability) / 2, 1 / PARTICLES)
@@ -60,9 +60,9 @@ class Estimates(Mapping[str, Estimate]):
     as "mean.damping", and "damping" finds it too.
 
     Attributes:
-        noises: the same for the learned variances.
+        noises: a mapping like this one, of the learned variances.
         log_likelihood: at the estimates; NaN if they were tracked by `Online`.
-        log_evidence: with them integrated out. It judges predictions one row ahead.
+        log_evidence: with them integrated out. It compares models by their one-step predictions.
         warnings: what may be wrong, and what to do about it.
     """
 
@@ -97,7 +97,7 @@ class Estimates(Mapping[str, Estimate]):
 
     @cached_property
     def draws(self) -> dict[str, Array]:
-        """By name, the noises' too: (1024,) equally weighted posterior draws, row by row alike."""
+        """1,024 joint posterior draws of each estimate and each noise, by name."""
         both = self._found | self.noises
         return _ByName(
             {name: estimate._bounds.values(estimate._points) for name, estimate in both.items()}
@@ -105,7 +105,7 @@ class Estimates(Mapping[str, Estimate]):
 
     @cached_property
     def correlation(self) -> Tensor:
-        """(n, n) of the estimates, in the order of their names. `print` lists the strong ones."""
+        """The estimates' correlations (n, n), in their order. `print` lists the strong ones."""
         curvature = self._fit()
         matrix = curvature.covariance.matrix(~curvature.is_weight & ~curvature.variables.is_noise)
         scale = np.sqrt(matrix.diagonal()).clip(1e-300)

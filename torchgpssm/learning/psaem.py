@@ -49,7 +49,7 @@ class PSAEM:
     Args:
         y, u: outputs (T, output_dim) and inputs (T, input_dim), or lists of experiments.
         sampler: None picks the fastest valid one.
-        num_particles: for that choice. None is 20, or 10 for one linearly observed state.
+        num_particles: of that sampler. None is 20, or 10 for one linearly observed state.
         initial_trajectory: (T, state_dim), or (chains, T, state_dim) to average several chains.
             None finds one.
         burn_in: iterations with step size 1, after which it is k^-`step_exponent`.
@@ -160,7 +160,7 @@ class PSAEM:
         self._curvature = maximise(self._chain, self.loss, self.lbfgs_iterations, self._curvature)
 
     def step_size(self, iteration: int) -> float:
-        """The paper's γ at an iteration, counted from 1."""
+        """The weight γ of the newest draw at an `iteration`, which is counted from 1."""
         return max(1, iteration - self.burn_in) ** -self.step_exponent
 
     @guarded

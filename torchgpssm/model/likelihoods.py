@@ -148,7 +148,7 @@ class StudentTLikelihood(NoisyLikelihood):
 
     @property
     def degrees_of_freedom(self) -> Tensor:
-        """A scalar, shared by the channels."""
+        """The learned degrees of freedom, which all the outputs share."""
         # Beyond e^12 the density is Gaussian to six digits and its normaliser only loses precision.
         return FEWEST_DEGREES + self.log_excess_degrees.clamp_max(12.0).exp()
 

@@ -150,7 +150,7 @@ class Online:
     @property
     @guarded
     def state(self) -> FilterState:
-        """After the last row, for `learner.posterior().forecast(None, u, state=...)`."""
+        """The filter's state after the last row. Pass it as `state=` to forecast from there."""
         like, method, now = (
             self._fitted.y[:0].to(self._dtype),
             self._fitted.filter_method,
@@ -175,7 +175,7 @@ class Online:
         return result.to(self._dtype)
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain data, for a learner that was made from the same posterior."""
+        """All that it has learned, as tensors and plain data for `torch.save`."""
         now = self._progress
         arrays = {
             name: getattr(now, name) for name in ("inputs", "scores", "surprises", "was_wild")
@@ -198,6 +198,8 @@ class Online:
     @guarded
     @torch.no_grad()
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from the `state` of a learner that was made from the same posterior."""
+
         def shapes(contents: dict[str, Any]) -> dict[str, Any]:
             return {k: v.shape for k, v in contents.items() if isinstance(v, Tensor)} | {
                 "data": contents.get("data")

@@ -63,7 +63,7 @@ class Physics(UserFunctions):
         values: of all the `quantities`, which are the parameters, each state's process noise, each
             output's noise and the first states. A fit sets them, to their means if each experiment
             has its own.
-        substep: the longest interval between rows in the last fit, which no step passed.
+        substep: the longest interval between rows in the last fit. No step was longer.
     """
 
     continuous = True
@@ -184,7 +184,7 @@ class Physics(UserFunctions):
 
     @guarded
     def hyperparameters(self) -> dict[str, Tensor]:
-        """Copies of all the numbers by name, but for noises that the model does not have."""
+        """Copies of the parameters, the noise variances and the first states, by name."""
         pairs = zip(self.quantities.items(), self.values.detach().clone(), strict=True)
         found = {name: value for (name, given), value in pairs if given or "noise" not in name}
         return found | {k: v for k, v in named_values(self).items() if k != "values"}

@@ -66,7 +66,7 @@ class Posterior(PosteriorState):
     by the median interval of training, or by a `time` that is one number. Its `state` may be a dict
     of first states by name; the others are then as the model declares them.
 
-    New data is screened for bad readings as the training data was, unless a call's `screen` says.
+    New data is screened for bad readings as the training data was, unless a call sets `screen`.
 
     Attributes:
         model: the `GPSSM` or `Physics`.

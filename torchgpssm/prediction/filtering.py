@@ -124,7 +124,7 @@ class Pass(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class FilterResult:
-    """A pass over T rows; several experiments lie end to end.
+    """What `Posterior.filter` found on T rows. Several experiments lie end to end.
 
     Attributes:
         states: x[t] given y up to t, (T, state_dim).

@@ -17,7 +17,7 @@ from torchgpssm.smc.resampling import pick, trace_back
 
 
 class PGAS(Sampler):
-    """The paper's kernel, in O(N T³) time and O(N T²) memory, for either prior.
+    """The paper's sampler, for an exact or a sparse model. It takes O(N T³) time, O(N T²) memory.
 
     With f marginalised the model is not Markov, so an ancestor's weight is the density of the
     whole of the reference's future.
