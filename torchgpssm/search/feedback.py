@@ -38,8 +38,9 @@ class Feedback(NamedTuple):
         """For the report."""
         if not self.follows_y.any():
             return () if self.is_function_of_y.any() else ("No input was found to follow y.",)
+        verb = "follows" if self.follows_y.sum() == 1 else "follow"
         return (
-            f"Feedback: {', '.join(compress(names, self.follows_y))} follows y. The first pool is "
+            f"Feedback: {', '.join(compress(names, self.follows_y))} {verb} y. The first pool is "
             "the plant's, and gives step_response and linear_model. Long forecasts hold only "
             "under a controller like the record's.",
         )

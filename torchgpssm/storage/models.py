@@ -150,10 +150,10 @@ def _probe(model: Dynamics, visited: Tensor | None) -> dict[str, Tensor]:
         # A grid with bounds refuses points outside them.
         with suppress(RuntimeError):
             values["kernel"] = gp.cross(z, z)
-    if visited is not None:
-        values |= _on_training_data(model, visited.to(like))
     with suppress(NotImplementedError):
         values["likelihood"] = torch.stack([outputs.mean, outputs.variance])
+    if visited is not None:
+        values |= _on_training_data(model, visited.to(like))
     values |= {f"prior {i}": value for i, value in enumerate(log_priors(model)())}
     values |= {
         name: value for name, value in model.hyperparameters().items() if value.numel() <= 64
