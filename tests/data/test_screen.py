@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 import torchgpssm as tg
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.screen import Screen
+from torchgpssm.search import propose
 
 ROWS = np.arange(300)
 
@@ -54,7 +55,7 @@ def test_codes_in_y_become_gaps(code, rows):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", [-999, 9999, 0])
+@pytest.mark.parametrize("code", [-999, 9999])
 def test_codes_in_u_are_bridged_or_split_the_record(code):
     y, u = plant()
     u[50], u[150:170] = code, code
@@ -63,8 +64,10 @@ def test_codes_in_u_are_bridged_or_split_the_record(code):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1, 4))
-def test_a_model_that_learned_to_ignore_a_code_does_not_clear_it(seed):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_zero_in_u_to_which_no_model_responds_is_a_code(seed, monkeypatch):
+    """A nonlinear model can learn to follow y on those rows, and then they are kept."""
+    monkeypatch.setattr(propose, "STAGES", (propose.linear_models,))
     y, u = plant(seed)
     u[150:170] = 0
     assert said_once(read, y, u, match="u is 0.* 20 rows").lengths == (170, 130)

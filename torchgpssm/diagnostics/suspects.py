@@ -11,19 +11,15 @@ from torchgpssm.arguments import make_generator
 from torchgpssm.array_types import Array
 from torchgpssm.data import screen
 from torchgpssm.data.record import Record, bridged
-from torchgpssm.data.regressions import filled, lagged, regress, standardised
 from torchgpssm.data.screen import Finding, Kind, Screen, Suspects
 from torchgpssm.errors import NumericalError, warn
-from torchgpssm.host import as_array
 from torchgpssm.prediction.filtering import FilterState, one_step, passes
 from torchgpssm.prediction.member import Filtering
 from torchgpssm.prediction.mixture import Mixture
 
 # In nats. A fit can gain a few from any odd input, by bending the response to suit the noise.
 CLEAR = 20.0
-_PARTICLES, _LAGS = 200, 3
-# In median errors, which is about two standard deviations.
-_SURPRISE = 3.0
+_PARTICLES = 200
 
 
 class Judge:
@@ -77,37 +73,16 @@ class Judge:
         for finding in (
             finding for finding in suspects.findings if finding.column >= record.y.shape[1]
         ):
-            usual = self._with_usual_values(record, finding, suspects.places)
-            without = max(self._predicted(variant)[1] for variant in usual)
+            u = record.u.detach().clone()
+            u[suspects.places[finding.rows], finding.column - record.y.shape[1]] = torch.nan
+            means = u.nanmean(0).where(~u.isnan().all(0), self.mixture.first.u.mean)
+            # A line across it suits a slow input, and the mean a quick one.
+            line = bridged(u, record.lengths)
+            usual = (filled.where(~filled.isnan(), means) for filled in (line, u))
+            without = max(self._predicted(replace(record, u=filled))[1] for filled in usual)
             given = self._predicted(record)[1]
             found.append((finding, given - without if given != without else 0.0))
         return found
-
-    def leaves_a_trace(self, suspects: Suspects, finding: Finding) -> bool:
-        """Whether y surprises an autoregression where that input changes the prediction most.
-
-        A model that was trained on a code can learn to follow y there, which is no response.
-        """
-        record = suspects.record_without([])
-        usual = self._with_usual_values(record, finding, suspects.places)[0]
-        changes = as_array((self._predicted(record)[0] - self._predicted(usual)[0]).abs())
-        changed = np.argsort(-changes, axis=0)[: len(finding.rows)]
-        rows = screen.rows_of(record)
-        y = standardised(filled(rows.y))
-        past = lagged(y, rows, range(1, _LAGS + 1))
-        squares = np.square(y - past @ regress(past, y))
-        there = np.take_along_axis(squares, changed, 0).mean(0)
-        return bool((there > _SURPRISE**2 * np.median(squares, 0)).any())
-
-    def _with_usual_values(
-        self, record: Record, finding: Finding, places: np.ndarray
-    ) -> list[Record]:
-        """In place of that input: a line across it, which suits a slow one, and then the mean."""
-        u = record.u.detach().clone()
-        u[places[finding.rows], finding.column - record.y.shape[1]] = torch.nan
-        means = u.nanmean(0).where(~u.isnan().all(0), self.mixture.first.u.mean)
-        line = bridged(u, record.lengths)
-        return [replace(record, u=part.where(~part.isnan(), means)) for part in (line, u)]
 
     @torch.no_grad()
     def _predicted(self, record: Record) -> tuple[Tensor, float]:

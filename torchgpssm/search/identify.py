@@ -19,7 +19,7 @@ from torchgpssm.data.arrays import device_of
 from torchgpssm.data.reading import Expected, as_record
 from torchgpssm.data.record import Record, numbered
 from torchgpssm.data.regressions import Rows
-from torchgpssm.data.screen import Finding, Kind, Screen, Suspects
+from torchgpssm.data.screen import Finding, Screen, Suspects
 from torchgpssm.data.tables import Data
 from torchgpssm.diagnostics.suspects import CLEAR, Judge
 from torchgpssm.errors import warn
@@ -139,12 +139,7 @@ def _unexplained(pool_for: Callable[[Record], _Result], suspects: Suspects) -> l
 
     first = judge([])
     outputs = first.unforeseen(suspects)
-    doubted = [
-        finding
-        for finding, gain in first.responses(suspects, outputs)
-        if gain < CLEAR
-        or (finding.kind != Kind.CODE and not first.leaves_a_trace(suspects, finding))
-    ]
+    doubted = [finding for finding, gain in first.responses(suspects, outputs) if gain < CLEAR]
     if not doubted:
         return outputs
     return outputs + [
