@@ -76,7 +76,7 @@ def _with_directives(app, name: str, source: list[str]) -> None:
 def _signature(app, what, name, obj, options, signature, annotation):
     """Of the types, only a call's result is shown. The constructors of results are private."""
     if what in ("class", "exception"):
-        return ("", None) if what == "exception" or obj.__name__ in _RESULTS else None
+        return ("", None) if signature and obj.__name__ in _RESULTS else None
     result = getattr(obj, "__annotations__", {}).get("return")
     return (signature, stringify_annotation(result)) if result else None
 
