@@ -22,7 +22,6 @@ myst_heading_anchors = 4
 nb_execution_mode = "off"
 default_role = "literal"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 add_module_names = False
 autodoc_member_order = "bysource"
 python_use_unqualified_type_names = True
@@ -59,6 +58,8 @@ _RESULTS = {"Posterior", "Prediction", "FilterResult", "Smoothed", "Validation",
 _RESULTS |= {"LinearModel", "Estimates", "Estimate", "Profile", "Exported"}
 # <!-- autoclass: torchgpssm.GPSSM log_prob sample --> stands for that class and those members.
 _API = re.compile(r"<!-- (auto\w+): (\S+) ?(.*?) ?-->")
+# A type's module, and the shape and dtype of an array.
+_TYPE_DETAILS = re.compile(r"\b(\w+\.)+|(?<=ndarray)\[.*?\]\]")
 
 
 def _directive(found: re.Match[str]) -> str:
@@ -78,7 +79,7 @@ def _signature(app, what, name, obj, options, signature, annotation):
     if what in ("class", "exception"):
         return ("", None) if signature and obj.__name__ in _RESULTS else None
     result = getattr(obj, "__annotations__", {}).get("return")
-    return (signature, stringify_annotation(result)) if result else None
+    return (signature, _TYPE_DETAILS.sub("", stringify_annotation(result))) if result else None
 
 
 def _write_index(app, error: Exception | None) -> None:
