@@ -25,7 +25,15 @@ from typing import NamedTuple
 import rivals
 import torch
 from common import Bench, parser
-from workloads import Work, block_sweep, default_problem, step_flops, sweep_flops, tuned_problem
+from workloads import (
+    Work,
+    block_sweep,
+    default_problem,
+    filtering,
+    step_flops,
+    sweep_flops,
+    tuned_problem,
+)
 
 import torchgpssm as tg
 from torchgpssm import systems
@@ -70,6 +78,12 @@ def filter_job(rows: int, particles: int) -> Job:
     return Job("filter", f"filter, T = {rows:,}, N = {particles:,}", flops, make, smcx)
 
 
+def larger_filter_job(states: int, points: int) -> Job:
+    what = f"filter, T = 1,000, N = 1,000, {states} states, {points} points"
+    make = partial(filtering, states=states, points=points, num_particles=1000)
+    return Job("larger filter", what, 1000 * 1000 * step_flops(states, points), make)
+
+
 def forecast_job(steps: int, paths: int) -> Job:
     def make(prepare: Callable) -> Work:
         posterior, _, u = _posterior(steps, prepare)
@@ -101,6 +115,7 @@ def jobs() -> Iterator[Job]:
     """The ones that matter most come first, in case time runs out."""
     yield from (sweep_job("rows", rows, 1, 30, 20) for rows in (500, 10_000, 1_000_000))
     yield from (filter_job(1000, particles) for particles in (20, 1000, 10_000, 100_000))
+    yield larger_filter_job(4, 100)
     yield from (forecast_job(500, paths) for paths in (1000, 100_000))
     yield from (iteration_job(rows) for rows in (10_000, 1_000_000))
     yield from (fit_job(rows, 100, 10) for rows in (600, 20_000))

@@ -98,13 +98,13 @@ def exact_fit(prepare: Callable) -> Work:
     return whole_fit(systems.nonlinear_model(), systems.nonlinear().simulate(200), prepare)
 
 
-def _posterior(prepare: Callable):
-    model, x, y, u = default_problem(1000, 1, 30, prepare)
+def _posterior(prepare: Callable, states: int = 1, points: int = 30):
+    model, x, y, u = default_problem(1000, states, points, prepare)
     return tg.smooth(model, y, u, initial_trajectory=x, burn_in=0, num_samples=5), y, u
 
 
-def filtering(prepare: Callable, **options) -> Work:
-    posterior, y, u = _posterior(prepare)
+def filtering(prepare: Callable, states: int = 1, points: int = 30, **options) -> Work:
+    posterior, y, u = _posterior(prepare, states, points)
     return partial(posterior.filter, y, u, **options)
 
 

@@ -76,6 +76,16 @@ def test_many_particles_are_shared_among_programs(name, lengths, device, launche
     assert launches.count("filter_kernel") >= 4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("points", "expected"), [(7, 1), (100, 3)])
+def test_a_larger_model_shares_the_same_particles(points, expected, device, launches):
+    given = problem("four states", device, lengths=(2,), points=points, chains=1)
+    assert_agrees_with_torch(partial(filtered, particles=80), given, tolerance=1e-6)
+    launches.clear()  # of the comparison at first use
+    filtered(given, particles=80)
+    assert launches.count("filter_kernel") == expected
+
+
 @pytest.mark.parametrize("work", [filtered, simulated])
 def test_draws_that_come_in_pieces_give_the_same(work, device, launches, monkeypatch):
     monkeypatch.setattr("torchgpssm.linalg.piece_size", lambda *arguments: 2)

@@ -1,8 +1,8 @@
 """The particle filter.
 
-Each row has two phases: weighing the particles, and resampling them. With few particles, one
-program takes an experiment through all its rows in one launch. With many, several programs share
-them, and a launch ends where they must meet: after each weighing. No program waits for another.
+Each row has two phases: weighing the particles, and resampling them. If a row is little work, one
+program takes an experiment through all its rows in one launch. Otherwise several programs share the
+particles, and a launch ends where they must meet: after each weighing. None waits for another.
 """
 
 import math
@@ -46,8 +46,8 @@ _WARPS = 8
 _FEATURE_LANES = tl.constexpr(32)
 _LANES = tl.constexpr(256)
 _WEIGHTS_AT_ONCE = tl.constexpr(512)
-# Beyond so many particles, a row takes one program longer than a launch takes the host.
-MOST_FOR_ONE_PROGRAM = 2048
+# Beyond so many kernel values, a row takes one program longer than a launch takes the host.
+MOST_FOR_ONE_PROGRAM = 2**15
 
 
 class _FilterRows(NamedTuple):
@@ -111,7 +111,7 @@ class ParticleFilter:
         """As `Backend.filter_particles`. `span` is the particles of one program; None chooses."""
         record, form = self.record, self.f.form
         particles, experiments = len(self.first.mean), len(record.lengths)
-        span = span or _span_for(particles, experiments, record.y.device)
+        span = span or self._span_for(particles, experiments)
         rows = _FilterRows(
             particles=particles,
             shares=-(-particles // span),
@@ -137,6 +137,14 @@ class ParticleFilter:
                 )
             first_row += len(white)
         return self._result(room)
+
+    def _span_for(self, particles: int, experiments: int) -> int:
+        shares = resident_programs(self.record.y.device) // experiments
+        # Kernel values come in tiles of 16 points.
+        values = particles * self.f.form.state_dim * 16 * -(-self.f.basis.point_count // 16)
+        if values <= MOST_FOR_ONE_PROGRAM or shares < 2:
+            return particles
+        return _FEATURE_LANES.value * -(-particles // (shares * _FEATURE_LANES.value))
 
     def _new_room(self, rows: _FilterRows) -> _FilterRoom:
         form, like, length = self.f.form, rows.u, len(self.record)
@@ -169,13 +177,6 @@ class ParticleFilter:
             survival=((2 * log_total - log_squares).exp() / particles).to(like),
             last=room.x.to(like),
         )
-
-
-def _span_for(particles: int, experiments: int, device: torch.device) -> int:
-    shares = resident_programs(device) // experiments
-    if particles <= MOST_FOR_ONE_PROGRAM or shares < 2:
-        return particles
-    return _FEATURE_LANES.value * -(-particles // (shares * _FEATURE_LANES.value))
 
 
 class _Share(NamedTuple):

@@ -1,6 +1,7 @@
 """Launching a kernel, such that new sizes and new values never compile it again."""
 
 from contextlib import nullcontext
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ def launch(kernel: Any, programs: int, *arguments: Any, forms: Forms, warps: int
         arguments: named tuples of sizes and tensors, which the kernel passes through `decoded`.
     """
     encoded = [part._make(map(_encoded, part)) for part in arguments]
-    constants = {name: form._make(map(tl.constexpr, form)) for name, form in forms.items()}
+    constants = {name: _as_constants(form) for name, form in forms.items()}
     run(kernel, programs, encoded, constants | {"num_warps": warps, "num_stages": 1})
 
 
@@ -34,6 +35,12 @@ def run(kernel: Any, programs: int, arguments: list[Any], options: dict[str, Any
     on_device = torch.cuda.device(device) if device.type == "cuda" else nullcontext()
     with on_device, np.errstate(all="ignore"):
         kernel[(programs,)](*arguments, **options)
+
+
+@lru_cache(maxsize=64, typed=True)
+def _as_constants(form: Any) -> Any:
+    """The same objects at each launch, so that Triton finds its kernel without comparing them."""
+    return form._make(map(tl.constexpr, form))
 
 
 def _encoded(value: int | Tensor) -> int | Tensor:
